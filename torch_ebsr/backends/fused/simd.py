@@ -1,0 +1,129 @@
+"""Explicit vectors and atomics for Numba.
+
+LLVM does not vectorise a loop over a run-time list of taps by itself. With these types the sums stay in registers.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+# Four AVX2 registers of float32: enough independent sums to hide the latency of a multiply-add.
+LANES = 32
+_INT32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """`LANES` floats."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of ``args[0][args[1]]``, without a bounds check."""
+    return builder.gep(context.make_array(signature.args[0])(context, builder, args[0]).data, [args[1]])
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """``array[index : index + LANES]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        pointer = builder.bitcast(_address(context, builder, signature, args), vector.as_pointer())
+        return builder.load(pointer, align=4, typ=vector)
+
+    return Vector(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """``array[index : index + LANES] = value``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.bitcast(_address(context, builder, signature, args), args[2].type.as_pointer())
+        builder.store(args[2], pointer, align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, Vector(array.dtype)), generate
+
+
+@intrinsic
+def splat(_: Any, array: Any, value: Any) -> Any:
+    """``value`` in every lane, with the dtype of ``array``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        return _shuffle(builder, builder.insert_element(empty, args[1], _INT32(0)), [0] * LANES)
+
+    return Vector(array.dtype)(array, array.dtype), generate
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes, in a fixed order."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, count = args[0], LANES
+        while count > 1:
+            count //= 2
+            halves = (_shuffle(builder, value, list(range(first, first + count))) for first in (0, count))
+            value = builder.fadd(*halves)
+        return builder.extract_element(value, _INT32(0))
+
+    return vector.dtype(vector), generate
+
+
+def _define(function: Any, instruction: str) -> None:
+    @intrinsic
+    def lanewise(_: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return a(a, a), generate
+
+    @overload(function, jit_options={"forceinline": True})
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the same signature as the lambda's.
+        if isinstance(a, Vector) and a == b:
+            return lambda a, b: lanewise(a, b)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+
+@intrinsic
+def fetch_and_increment(_: Any, array: Any, index: Any) -> Any:
+    """Atomically add 1 to an int64 element, and return its old value."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.atomic_rmw("add", _address(context, builder, signature, args), cgutils.intp_t(1), "seq_cst")
+
+    return types.int64(array, types.intp), generate
+
+
+@intrinsic
+def acquire(_: Any, array: Any, index: Any) -> Any:
+    """Read an int64 element, and see all that its writers wrote before it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(_address(context, builder, signature, args), "acquire", 8, typ=cgutils.intp_t)
+
+    return types.int64(array, types.intp), generate

@@ -1,0 +1,243 @@
+"""The compiled solve: build the stencil, then run conjugate gradients, with the rows shared among a team.
+
+Dot products are summed row by row in a fixed order, so the result does not depend on the number of threads.
+"""
+
+from typing import Any, NamedTuple
+
+from ..stencil import OFFSETS
+from .plan import (
+    BLUR,
+    BLUR_ADJOINT,
+    DIRECTION,
+    DOWN,
+    DOWN_ADJOINT,
+    MIDDLE,
+    PRECONDITIONER,
+    PRODUCT,
+    RESIDUAL,
+    SOLUTION,
+    STRIP,
+    Layout,
+    Plan,
+    Table,
+)
+from .rows import apply_table, clear, copy, extend_row, fold_row, row_start, stencil_row, weighted_sum
+from .simd import LANES, load, splat, store, total
+from .team import barrier, inlined, inner, join, kernel, share
+
+STENCIL_PLANES = len(OFFSETS)
+
+
+class Arrays(NamedTuple):
+    """The arguments and results of `Backend.solve`. Absent ones are empty."""
+
+    variances: Any
+    precision: Any
+    data_diagonal: Any
+    observed: Any
+    source: Any
+    start: Any
+    image: Any
+    pixel_variances: Any
+    steps: Any
+
+
+class Member(NamedTuple):
+    """One thread's place among those that work on the same plane."""
+
+    team: Any
+    rank: int
+    size: int
+    work: Any
+    #: Each row's part of the two dot products of a step.
+    curvatures: Any
+    energies: Any
+    #: This thread's own scratch space: a strip of 1/γ, and one row.
+    strip: Any
+    line: Any
+
+
+@inlined
+def _sum(values: Any) -> float:
+    result = 0.0
+    for index in range(len(values)):
+        result += values[index]
+    return result
+
+
+@inner
+def _build(me: Member, at: Layout, stencil: Table, variances: Any, diagonal: Any, pixel_variances: Any) -> None:
+    """Fill the stencil's planes and the preconditioner."""
+    work, one = me.work, variances.dtype.type(1)
+    filters = len(variances)
+    rows = share(at.height + 2, me.rank, me.size)
+    for first in range(rows.start - 1, rows.stop - 1, STRIP):
+        last = min(first + STRIP, rows.stop - 1)
+        for row in range(first - 1, last + 1):
+            for index in range(filters):
+                start = LANES + ((row - first + 1) * filters + index) * at.pitch
+                if 0 <= row < at.height:
+                    target, values = me.strip[start + 1 :], variances[index, row]
+                    for column in range(len(values)):
+                        target[column] = one / values[column]
+                else:
+                    clear(me.strip, start, at.pitch)
+        for row in range(first, last):
+            position = LANES + (row - first) * filters * at.pitch
+            for column in range(0, at.pitch, LANES):
+                for plane in range(STENCIL_PLANES):
+                    store(
+                        work,
+                        row_start(at, plane, row) + column,
+                        weighted_sum(me.strip, position + column, stencil, plane),
+                    )
+            copy(work, row_start(at, PRODUCT, row), work[row_start(at, 0, row) : row_start(at, 0, row + 1)])
+    barrier(me.team, me.size)
+    for row in share(at.height, me.rank, me.size):
+        fold_row(work, at, PRODUCT, row)
+        prior, data, target = work[row_start(at, PRODUCT, row) + 1 :], diagonal[row], pixel_variances[row]
+        for column in range(len(target)):
+            target[column] = one / (prior[column] + data[column])
+        copy(work, row_start(at, PRECONDITIONER, row) + 1, target)
+
+
+@inner
+def _blur(me: Member, at: Layout, plan: Plan, which: int, subtract_observed: bool) -> None:
+    """Put ``τ (A p − y)`` or ``τ A p`` in the misfit rows, and its product with ``A p`` among the curvatures."""
+    work, line, first_rows = me.work, me.line, plan.first_rows[which]
+    for row in share(plan.middle_rows[which], me.rank, me.size):
+        apply_table(line, 0, at.pitch, work, 0, plan.table, first_rows[DOWN] + row)
+        for phase in range(at.scale):
+            target, columns = work[at.phases + (row * at.scale + phase) * at.small_pitch :], plan.columns[phase]
+            for column in range(len(columns)):
+                target[column] = line[columns[column]]
+    barrier(me.team, me.size)
+    for row in share(at.height // at.scale, me.rank, me.size):
+        dot = splat(work, 0.0)
+        for column in range(0, at.width // at.scale, LANES):
+            place = row * at.small_pitch + column
+            blurred = weighted_sum(work, column, plan.table, first_rows[BLUR] + row)
+            if subtract_observed:
+                blurred = blurred - load(work, at.observed + place)
+            weighted = blurred * load(work, at.precision + place)
+            store(work, at.misfit + place, weighted)
+            dot = dot + weighted * blurred
+        me.curvatures[at.height + 2 + row] = total(dot)
+    barrier(me.team, me.size)
+
+
+@inner
+def _spread(me: Member, at: Layout, plan: Plan, which: int) -> None:
+    """The adjoint of the last two stages of ``A``, from the misfit rows to the middle rows."""
+    work, line = me.work, me.line
+    for row in share(plan.middle_rows[which], me.rank, me.size):
+        target = work[MIDDLE * at.plane + row * at.pitch :]
+        clear(target, 0, at.pitch)
+        for phase in range(at.scale):
+            columns = plan.columns[phase]
+            table_row = plan.first_rows[which, BLUR_ADJOINT] + row * at.scale + phase
+            apply_table(line, 0, len(columns), work, 0, plan.table, table_row)
+            for column in range(len(columns)):
+                target[columns[column]] += line[column]
+    barrier(me.team, me.size)
+
+
+@inner
+def _advance(me: Member, at: Layout, plan: Plan, which: int, step: float) -> None:
+    """Complete ``W p``, move the solution and the residual by ``step``, and measure the new residual."""
+    work = me.work
+    length, table_row = splat(work, step), plan.first_rows[which, DOWN_ADJOINT]
+    for row in share(at.height, me.rank, me.size):
+        fold_row(work, at, PRODUCT, row)
+        dot = splat(work, 0.0)
+        for column in range(0, at.pitch, LANES):
+            pixel = row_start(at, 0, row) + column
+            product = load(work, PRODUCT * at.plane + pixel) + weighted_sum(work, column, plan.table, table_row + row)
+            residual = load(work, RESIDUAL * at.plane + pixel) - length * product
+            store(work, RESIDUAL * at.plane + pixel, residual)
+            dot = dot + residual * load(work, PRECONDITIONER * at.plane + pixel) * residual
+        me.energies[row] = total(dot)
+    barrier(me.team, me.size)
+
+
+@inner
+def _turn(me: Member, at: Layout, step: float, memory: float) -> None:
+    """Add the old direction to the solution, and replace it with the next."""
+    work = me.work
+    length, kept = splat(work, step), splat(work, memory)
+    for row in share(at.height, me.rank, me.size):
+        for pixel in range(row_start(at, 0, row), row_start(at, 0, row + 1), LANES):
+            direction = load(work, DIRECTION * at.plane + pixel)
+            store(work, SOLUTION * at.plane + pixel, load(work, SOLUTION * at.plane + pixel) + length * direction)
+            descent = load(work, PRECONDITIONER * at.plane + pixel) * load(work, RESIDUAL * at.plane + pixel)
+            store(work, DIRECTION * at.plane + pixel, descent + kept * direction)
+        extend_row(work, at, row)
+    barrier(me.team, me.size)
+
+
+@inner
+def _conjugate_gradient(me: Member, at: Layout, plan: Plan, which: int, steps: int, tolerance: float) -> int:
+    """Step 0 moves by 1 along the start, which yields the first residual. Returns the number of further steps."""
+    energy = target = 0.0
+    for step in range(steps + 1):
+        for row in share(at.height + 2, me.rank, me.size):
+            me.curvatures[row] = stencil_row(me.work, at, row - 1)
+        _blur(me, at, plan, which, step == 0)
+        curvature = _sum(me.curvatures)
+        _spread(me, at, plan, which)
+        if step and not curvature > 0:
+            return step - 1
+        length = energy / curvature if step else 1.0
+        _advance(me, at, plan, which, length)
+        previous, energy = energy, _sum(me.energies)
+        _turn(me, at, length, energy / previous if step else 0.0)
+        if step == 0:
+            target = energy * tolerance**2
+        if not energy > target:
+            return step
+    return steps
+
+
+@inner
+def _load(me: Member, at: Layout, data: Arrays, image: int, side: int) -> None:
+    """Set up one right-hand side."""
+    work = me.work
+    for row in share(at.height // at.scale, me.rank, me.size):
+        copy(work, at.precision + row * at.small_pitch, data.precision[image, 0, row])
+        if data.observed.size:
+            copy(work, at.observed + row * at.small_pitch, data.observed[image, side, row])
+    for row in share(at.height, me.rank, me.size):
+        for plane in (SOLUTION, RESIDUAL, DIRECTION):
+            clear(work, row_start(at, plane, row), at.pitch)
+        if data.source.size:
+            copy(work, row_start(at, RESIDUAL, row) + 1, data.source[image, side, row])
+        if data.start.size:
+            copy(work, row_start(at, DIRECTION, row) + 1, data.start[image, side, row])
+        extend_row(work, at, row)
+    barrier(me.team, me.size)
+
+
+@kernel
+def solve_planes(
+    team: Any, scratch: Any, at: Layout, plan: Plan, stencil: Table, data: Arrays, steps: int, tolerance: float, _: int
+) -> None:
+    """With a work array for each thread, each takes whole planes. With one, they share each plane's rows."""
+    rank, size = join(team)
+    if rank >= size:
+        return
+    work, sums, strips, lines = scratch
+    groups = len(work)
+    group = rank % groups
+    me = Member(
+        team, rank // groups, size // groups, work[group], sums[group, 0], sums[group, 1], strips[rank], lines[rank]
+    )
+    for image in range(group, len(data.image), groups):
+        _build(me, at, stencil, data.variances[image], data.data_diagonal[image, 0], data.pixel_variances[image, 0])
+        for side in range(data.image.shape[1]):
+            _load(me, at, data, image, side)
+            taken = _conjugate_gradient(me, at, plan, image % len(plan.middle_rows), steps, tolerance)
+            data.steps[image, side] = taken
+            for row in share(at.height, me.rank, me.size):
+                start = row_start(at, SOLUTION, row) + 1
+                copy(data.image[image, side, row], 0, me.work[start : start + at.width])

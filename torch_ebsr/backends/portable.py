@@ -1,0 +1,79 @@
+"""The "torch" backend: plain tensor operations, on any device."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..boundary import source_index
+from ..cg import Stopping, conjugate_gradient
+from ..kernels import Array, Taps, as_tensor, separate
+from ..operators import BlurDecimate
+from .base import Backend, Solved
+from .stencil import Stencil
+
+# A dense matrix for each axis costs more per pixel as the image grows. Past this side, convolution is cheaper.
+MAX_MATRIX_SIDE = 1536
+
+
+class SeparableBlur:
+    """``A`` for separable kernels, as one matrix product for each axis with the boundary built in."""
+
+    def __init__(self, factors: list[tuple[Array, Array]], taps: Taps, boundary: str, like: Tensor) -> None:
+        matrices = []
+        for axis, first in enumerate((taps.top, taps.left)):
+            weights = as_tensor(np.stack([pair[axis] for pair in factors]), like)
+            size = like.shape[2 + axis]
+            starts = torch.arange(size, device=like.device)[:, None] * taps.scale + first
+            index = source_index(
+                starts + torch.arange(weights.shape[1], device=like.device), size * taps.scale, boundary
+            )
+            shape = (len(weights), 1, *index.shape)
+            matrix = like.new_zeros(len(weights), 1, size, size * taps.scale)
+            matrices.append(matrix.scatter_add_(3, index.expand(shape), weights[:, None, None].expand(shape)))
+        self.vertical, self.horizontal = matrices
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.vertical @ x @ self.horizontal.mT
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.vertical.mT @ (y @ self.horizontal)
+
+
+class TorchBackend(Backend):
+    """Conjugate gradients over `Stencil` and the quickest form of ``A``."""
+
+    def __init__(self, taps: Taps, boundary: str, noise_precision: Tensor) -> None:
+        super().__init__(taps, boundary, noise_precision)
+        precision = torch.finfo(noise_precision.dtype).eps
+        factors = [pair for kernel in taps.weights if (pair := separate(kernel, precision))]
+        self.quick_blur: SeparableBlur | BlurDecimate = self.blur
+        if len(factors) == len(taps) and max(noise_precision.shape[2:]) * taps.scale <= MAX_MATRIX_SIDE:
+            self.quick_blur = SeparableBlur(factors, taps, boundary, noise_precision)
+
+    @torch.no_grad()
+    def solve(
+        self,
+        filters: Tensor,
+        variances: Tensor,
+        stopping: Stopping,
+        *,
+        observed: Tensor | None = None,
+        source: Tensor | None = None,
+        start: Tensor | None = None,
+    ) -> Solved:
+        blur, precision = self.quick_blur, self.noise_precision
+        stencil = Stencil(filters, variances, self.boundary, few_launches=variances.device.type != "cpu")
+        pixel_variances = (stencil.diagonal() + self.data_diagonal).reciprocal_()
+
+        def apply(x: Tensor) -> Tensor:
+            return stencil(x).add_(blur.adjoint(blur(x) * precision))
+
+        misfit = torch.zeros_like(precision) if observed is None else observed
+        if start is None:
+            residual = blur.adjoint(misfit * precision)
+        else:
+            residual = blur.adjoint((misfit - blur(start)) * precision) - stencil(start)
+        if source is not None:
+            residual = residual + source
+        x, steps = conjugate_gradient(apply, residual, pixel_variances, stopping)
+        return Solved(x if start is None else x.add_(start), pixel_variances, steps)

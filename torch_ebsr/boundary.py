@@ -1,0 +1,42 @@
+"""How an image continues past its edge, and the adjoint of that continuation."""
+
+import torch
+from torch import Tensor
+
+BOUNDARIES = ("symmetric", "replicate", "circular")
+
+
+def source_index(position: Tensor, size: int, boundary: str) -> Tensor:
+    """Map integer positions, however far outside ``range(size)``, to the pixels that they repeat."""
+    if boundary == "circular":
+        return position % size
+    if boundary == "replicate":
+        return position.clamp(0, size - 1)
+    position = position % (2 * size)
+    return torch.minimum(position, 2 * size - 1 - position)
+
+
+def _margins(size: int, before: int, after: int, boundary: str, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The pixels that the two margins of an axis repeat."""
+    first = source_index(torch.arange(-before, 0, device=device), size, boundary)
+    return first, source_index(torch.arange(size, size + after, device=device), size, boundary)
+
+
+def extend(x: Tensor, rows: tuple[int, int], columns: tuple[int, int], boundary: str) -> Tensor:
+    """Add ``(before, after)`` pixels to the last two axes. Margins may be wider than the image."""
+    for dim, (before, after) in ((-2, rows), (-1, columns)):
+        if before or after:
+            first, last = _margins(x.shape[dim], before, after, boundary, x.device)
+            x = torch.cat([x.index_select(dim, first), x, x.index_select(dim, last)], dim)
+    return x
+
+
+def fold(x: Tensor, rows: tuple[int, int], columns: tuple[int, int], boundary: str) -> Tensor:
+    """The adjoint of `extend`: add each margin pixel to the pixel that it repeats."""
+    for dim, (before, after) in ((-1, columns), (-2, rows)):
+        if before or after:
+            size = x.shape[dim] - before - after
+            first, last = _margins(size, before, after, boundary, x.device)
+            head, body, tail = x.split([before, size, after], dim)
+            x = body.index_add(dim, first, head).index_add_(dim, last, tail)
+    return x

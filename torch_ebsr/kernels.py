@@ -1,0 +1,188 @@
+"""Blur kernels: the named ones, checks on measured ones, and their place on the pixel grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+ALIGNMENTS = ("center", "corner")
+KERNEL_NAMES = "'bicubic', 'box', 'none' or 'gaussian:SIGMA[:SIZE]'"
+MAX_GAUSSIAN_SIZE = 1025
+
+Array = NDArray[np.float64]
+KernelLike = str | Tensor | NDArray[Any] | Sequence[Any]
+
+
+def cubic(distance: Array) -> Array:
+    """Keys' cubic with a = -0.5, which MATLAB's ``imresize`` uses."""
+    d = np.abs(distance)
+    return np.where(d <= 1, (1.5 * d - 2.5) * d * d + 1, np.where(d < 2, ((2.5 - 0.5 * d) * d - 4) * d + 2, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    """Kernels placed on the grid: ``y[i, j] = Σ weights[n, a, b] · x[scale·i + top + a, scale·j + left + b]``.
+
+    ``weights`` holds one kernel for all images or one for each. It stays on the host, where the backends plan with it.
+    """
+
+    weights: Array
+    top: int
+    left: int
+    scale: int
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def select(self, images: slice) -> "Taps":
+        """The kernels of some of the images."""
+        return self if len(self) == 1 else replace(self, weights=self.weights[images])
+
+    def repeat(self, planes: int) -> "Taps":
+        """The kernels for images that are each split into ``planes`` planes."""
+        return self if len(self) == 1 else replace(self, weights=self.weights.repeat(planes, 0))
+
+    def squared(self) -> "Taps":
+        """The taps of ``A∘A``."""
+        return replace(self, weights=self.weights**2)
+
+    @property
+    def margins(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """How far the kernels reach past the image: (above, below), (left, right)."""
+        _, height, width = self.weights.shape
+        return (-self.top, self.top + height - self.scale), (-self.left, self.left + width - self.scale)
+
+    @property
+    def centroids(self) -> Array:
+        """Where input pixel (0, 0) lies on the output grid, as (row, column) for each kernel."""
+        _, height, width = self.weights.shape
+        rows = self.weights.sum(2) @ (self.top + np.arange(height))
+        columns = self.weights.sum(1) @ (self.left + np.arange(width))
+        return np.stack([rows, columns], 1)
+
+
+def separate(kernel: Array, precision: float) -> tuple[Array, Array] | None:
+    """The column and row whose outer product is ``kernel`` to a relative ``precision``, if there are such."""
+    row, column = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
+    peak = kernel[row, column]
+    vertical, horizontal = kernel[:, column] / peak, kernel[row]
+    error = np.abs(np.outer(vertical, horizontal) - kernel).max()
+    return (vertical, horizontal) if error <= 4 * precision * abs(peak) else None
+
+
+def _gaussian(name: str, between_pixels: bool) -> Array:
+    _, *fields = name.split(":")
+    try:
+        sigma = float(fields[0])
+        size = int(fields[1]) if len(fields) > 1 else 2 * math.ceil(4 * sigma) + 1 + between_pixels
+        valid = len(fields) <= 2 and 0 < sigma < math.inf and 0 < size <= MAX_GAUSSIAN_SIZE
+    except (IndexError, ValueError, OverflowError):
+        valid = False
+    if not valid:
+        raise ValueError(
+            f"kernel {name!r} must be 'gaussian:SIGMA[:SIZE]', with SIGMA above 0 and a whole SIZE "
+            f"from 1 to {MAX_GAUSSIAN_SIZE}"
+        )
+    square = (np.arange(size) - (size - 1) / 2) ** 2
+    return np.exp((square.min() - square) / (2 * sigma**2))
+
+
+def is_kernel_name(text: str) -> bool:
+    """Whether ``text`` is meant as one of the named kernels."""
+    return text.split(":")[0] in ("bicubic", "box", "none", "gaussian")
+
+
+def _named(name: str, scale: int, between_pixels: bool) -> Array:
+    distance = np.arange(-2 * scale, 2 * scale + 1 - between_pixels) + between_pixels / 2
+    if name == "bicubic":
+        profile = cubic(distance / scale)
+    elif name == "box":
+        profile = np.clip((scale + 1) / 2 - np.abs(distance), 0, 1)
+    elif name == "none":
+        profile = np.ones(1)
+    elif name.split(":")[0] == "gaussian":
+        profile = _gaussian(name, between_pixels)
+    else:
+        raise ValueError(f"kernel must be {KERNEL_NAMES} or a 2-D tensor, got {name!r}")
+    return np.outer(profile, profile)
+
+
+def _numbers(kernel: Any) -> Array:
+    if isinstance(kernel, Tensor):
+        kernel = kernel.detach().cpu().double().numpy()
+    try:
+        return np.array(kernel, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"kernel must be {KERNEL_NAMES} or a 2-D array of numbers: {error}") from None
+
+
+def _normalised(kernel: Array) -> Array:
+    if not np.isfinite(kernel).all():
+        raise ValueError("kernel contains NaN or infinity")
+    if abs(kernel.sum()) <= 1e-6 * np.abs(kernel).sum():
+        raise ValueError("kernel sums to zero, so it cannot be normalised to a blur")
+    kernel = kernel / kernel.sum()
+    # Far tails of a Gaussian would be subnormal in float32, which slows arithmetic a hundredfold.
+    return np.where(np.abs(kernel) < 1e-17, 0.0, kernel)
+
+
+def split_kernels(kernel: KernelLike) -> list[str | Array]:
+    """One name or 2-D array for each kernel in a name, an array, a stack or a list."""
+    if isinstance(kernel, str):
+        return [kernel]
+    if isinstance(kernel, list | tuple) and kernel:
+        first = kernel[0]
+        if isinstance(first, str) or _numbers(first).ndim >= 2:
+            return [single for item in kernel for single in split_kernels(item)]
+    array = _numbers(kernel)
+    if array.ndim < 2 or array.size == 0:
+        raise ValueError(f"kernel must be a 2-D array or a stack of them, got shape {array.shape}")
+    return list(array.reshape(-1, *array.shape[-2:]))
+
+
+def _place(kernel: str | Array, scale: int, align: str) -> tuple[Array, list[int]]:
+    """Correlation weights, and the position of the first of them on each axis."""
+    centred = align == "center" and scale > 1
+    if isinstance(kernel, str):
+        kernel = _named(kernel, scale, between_pixels=centred and scale % 2 == 0)
+    weights = _normalised(kernel)[::-1, ::-1]
+    start = []
+    for axis in (0, 1):
+        if centred and (weights.shape[axis] - scale) % 2:
+            # The kernel's middle must move by half a pixel. Cubic resampling does so without widening it.
+            weights = np.apply_along_axis(np.convolve, axis, weights, cubic(np.arange(4) - 1.5))
+        size = weights.shape[axis]
+        first = (scale - size) // 2 if centred else size // 2 + 1 - size
+        used = np.flatnonzero(weights.any(1 - axis))
+        weights = weights.take(np.arange(used[0], used[-1] + 1), axis)
+        start.append(first + int(used[0]))
+    return weights, start
+
+
+def place_kernel(kernel: KernelLike, scale: int, align: str = "center") -> Taps:
+    """Normalise a kernel, or one for each image, and place it for a true convolution.
+
+    With ``align="center"`` the middle of the array lies on ``s·i + (s−1)/2``. With ``"corner"``, and at scale 1,
+    element ``size // 2`` lies on ``s·i``, as in `scipy.ndimage.convolve`.
+    """
+    if align not in ALIGNMENTS:
+        raise ValueError(f"align must be one of {ALIGNMENTS}, got {align!r}")
+    placed = [_place(single, scale, align) for single in split_kernels(kernel)]
+    # The shared support covers at least one input pixel's block, so that no margin is negative.
+    first = np.min([[0, 0], *(start for _, start in placed)], 0)
+    last = np.max([[scale, scale], *(np.add(start, weights.shape) for weights, start in placed)], 0)
+    stack = np.zeros((len(placed), *(last - first)))
+    for target, (weights, start) in zip(stack, placed, strict=True):
+        top, left = start - first
+        target[top : top + weights.shape[0], left : left + weights.shape[1]] = weights
+    return Taps(stack, int(first[0]), int(first[1]), scale)
+
+
+def as_tensor(array: NDArray[Any], like: Tensor) -> Tensor:
+    """A host array with the dtype and device of ``like``."""
+    return torch.tensor(np.ascontiguousarray(array), dtype=like.dtype).to(like.device)

@@ -1,0 +1,89 @@
+"""The linear operators and their explicit adjoints. The backends are tested against these."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .boundary import extend, fold
+from .kernels import Taps
+
+# Multiplications per output-grid pixel above which an FFT beats direct convolution.
+FFT_THRESHOLD = 24
+
+
+def _fft_length(size: int) -> int:
+    """The next length of the form (8 to 16) · 2^k with only small prime factors."""
+    unit = 1 << max(size.bit_length() - 4, 0)
+    return next(factor * unit for factor in (8, 9, 10, 12, 14, 15, 16) if factor * unit >= size)
+
+
+class BlurDecimate(nn.Module):
+    """``A``: blur, then keep every ``scale``-th pixel. ``(N, C, s·h, s·w) -> (N, C, h, w)``.
+
+    ``taps`` comes from `torch_ebsr.kernels.place_kernel`, and holds one kernel or ``N``.
+    """
+
+    weight: Tensor
+
+    def __init__(self, taps: Taps, boundary: str = "symmetric") -> None:
+        super().__init__()
+        self.scale = taps.scale
+        self.margins = taps.margins
+        self.boundary = boundary
+        self.use_fft = taps.weights[0].size > FFT_THRESHOLD * taps.scale**2
+        self.register_buffer("weight", torch.tensor(taps.weights).unsqueeze(1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        height, width = x.shape[-2:]
+        x = extend(x, *self.margins, self.boundary)
+        if self.use_fft:
+            return self._fft(x, adjoint=False)[..., : height : self.scale, : width : self.scale]
+        return self._direct(x, adjoint=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """``Aᵀ y``."""
+        if self.use_fft:
+            height, width = (self.scale * size for size in y.shape[-2:])
+            x = y.new_zeros(*y.shape[:2], height + sum(self.margins[0]), width + sum(self.margins[1]))
+            x[..., : height : self.scale, : width : self.scale] = y
+            x = self._fft(x, adjoint=True)
+        else:
+            x = self._direct(y, adjoint=True)
+        return fold(x, *self.margins, self.boundary)
+
+    def _direct(self, x: Tensor, adjoint: bool) -> Tensor:
+        # Images that have a kernel of their own become groups; all other planes become the batch.
+        groups = len(self.weight)
+        planes = x.reshape(groups, -1, *x.shape[-2:]).transpose(0, 1)
+        convolve = F.conv_transpose2d if adjoint else F.conv2d
+        result = convolve(planes, self.weight.to(x), stride=self.scale, groups=groups)
+        return result.transpose(0, 1).reshape(*x.shape[:2], *result.shape[-2:])
+
+    def _fft(self, x: Tensor, adjoint: bool) -> Tensor:
+        height, width = x.shape[-2:]
+        size = (_fft_length(height), _fft_length(width))
+        response = torch.fft.rfft2(self.weight.to(x), size)
+        spectrum = torch.fft.rfft2(x, size) * (response if adjoint else response.conj())
+        return torch.fft.irfft2(spectrum, size)[..., :height, :width]
+
+
+class FilterBank(nn.Module):
+    """``K``: correlate with ``L`` odd, square filters. ``(N, 1, H, W) -> (N, L, H, W)``."""
+
+    weight: Tensor
+
+    def __init__(self, filters: Tensor, boundary: str = "symmetric") -> None:
+        super().__init__()
+        self.boundary = boundary
+        self.margin = (filters.shape[-1] // 2,) * 2
+        self.register_buffer("weight", filters.unsqueeze(1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.conv2d(extend(x, self.margin, self.margin, self.boundary), self.weight.to(x))
+
+    def adjoint(self, responses: Tensor) -> Tensor:
+        """``Σ_l K_lᵀ u_l``."""
+        # This equals conv_transpose2d, which is several times slower on the CPU for one output channel.
+        flipped = self.weight.to(responses).flip(-2, -1).transpose(0, 1)
+        x = F.conv2d(responses, flipped, padding=sum(self.margin))
+        return fold(x, self.margin, self.margin, self.boundary)
