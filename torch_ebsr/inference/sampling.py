@@ -1,0 +1,47 @@
+"""Exact draws from a Gaussian with precision ``W``, by one solve each."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends import Backend, Solved
+from ..cg import Stopping
+from ..operators import FilterBank
+
+# A draw starts from zero, and must converge in the smooth directions too, where most of its variance is.
+SAMPLING = Stopping(steps=400, tolerance=1e-3)
+
+
+class Gaussian(NamedTuple):
+    """The posterior of ``N`` planes given γ and τ, up to its mean."""
+
+    backend: Backend
+    filters: Tensor
+    variances: Tensor
+
+    def draw(
+        self,
+        data_noise: Tensor,
+        filter_noise: Tensor,
+        stopping: Stopping = SAMPLING,
+        observed: Tensor | None = None,
+        start: Tensor | None = None,
+    ) -> Solved:
+        """Solve ``W s = Aᵀ (τ y + √τ ε₀) + Σ_l K_lᵀ (ε_l / √γ_l)``, whose covariance is ``W⁻¹``.
+
+        The white noises ε are ``(N, R, h, w)`` and ``(N, R, L, H, W)``, and the ``R`` draws ``(N, R, H, W)``.
+        They have zero mean unless ``y`` is given.
+        """
+        precision = self.backend.noise_precision
+        perturbed = data_noise * torch.where(precision > 0, precision.rsqrt(), 0)
+        responses = filter_noise * self.variances.rsqrt().unsqueeze(1)
+        source = FilterBank(self.filters, self.backend.boundary).adjoint(responses.flatten(0, 1))
+        return self.backend.solve(
+            self.filters,
+            self.variances,
+            stopping,
+            observed=perturbed if observed is None else observed + perturbed,
+            source=source.reshape(*responses.shape[:2], *source.shape[2:]),
+            start=start,
+        )

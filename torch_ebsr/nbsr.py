@@ -1,0 +1,65 @@
+"""`NBSRSolver`: the Gibbs sampler that the paper compares itself with."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+from . import checks
+from .backends import Backend
+from .inference.gibbs import gibbs_mean
+from .inference.loop import Iterate
+from .kernels import KernelLike
+from .priors import MixturePrior, Prior
+from .solver import EBSRSolver
+
+
+class NBSRSolver(EBSRSolver):
+    """The posterior mean by Gibbs sampling under the scale-mixture prior, with the noise level sampled too.
+
+    It is called like `EBSRSolver`. The chain has a generator of its own, so results repeat. `solve` reports the mean
+    of the sampled noise levels and the last sweep's variances, on which `sample` and `posterior_std` are conditioned.
+
+    Args:
+        prior: ``"gsm"``, or a prior trained by contrastive divergence.
+        samples: The number of draws that are averaged.
+        burn_in: The number of sweeps before those.
+        seed: For the chain.
+        options: As for `EBSRSolver`, apart from ``iterations``, ``tile`` and ``differentiable``.
+    """
+
+    def __init__(
+        self,
+        scale: int,
+        kernel: KernelLike = "bicubic",
+        *,
+        prior: str | os.PathLike[str] | Prior = "gsm",
+        samples: int = 100,
+        burn_in: int = 10,
+        seed: int = 0,
+        cg_steps: int = 40,
+        **options: Any,
+    ) -> None:
+        samples, burn_in = checks.whole_number("samples", samples, 1), checks.whole_number("burn_in", burn_in, 0)
+        if fixed := sorted(options.keys() & {"iterations", "tile", "differentiable"}):
+            raise ValueError(
+                f"NBSR runs burn_in + samples sweeps on the whole image, and takes no {' or '.join(fixed)}"
+            )
+        super().__init__(scale, kernel, prior=prior, iterations=burn_in + samples, tile=0, cg_steps=cg_steps, **options)
+        if not isinstance(self.prior, MixturePrior):
+            raise ValueError(
+                f"NBSR needs a prior trained by contrastive divergence, such as 'gsm', got {self.prior_name!r}"
+            )
+        self.samples, self.burn_in = samples, burn_in
+        self.seed = checks.whole_number("seed", seed, 0)
+
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "samples": self.samples, "burn_in": self.burn_in, "seed": self.seed}
+
+    def _infer(
+        self, observed: Tensor, noise_std: Tensor, backend: Backend, prior: Prior, noise_is_given: bool
+    ) -> Iterator[Iterate]:
+        assert isinstance(prior, MixturePrior)
+        chain = {"samples": self.samples, "burn_in": self.burn_in, "seed": self.seed}
+        return gibbs_mean(observed, noise_std, backend, prior, self.stopping, sample_noise=not noise_is_given, **chain)

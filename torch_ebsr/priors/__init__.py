@@ -1,0 +1,18 @@
+"""Priors: filters, and the rule for the variances of their responses."""
+
+from .adaptive import AdaptivePrior
+from .base import Estimate, Prior
+from .closed_form import ClosedFormPrior
+from .mixture import MixturePrior
+from .store import PRIOR_NAMES, load_prior, save_prior
+
+__all__ = [
+    "PRIOR_NAMES",
+    "AdaptivePrior",
+    "ClosedFormPrior",
+    "Estimate",
+    "MixturePrior",
+    "Prior",
+    "load_prior",
+    "save_prior",
+]

@@ -1,0 +1,92 @@
+"""What the solver needs from a prior."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..backends import Backend
+
+# Of state dicts, prior files and checkpoints.
+FORMAT_VERSION = 1
+
+
+class Estimate(NamedTuple):
+    """What a prior may read, on the 0–255 scale: ``x`` and ``v`` as ``(N, 1, H, W)``, and σ as ``(N, 1, 1, 1)``."""
+
+    image: Tensor
+    #: Returns ``v``. It is a call because a ``v`` with gradients costs time that not every prior needs to spend.
+    pixel_variances: Callable[[], Tensor]
+    noise_std: Tensor
+    backend: Backend
+    #: What the prior returned beside γ last time. None at first.
+    memory: Tensor | None = None
+
+
+def dct_filters() -> Tensor:
+    """The eight non-constant 3×3 DCT basis functions, with unit norm."""
+    basis = torch.cos(math.pi / 3 * torch.arange(3.0)[:, None] * (torch.arange(3.0) + 0.5))
+    basis = basis / basis.norm(dim=1, keepdim=True)
+    return torch.einsum("ai,bj->abij", basis, basis).reshape(9, 3, 3)[1:].clone()
+
+
+def _check_version(module: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    version = int(state.get(f"{prefix}format_version", FORMAT_VERSION))
+    if version != FORMAT_VERSION:
+        raise ValueError(f"the state dict has format version {version}, and this release reads {FORMAT_VERSION}")
+
+
+class Prior(nn.Module, ABC):
+    """Zero-mean 3×3 filters ``K_l``, and the rule for the variances γ of their responses.
+
+    A subclass passes its filters to this constructor and implements `forward`.
+    """
+
+    #: The solver's defaults with this prior: empirical Bayes iterations, and CG steps in each.
+    iterations = 10
+    cg_steps = 10
+    #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
+    working_noise_std = 1.0
+    #: Training takes gradients through this many iterations.
+    tracked_iterations = 10
+
+    #: The factor on posterior deviations that makes 90% intervals cover 90% of held-out training pixels.
+    calibration: Tensor
+
+    def __init__(self, filters: Tensor) -> None:
+        super().__init__()
+        if filters.ndim != 3 or filters.shape[1:] != (3, 3):
+            raise ValueError(f"filters must have shape (L, 3, 3), got {tuple(filters.shape)}")
+        self.raw_filters = nn.Parameter(filters.clone())
+        self.log_initial_variance = nn.Parameter(torch.full((len(filters),), math.log(800.0)))
+        self.register_buffer("calibration", torch.ones(()))
+        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
+        self.register_load_state_dict_pre_hook(_check_version)
+        #: How the prior was trained, as plain values.
+        self.provenance: dict[str, Any] = {}
+
+    @property
+    def filters(self) -> Tensor:
+        """``(L, 3, 3)``, with zero mean and unit norm."""
+        centred = self.raw_filters - self.raw_filters.mean((1, 2), keepdim=True)
+        return centred / centred.norm(dim=(1, 2), keepdim=True)
+
+    def matching(self, like: Tensor) -> "Prior":
+        """This prior on the device and dtype of ``like``: itself, or a view whose gradients still reach it."""
+        if (self.raw_filters.device, self.raw_filters.dtype) == (like.device, like.dtype):
+            return self
+        converted = {id(tensor): tensor.to(like) for tensor in (*self.parameters(), *self.buffers())}
+        return copy.deepcopy(self, converted)
+
+    def initial_variances(self, image: Tensor) -> Tensor:
+        """γ for the first iteration, which starts from the interpolated ``image``."""
+        count, _, height, width = image.shape
+        return self.log_initial_variance.exp()[:, None, None].expand(count, -1, height, width)
+
+    @abstractmethod
+    def forward(self, estimate: Estimate) -> tuple[Tensor, Tensor | None]:
+        """The next γ, as ``(N, L, H, W)``, and anything that the next call is to get as ``estimate.memory``."""

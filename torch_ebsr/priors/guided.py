@@ -1,0 +1,48 @@
+"""The prior for chroma, whose edges are mostly those of luma."""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..operators import FilterBank
+from .base import Estimate, Prior
+
+# Chroma's variances as a share of luma's, before chroma has been seen.
+INITIAL_SHARE = 0.1
+# The side of the window in which the share is measured.
+WINDOW = 7
+# Added to each side of the share, in units of luma's variances: flat regions get the ratio of the two.
+CHROMA_FLOOR, LUMA_FLOOR = 2e-4, 2e-3
+
+
+class GuidedPrior(Prior):
+    """``γ_chroma = κ γ_luma``, where the share κ follows the local ratio of the two channels' response energies.
+
+    It serves one solved luma image, and two chroma planes for each of its planes.
+    """
+
+    iterations = 3
+    cg_steps = 20
+
+    def __init__(self, filters: Tensor, luma: Tensor, luma_variances: Tensor, boundary: str) -> None:
+        super().__init__(filters.detach())
+        self.shared_filters = filters
+        self.bank = FilterBank(filters, boundary)
+        self.guide = luma_variances.repeat_interleave(2, 0)
+        self.luma_energy = self._energy(luma, luma_variances).repeat_interleave(2, 0)
+
+    @property
+    def filters(self) -> Tensor:
+        return self.shared_filters
+
+    def _energy(self, image: Tensor, variances: Tensor) -> Tensor:
+        energy = (self.bank(image).square() / variances).mean(1, keepdim=True)
+        for window in ((WINDOW, 1), (1, WINDOW)):
+            energy = F.avg_pool2d(energy, window, 1, (window[0] // 2, window[1] // 2), count_include_pad=False)
+        return energy
+
+    def initial_variances(self, image: Tensor) -> Tensor:
+        return INITIAL_SHARE * self.guide
+
+    def forward(self, estimate: Estimate) -> tuple[Tensor, None]:
+        share = (self._energy(estimate.image, self.guide) + CHROMA_FLOOR) / (self.luma_energy + LUMA_FLOOR)
+        return share * self.guide, None

@@ -1,0 +1,90 @@
+"""Prior files, and the priors that ship with the package."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..atomic import PathLike, atomic_write
+from .adaptive import AdaptivePrior
+from .base import FORMAT_VERSION, Prior
+from .closed_form import ClosedFormPrior
+from .mixture import MixturePrior
+
+KINDS: dict[str, Callable[[], Prior]] = {
+    "closed-form": ClosedFormPrior,
+    "adaptive": AdaptivePrior,
+    "mixture": MixturePrior,
+}
+# A released name keeps its weights, so that cited numbers stay true. New weights get a new name.
+PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct")
+WEIGHTS = Path(__file__).with_name("weights")
+PRIOR_FORMAT = "torch_ebsr prior"
+
+
+def new_prior(kind: str, seed: int = 0) -> Prior:
+    """An untrained prior. The global random state is left as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return KINDS[kind]()
+
+
+def read_record(path: PathLike, file_format: str) -> dict[str, Any]:
+    """Read a file of tensors and plain values without running code from it, and check its format and version."""
+    with open(path, "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            record = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception:  # The unpickler raises nearly anything on foreign bytes, and advises an unsafe retry.
+            record = None
+    if not isinstance(record, dict) or record.get("format") != file_format:
+        raise ValueError(f"{path} is not a {file_format} file, or is damaged. 'torch-ebsr train' writes such files")
+    if record.get("version") != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {record.get('version')!r}, and this release reads version {FORMAT_VERSION}: "
+            "upgrade torch_ebsr"
+        )
+    return record
+
+
+def write_record(path: PathLike, file_format: str, content: Mapping[str, Any], overwrite: bool) -> None:
+    """The counterpart of `read_record`."""
+    with atomic_write(path, overwrite) as file:
+        torch.save({"format": file_format, "version": FORMAT_VERSION, **content}, file)
+
+
+def save_prior(prior: Prior, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a file that ``EBSRSolver(prior=path)`` loads."""
+    kind = next((name for name, maker in KINDS.items() if type(prior) is maker), None)
+    if kind is None:
+        raise ValueError(
+            f"prior files hold the kinds {', '.join(KINDS)}; save a {type(prior).__name__} by its state_dict"
+        )
+    state = {name: tensor.cpu() for name, tensor in prior.state_dict().items()}
+    write_record(path, PRIOR_FORMAT, {"kind": kind, "state": state, "provenance": prior.provenance}, overwrite)
+
+
+def load_prior(prior: PathLike | Prior) -> Prior:
+    """A shipped prior by its name, or the prior in a file, with gradients off. A `Prior` is returned as it is."""
+    if isinstance(prior, Prior):
+        return prior
+    if prior == "dct":
+        return ClosedFormPrior().requires_grad_(False)
+    path = WEIGHTS / f"{prior}.pt" if prior in PRIOR_NAMES else prior
+    if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
+        names = ", ".join(map(repr, PRIOR_NAMES))
+        raise ValueError(f"prior must be one of {names}, the path of an existing prior file or a Prior, got {prior!r}")
+    record = read_record(path, PRIOR_FORMAT)
+    try:
+        state, kind = record["state"], record["kind"]
+        loaded = ClosedFormPrior(state["raw_filters"].float()) if kind == "closed-form" else new_prior(kind)
+        loaded.load_state_dict(state)
+        loaded.provenance = record["provenance"]
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise ValueError(f"{path} is a damaged prior file: {error}") from None
+    if not all(tensor.isfinite().all() for tensor in loaded.state_dict().values()):
+        raise ValueError(f"{path} is a damaged prior file: its weights contain NaN or infinity")
+    return loaded.requires_grad_(False)

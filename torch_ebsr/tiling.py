@@ -1,0 +1,102 @@
+"""Large images as overlapping tiles, and large batches as chunks, so that memory stays bounded."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .kernels import Taps
+
+# The side of a tile in output pixels. On a CPU, one tile's stencil then stays in the last-level cache.
+CPU_TILE, ACCELERATOR_TILE = 560, 2048
+# A piece may hold this many times a tile's area: cutting an image that is only a little larger would not pay.
+AREA_SLACK = 1.6
+# Context on each side of a cut, beyond twice the kernel's reach: this many output pixels, plus input pixels.
+CONTEXT_OUTPUT, CONTEXT_INPUT = 12, 2
+
+
+class Span(NamedTuple):
+    """One axis of a tile, in input pixels: it reads ``start:stop``, and its result is kept for ``first:last``."""
+
+    start: int
+    stop: int
+    first: int
+    last: int
+    size: int
+    #: Pixels at each end whose kernel reaches past a cut. The tile cannot model them, so they get no weight.
+    ignored: tuple[int, int]
+
+    def index(self, device: torch.device) -> Tensor:
+        """The image's pixels that the tile reads. They wrap around for the circular boundary."""
+        return torch.arange(self.start, self.stop, device=device) % self.size
+
+    def weights(self, like: Tensor) -> Tensor:
+        """1 for the pixels that count, 0 for the ignored ones."""
+        position = torch.arange(self.stop - self.start, device=like.device)
+        return ((position >= self.ignored[0]) & (position < len(position) - self.ignored[1])).to(like.dtype)
+
+
+class Piece(NamedTuple):
+    """One tile of one chunk of the batch."""
+
+    images: slice
+    rows: Span
+    columns: Span
+    scale: int
+
+    def read(self, planes: Tensor) -> Tensor:
+        """This piece of the input ``(N, C, h, w)``, with its context."""
+        rows, columns = self.rows.index(planes.device), self.columns.index(planes.device)
+        return planes[self.images].index_select(2, rows).index_select(3, columns)
+
+    def weights(self, like: Tensor) -> Tensor:
+        """The weight of each pixel that `read` returns."""
+        return self.rows.weights(like)[:, None] * self.columns.weights(like)
+
+    def write(self, target: Tensor, result: Tensor) -> None:
+        """Copy a result without its context into ``target``, whose first axis is the whole batch."""
+        for dim, span in ((-2, self.rows), (-1, self.columns)):
+            length = self.scale * (span.last - span.first)
+            result = result.narrow(dim, self.scale * (span.first - span.start), length)
+            target = target.narrow(dim, self.scale * span.first, length)
+        target[self.images] = result
+
+
+def _spans(size: int, side: int, margins: tuple[int, int], scale: int, circular: bool) -> list[Span]:
+    before, after = (math.ceil(margin / scale) for margin in margins)
+    context = math.ceil((2 * max(margins) + CONTEXT_OUTPUT) / scale) + CONTEXT_INPUT
+    count = math.ceil(size * scale / side)
+    if count == 1:
+        return [Span(0, size, 0, size, size, (0, 0))]
+    # Even cuts keep a prior that works at half resolution in step from tile to tile.
+    context += context % 2
+    cuts = sorted({size * part // count // 2 * 2 for part in range(count)} | {size})
+    spans = []
+    for first, last in pairwise(cuts):
+        start, stop = first - context, last + context
+        if not circular:
+            start, stop = max(start, 0), min(stop, size)
+        ignored = (before if circular or start > 0 else 0, after if circular or stop < size else 0)
+        spans.append(Span(start, stop, first, last, size, ignored))
+    return spans
+
+
+def pieces(planes: Tensor, planes_per_image: int, taps: Taps, boundary: str, tile: int | None) -> Iterator[Piece]:
+    """Cover ``(N, C, h, w)``. ``tile`` is the largest side kept from a tile: None chooses it, and 0 never cuts."""
+    count, _, height, width = planes.shape
+    usual = CPU_TILE if planes.device.type == "cpu" else ACCELERATOR_TILE
+    budget = AREA_SLACK * usual**2 / taps.scale**2
+    if tile is None:
+        tile = usual if height * width > budget else 0
+    rows, columns = (
+        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary == "circular")
+        for size, margins in zip((height, width), taps.margins, strict=True)
+    )
+    for row, column in product(rows, columns):
+        area = planes_per_image * (row.stop - row.start) * (column.stop - column.start)
+        chunk = max(1, int(budget / area))
+        for first in range(0, count, chunk):
+            yield Piece(slice(first, first + chunk), row, column, taps.scale)
