@@ -1,0 +1,44 @@
+"""Fit a prior to a folder of sharp images, for use with --prior FILE.
+
+examples:
+  torch-ebsr train microscopy/ -o cells.pt --start foe
+  torch-ebsr train microscopy/ -o cells.pt --prior adaptive --start adaptive --rate 0.2
+
+Progress is saved in OUTPUT.checkpoint, and the same command resumes from it.
+"""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+
+from ..atomic import refuse_existing
+from ..priors import save_prior
+from ..training import OBJECTIVES, Settings, train
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="FOLDER", help="images of at least 60x60 pixels; subfolders are searched")
+    parser.add_argument("-o", "--output", required=True, type=Path, help="the prior file to write")
+    default = " (default: %(default)s)"
+    parser.add_argument("--prior", choices=("foe", "adaptive"), help=f"the kind of prior{default}")
+    parser.add_argument("--objective", choices=list(OBJECTIVES), help=f"through the solver, or generative{default}")
+    parser.add_argument("--start", metavar="PRIOR", help="a prior's name or file to fine-tune (default: from scratch)")
+    parser.add_argument("--steps", type=int, help=f"optimiser steps{default}")
+    parser.add_argument("--batch-size", type=int, metavar="N", help=f"patches in a step{default}")
+    parser.add_argument("--rate", type=float, help=f"a factor on the learning rates{default}")
+    parser.add_argument("--validation", type=float, metavar="SHARE", help=f"of the images, held out{default}")
+    parser.add_argument("--seed", type=int, help=f"for the split, the weights and the batches{default}")
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+    parser.set_defaults(**vars(Settings()))
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = Settings(**{field.name: getattr(args, field.name) for field in fields(Settings)})
+    refuse_existing(args.output, args.overwrite)
+    checkpoint = args.output.with_name(f"{args.output.name}.checkpoint")
+    prior = train(args.folder, settings, checkpoint=checkpoint, progress=not args.quiet)
+    save_prior(prior, args.output, overwrite=args.overwrite)
+    checkpoint.unlink(missing_ok=True)
+    print(f"wrote {args.output}: validation PSNR {prior.provenance['validation_psnr']:.2f} dB")
+    return 0

@@ -1,0 +1,87 @@
+"""The methods that `evaluate` knows by name, and the way it calls any method."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..interpolation import interpolate
+from ..kernels import place_kernel
+from ..nbsr import NBSRSolver
+from .metrics import studio_luma
+from .protocols import Protocol
+
+Method = Callable[[Tensor], Tensor]
+
+
+def nearest(small: Tensor, scale: int) -> Tensor:
+    """Repeat each pixel."""
+    return small.repeat_interleave(scale, -2).repeat_interleave(scale, -1)
+
+
+def bicubic(small: Tensor, scale: int) -> Tensor:
+    """MATLAB's ``imresize``, which takes each pixel to lie at the centre of its block."""
+    return interpolate(small, place_kernel("bicubic", scale))
+
+
+def _nbsr(protocol: Protocol, options: dict[str, Any]) -> Method:
+    return protocol.build(NBSRSolver, **{name: options[name] for name in ("noise_std", "backend") if name in options})
+
+
+# Each gets the protocol and the solver's options.
+METHODS: dict[str, Callable[[Protocol, dict[str, Any]], Method]] = {
+    "nearest": lambda protocol, _: partial(nearest, scale=protocol.scale),
+    "bicubic": lambda protocol, _: partial(bicubic, scale=protocol.scale),
+    "bicubic-aligned": lambda protocol, _: partial(
+        interpolate, taps=place_kernel(protocol.kernel, protocol.scale, protocol.align), boundary=protocol.boundary
+    ),
+    "ebsr": lambda protocol, options: protocol.solver(**options),
+    "ebsr+": lambda protocol, options: protocol.solver(**{**options, "prior": "adaptive"}),
+    "nbsr": _nbsr,
+}
+
+
+@contextmanager
+def evaluating(method: Method) -> Iterator[None]:
+    """Put a module in evaluation mode, and afterwards each of its parts back as it was."""
+    modes = {part: part.training for part in method.modules()} if isinstance(method, nn.Module) else {}
+    try:
+        if isinstance(method, nn.Module):
+            method.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for part, training in modes.items():
+            part.training = training
+
+
+def _call(method: Method, small: Tensor, scale: int) -> Tensor:
+    result = method(small.clone())
+    if not isinstance(result, Tensor):
+        raise ValueError(f"it returned a {type(result).__name__}, not a tensor")
+    size = (scale * small.shape[2], scale * small.shape[3])
+    if result.ndim != 4 or len(result) != 1 or result.shape[2:] != size:
+        raise ValueError(f"it returned shape {tuple(result.shape)}, not {(*small.shape[:2], *size)}")
+    if not result.is_floating_point() or not result.isfinite().all():
+        raise ValueError("its result is not finite floats in 0–1")
+    return result.float().mean(1, keepdim=True) if small.shape[1] == 1 else result.float()
+
+
+def run_method(method: Method, small: Tensor, scale: int) -> tuple[Tensor, str]:
+    """The method's result, and what it was given: ``"image"``, ``"grey as RGB"`` or ``"luma"``.
+
+    Networks are built for one number of channels, and benchmarks mix grey with colour. So a method that fails on a
+    grey image gets it as RGB, and one that fails on RGB gets luma, as SRCNN does, with chroma interpolated.
+    """
+    try:
+        return _call(method, small, scale), "image"
+    except RuntimeError as error:
+        if "channel" not in str(error) or small.shape[1] not in (1, 3):
+            raise
+    if small.shape[1] == 1:
+        return _call(method, small.repeat(1, 3, 1, 1), scale).mean(1, keepdim=True), "grey as RGB"
+    colours = bicubic(small.float(), scale)
+    return colours + (_call(method, studio_luma(small), scale) - studio_luma(colours)) * (255 / 219), "luma"

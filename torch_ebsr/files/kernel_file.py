@@ -1,0 +1,125 @@
+"""Measured kernels, from NumPy files, images and text."""
+
+import codecs
+import csv
+import re
+import unicodedata
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from ..atomic import PathLike
+from ..kernels import Array, place_kernel
+from .listing import IMAGE_SUFFIXES
+from .reading import read_picture
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_ADVICE = "save it with decimal points and no thousands separators"
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        # Numbers are spelled alike in every legacy code page.
+        text = content.decode("latin-1")
+    if "\0" in text.rstrip("\0"):
+        raise ValueError("it is not text, an image or a .npy file")
+    return re.sub("[\ufeff\u200b\x1a\0]", "", unicodedata.normalize("NFKC", text)).replace("\u2212", "-")
+
+
+def _data_lines(text: str) -> dict[int, str]:
+    """The lines by their number, without comments, empty rows, and titles above the first row of numbers."""
+    lines: dict[int, str] = {}
+    for number, line in enumerate(text.splitlines(), 1):
+        line = re.sub(r"^\s*%.*|#(?![A-Z]).*|^\s*#.*|[][]", "", line).strip(" ")
+        words = [word for word in re.split(r"[\s,;|\"']+", line) if word]
+        if words and (lines or _NUMBER.fullmatch(words[0]) or sum(map(_is_number, words)) > len(words) / 2):
+            lines[number] = line
+        elif words and not lines and not re.match(r"sep=|\s*$", line):
+            warnings.warn(f"line {number} of the kernel file is taken as a title: {line[:40]!r}", stacklevel=2)
+    return lines
+
+
+def _is_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word))
+
+
+def _split(lines: dict[int, str]) -> dict[int, list[str]]:
+    """Cells by the first separator found. A comma separates unless there are others and it stands between digits."""
+    # MATLAB ends each row with a semicolon.
+    lines = {number: line.rstrip("; ") for number, line in lines.items()}
+    text = "\n".join(lines.values())
+    separator = next((mark for mark in ";\t|" if mark in text), None)
+    if separator is None:
+        spaced = re.search(r"[\d\"] +[-+\d\".]", text)
+        separator = "," if "," in text and not spaced else " "
+    if separator == "," and all(re.fullmatch(r"[-+]?\d+,\d+", line) for line in lines.values()):
+        raise ValueError(
+            f"{text.split()[0]!r} is ambiguous: the comma may be decimal or separate two columns; {_ADVICE}"
+        )
+    reader = csv.reader(lines.values(), delimiter=separator, skipinitialspace=True)
+    rows = [[cell.strip().strip("'") for cell in row] for row in reader]
+    if separator == "\t":
+        rows = [[word for cell in row for word in cell.split() or [""]] for row in rows]
+    return dict(zip(lines, rows, strict=False))
+
+
+def parse_kernel(text: str) -> Array:
+    """A table of numbers with any usual separator, and decimal points or commas."""
+    rows = _split(_data_lines(text))
+    if not rows:
+        raise ValueError("it holds no numbers")
+    used = [index for row in rows.values() for index, cell in enumerate(row) if cell]
+    first, last = min(used), max(used) + 1
+    cells: list[str] = []
+    for number, row in rows.items():
+        row = row[first:last]
+        if len(row) < last - first or "" in row:
+            raise ValueError(f"line {number} has {sum(map(bool, row))} values in a table of {last - first} columns")
+        for cell in row:
+            if not _is_number(cell):
+                raise ValueError(f"line {number}: {cell!r} is not a number")
+            if re.fullmatch(r"0\d+", cell):
+                raise ValueError(
+                    f"line {number}: {cell!r} is ambiguous: commas seem both decimal and separators; {_ADVICE}"
+                )
+        cells += row
+    commas = [cell for cell in cells if "," in cell]
+    if commas and (any("." in cell for cell in cells) or all(_THOUSANDS.fullmatch(cell) for cell in commas)):
+        raise ValueError(f"{commas[0]!r} is ambiguous: the comma may be decimal or mark thousands; {_ADVICE}")
+    return np.array([float(cell.replace(",", ".")) for cell in cells]).reshape(len(rows), -1)
+
+
+def read_kernel(path: PathLike) -> Array:
+    """A 2-D kernel that sums to 1. In an image, brightness is weight."""
+    path = Path(path)
+    content = path.read_bytes()
+    try:
+        if content.startswith(b"\x93NUMPY"):
+            kernel = np.load(path, allow_pickle=False).astype(np.float64)
+            kernel = kernel if kernel.ndim == 2 else np.atleast_2d(kernel.squeeze())
+        elif path.suffix.lower() in IMAGE_SUFFIXES:
+            picture = read_picture(path)
+            kernel = (picture.pixels.double().mean(0) * (1 if picture.alpha is None else picture.alpha[0])).numpy()
+        elif content.startswith(b"MATLAB"):
+            raise ValueError("MAT files are not read: save it with writematrix(k, 'kernel.txt')")
+        else:
+            kernel = parse_kernel(_decode(content))
+        if kernel.ndim != 2:
+            raise ValueError(f"it has shape {kernel.shape}, and a kernel has two axes")
+        place_kernel(kernel, 1)
+    except (ValueError, TypeError, EOFError, csv.Error) as error:
+        raise ValueError(f"kernel file {path}: {error}") from None
+    return kernel / kernel.sum()

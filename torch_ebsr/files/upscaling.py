@@ -1,0 +1,69 @@
+"""Running the solver on a `Picture`: alpha, and depths beyond 8 bits."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..interpolation import interpolate
+from ..problem import to_dtype
+from ..solver import EBSRSolver
+from .picture import Picture
+
+
+def fill_hidden(pixels: Tensor, visible: Tensor) -> Tensor:
+    """Replace the pixels of ``(C, H, W)`` where ``visible`` is 0 by a smooth continuation of the others."""
+    if visible.all() or not visible.any():
+        return pixels
+    weight = F.avg_pool2d(visible, 2, ceil_mode=True)
+    coarse = F.avg_pool2d(pixels * visible, 2, ceil_mode=True) / weight.clamp_min(1e-6)
+    coarse = fill_hidden(coarse, (weight > 0).to(weight.dtype))
+    return torch.where(visible > 0, pixels, F.interpolate(coarse[None], pixels.shape[1:], mode="bilinear")[0])
+
+
+class _Prepared(NamedTuple):
+    """A picture as the solver gets it: its values are ``low + unit · pixels``."""
+
+    pixels: Tensor
+    noise_std: float | None
+    low: float
+    unit: float
+
+
+def _prepare(solver: EBSRSolver, picture: Picture, device: torch.device | str) -> _Prepared:
+    pixels = picture.pixels.to(device)
+    if pixels.dtype == torch.uint8:
+        if picture.alpha is not None:
+            pixels = to_dtype(fill_hidden(pixels.float(), (picture.alpha.to(device) > 0).float()), torch.uint8)
+        return _Prepared(pixels, None, 0.0, 1.0)
+    # Deep images seldom fill their type's range, and the prior expects full contrast: stretch them to it.
+    values = pixels.double()
+    if not values.isfinite().all():
+        raise ValueError("the image contains NaN or infinity")
+    low = float(values.min())
+    unit = (float(values.max()) - low or 1.0) / solver.data_range
+    noise_std = None if solver.noise_std is None else solver.noise_std / unit
+    return _Prepared(((values - low) / unit).float(), noise_std, low, unit)
+
+
+def upscale_picture(solver: EBSRSolver, picture: Picture, device: torch.device | str = "cpu") -> Picture:
+    """Super-resolve the colours, keeping their depth and the profile, and interpolate alpha.
+
+    The solver's ``noise_std``, if it has one, is in the picture's own levels.
+    """
+    prepared = _prepare(solver, picture, device)
+    pixels = solver(prepared.pixels, noise_std=prepared.noise_std)
+    if pixels.is_floating_point():
+        pixels = to_dtype(pixels.double() * prepared.unit + prepared.low, picture.pixels.dtype)
+    alpha = picture.alpha
+    if alpha is not None:
+        alpha = to_dtype(interpolate(alpha[None].float(), solver.taps, solver.boundary)[0], torch.uint8)
+    return Picture(pixels.cpu(), alpha, picture.profile)
+
+
+def picture_uncertainty(solver: EBSRSolver, picture: Picture, device: torch.device | str = "cpu") -> Picture:
+    """The posterior standard deviation in the picture's own levels, as floats: the root mean square over channels."""
+    prepared = _prepare(solver, picture, device)
+    std = solver.posterior_std(prepared.pixels, noise_std=prepared.noise_std)
+    return Picture((std.square().mean(0, keepdim=True).sqrt() * prepared.unit).float().cpu())

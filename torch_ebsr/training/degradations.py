@@ -1,0 +1,89 @@
+"""Random training problems: a patch, a scale, a kernel and a noise level."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from ..inference.noise import MIN_NOISE_STD
+from ..kernels import ALIGNMENTS, Array, Taps, place_kernel
+from ..operators import BlurDecimate
+
+# The side of a patch, a multiple of every training scale.
+PATCH = 60
+SCALE_SHARES = {1: 0.08, 2: 0.27, 3: 0.40, 4: 0.25}
+MAX_NOISE_STD = 15.0
+ROUNDING_STD = 12**-0.5
+BOUNDARY = "symmetric"
+
+
+class Batch(NamedTuple):
+    """Patches on the 0–255 scale with their means removed, their observations, and what the solver is told."""
+
+    sharp: Tensor
+    observed: Tensor
+    taps: Taps
+    noise_std: Tensor
+
+
+def random_patches(images: Sequence[Tensor], count: int, side: int, random: Generator) -> Tensor:
+    """``(count, 1, side, side)`` from grey ``(H, W)`` images, turned and mirrored at random."""
+    patches = []
+    for index in random.integers(len(images), size=count):
+        top, left = (random.integers(size - side + 1) for size in images[index].shape)
+        patch = images[index][top : top + side, left : left + side].rot90(int(random.integers(4)))
+        patches.append(patch.T if random.random() < 0.5 else patch)
+    return torch.stack(patches).unsqueeze(1)
+
+
+def _anisotropic_gaussian(scale: int, random: Generator) -> Array:
+    sigmas = random.uniform(0.5, 0.8 * scale + 1, 2)
+    angle = random.uniform(0, np.pi)
+    radius = int(np.ceil(2.5 * sigmas.max()))
+    rows, columns = np.mgrid[-radius : radius + 1, -radius : radius + 1]
+    along, across = np.cos(angle) * rows + np.sin(angle) * columns, np.cos(angle) * columns - np.sin(angle) * rows
+    return np.exp(-0.5 * ((along / sigmas[0]) ** 2 + (across / sigmas[1]) ** 2))
+
+
+def _motion(random: Generator) -> Array:
+    """The trace of a smooth random walk, drawn with a soft pen."""
+    heading = random.uniform(0, 2 * np.pi) + random.normal(0, random.uniform(0.1, 0.5), 40).cumsum()
+    path = np.stack([np.cos(heading), np.sin(heading)]).cumsum(1) * random.uniform(0.1, 0.55)
+    path -= path.mean(1, keepdims=True)
+    radius = int(np.abs(path).max()) + 2
+    distance = np.arange(-radius, radius + 1)[:, None] - path[:, None]
+    pen = np.maximum(1 - np.abs(distance) / random.uniform(1, 1.6), 0)
+    return pen[0] @ pen[1].T
+
+
+def random_kernel(scale: int, random: Generator) -> str | Array:
+    """Bicubic, Gaussian (cut short or whole, round or not) or camera shake."""
+    kind = random.random()
+    if kind < 0.42:
+        return "bicubic"
+    sigma = random.uniform(0.35, 0.75) * max(scale, 2)
+    if kind < 0.68:
+        return f"gaussian:{sigma}:{2 * max(scale, 2) + 1}"
+    if kind < 0.82:
+        return f"gaussian:{sigma}"
+    return _anisotropic_gaussian(scale, random) if kind < 0.89 else _motion(random)
+
+
+def random_batch(images: Sequence[Tensor], count: int, random: Generator, side: int = PATCH) -> Batch:
+    """One scale, and a kernel and noise level for each patch: none, 8-bit rounding, or up to `MAX_NOISE_STD`."""
+    scale = int(random.choice(list(SCALE_SHARES), p=list(SCALE_SHARES.values())))
+    taps = place_kernel([random_kernel(scale, random) for _ in range(count)], scale, random.choice(ALIGNMENTS))
+    sharp = random_patches(images, count, side, random)
+    gains = random.uniform(0.7, 1.3, count) * random.choice([1, -1], count, p=[0.8, 0.2])
+    sharp = (sharp - sharp.mean((2, 3), keepdim=True)) * torch.tensor(gains).to(sharp).view(-1, 1, 1, 1)
+    observed = BlurDecimate(taps, BOUNDARY)(sharp)
+
+    noisy = np.exp(random.uniform(np.log(0.7), np.log(MAX_NOISE_STD), count))
+    levels = np.choose(random.choice(3, count, p=[0.25, 0.35, 0.4]), [0, ROUNDING_STD, noisy])
+    noise = random.standard_normal(observed.shape) * levels.reshape(-1, 1, 1, 1)
+    # The solver will work from an estimate, so it is trained on a level that is a little off.
+    told = np.maximum(levels * np.exp(random.normal(0.03, 0.08, count)), MIN_NOISE_STD)
+    return Batch(sharp, observed + torch.tensor(noise).to(sharp), taps, torch.tensor(told).to(sharp).view(-1, 1, 1, 1))

@@ -1,0 +1,129 @@
+"""The training loop: seeded, checkpointed and resumable."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from tqdm import tqdm
+
+from .. import checks
+from ..atomic import PathLike
+from ..priors import Prior, load_prior
+from ..priors.store import new_prior, read_record, write_record
+from .contrastive import contrastive_divergence_loss
+from .data import load_training_images, split_images
+from .discriminative import reconstruction_loss, validation_psnr
+from .optimizer import Optimizer
+
+CHECKPOINT_FORMAT = "torch_ebsr checkpoint"
+CHECKPOINT_INTERVAL = 50
+VALIDATIONS = 10
+WARM_UP_STEPS = 30
+MAX_GRADIENT_NORM = 0.3
+
+
+class Objective(NamedTuple):
+    """A loss on a random batch, and the kind of prior that each ``prior`` setting starts from."""
+
+    loss: Callable[[Any, Sequence[Tensor], int, Generator], Tensor]
+    kinds: dict[str, str]
+
+
+OBJECTIVES = {
+    "reconstruction": Objective(reconstruction_loss, {"foe": "closed-form", "adaptive": "adaptive"}),
+    "contrastive-divergence": Objective(contrastive_divergence_loss, {"foe": "mixture"}),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that determines a training run, besides the images."""
+
+    #: ``"foe"`` or ``"adaptive"``.
+    prior: str = "foe"
+    objective: str = "reconstruction"
+    steps: int = 1000
+    batch_size: int = 4
+    #: A factor on all learning rates.
+    rate: float = 1.0
+    #: The share of the images that is held out.
+    validation: float = 0.1
+    seed: int = 0
+    #: A prior's name or file to start from, in place of an untrained one.
+    start: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.one_of("objective", self.objective, OBJECTIVES)
+        checks.one_of(f"prior, with the objective {self.objective!r},", self.prior, OBJECTIVES[self.objective].kinds)
+        checks.whole_number("steps", self.steps, 1)
+        checks.whole_number("batch_size", self.batch_size, 1)
+        checks.whole_number("seed", self.seed, 0)
+        checks.positive_number("rate", self.rate)
+        if not 0 < self.validation < 1:
+            raise ValueError(f"validation must be a share between 0 and 1, got {self.validation!r}")
+
+
+def _first_prior(settings: Settings) -> Prior:
+    prior = new_prior(OBJECTIVES[settings.objective].kinds[settings.prior], settings.seed)
+    if settings.start is None:
+        return prior
+    start = load_prior(settings.start)
+    if type(start) is not type(prior):
+        raise ValueError(
+            f"start {settings.start!r} is a {type(start).__name__}, but a {type(prior).__name__} is to be trained"
+        )
+    return start.requires_grad_()
+
+
+def _resume(checkpoint: PathLike, run: dict[str, Any], prior: Prior, optimizer: Optimizer) -> int:
+    record = read_record(checkpoint, CHECKPOINT_FORMAT)
+    if changed := [f"{name} was {old!r}" for name, old in record["run"].items() if run.get(name) != old]:
+        raise ValueError(f"{checkpoint} is from another run ({'; '.join(changed)}): repeat its settings, or delete it")
+    prior.load_state_dict(record["state"])
+    optimizer.load_state_dict(record["optimizer"])
+    return int(record["step"])
+
+
+def train(
+    folder: PathLike, settings: Settings = Settings(), *, checkpoint: PathLike | None = None, progress: bool = False
+) -> Prior:
+    """Fit a prior to the images in ``folder``, on the CPU.
+
+    If ``checkpoint`` exists the run goes on from it, and ends with the weights that an unbroken run would have had.
+    """
+    images = load_training_images(folder)
+    training, held_out = split_images(images, settings.validation, settings.seed)
+    digest = hashlib.sha256(b"".join(hashlib.sha256(image.numpy().tobytes()).digest() for image in images))
+    run = {**asdict(settings), "images": len(images), "images_sha256": digest.hexdigest()}
+    prior = _first_prior(settings)
+    optimizer = Optimizer(prior)
+    first = _resume(checkpoint, run, prior, optimizer) if checkpoint and Path(checkpoint).exists() else 0
+
+    def validate() -> float:
+        return round(validation_psnr(prior, held_out, np.random.default_rng(settings.seed)), 3)
+
+    steps = settings.steps
+    bar = tqdm(range(first + 1, steps + 1), "training", steps, initial=first, unit="step", disable=not progress)
+    for step in bar:
+        # Each step has a generator of its own, so that resuming needs no random state.
+        random = np.random.default_rng([settings.seed, step])
+        with torch.enable_grad():
+            OBJECTIVES[settings.objective].loss(prior, training, settings.batch_size, random).backward()
+        if torch.nn.utils.clip_grad_norm_(prior.parameters(), MAX_GRADIENT_NORM).isfinite():
+            optimizer.advance(settings.rate * min(step / WARM_UP_STEPS, 1, (1 - (step - 1) / steps) / 0.7))
+        else:
+            optimizer.zero_grad()
+            bar.write(f"step {step} is skipped: its gradient is not finite")
+        if checkpoint and (step % CHECKPOINT_INTERVAL == 0 or step == steps):
+            content = {"run": run, "step": step, "state": prior.state_dict(), "optimizer": optimizer.state_dict()}
+            write_record(checkpoint, CHECKPOINT_FORMAT, content, overwrite=True)
+        if progress and step % max(steps // VALIDATIONS, CHECKPOINT_INTERVAL) == 0:
+            bar.set_postfix_str(f"validation {validate():.2f} dB")
+    prior.provenance = {**run, "folder": Path(folder).resolve().name, "validation_psnr": validate()}
+    return prior.requires_grad_(False)
