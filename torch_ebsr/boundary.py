@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-BOUNDARIES = ("symmetric", "replicate", "circular")
+# With "open" the solver assumes nothing, and solves for the pixels outside too. Operators treat it as "symmetric".
+BOUNDARIES = ("symmetric", "replicate", "circular", "open")
 
 
 def source_index(position: Tensor, size: int, boundary: str) -> Tensor:

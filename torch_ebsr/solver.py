@@ -77,7 +77,8 @@ class EBSRSolver(nn.Module):
         kernel: ``"bicubic"`` (MATLAB's), ``"box"``, ``"none"``, ``"gaussian:SIGMA[:SIZE]"``, a 2-D array, or one of
             these per image. It is a true convolution on the output grid, and is normalised to sum 1.
         align: Input pixel ``i`` lies at ``s·i + (s−1)/2`` (``"center"``) or at ``s·i`` (``"corner"``).
-        boundary: How the image continues past its edge: ``"symmetric"``, ``"replicate"`` or ``"circular"``.
+        boundary: How the image continues past its edge: ``"symmetric"``, ``"replicate"``, ``"circular"``, or
+            ``"open"``, which assumes nothing and suits real photographs with a wide blur.
         prior: ``"foe"`` (the paper's), ``"adaptive"`` (EBSR+), ``"dct"``, the path of a prior file, or a `Prior`.
         iterations: The paper's ``T``. The default is the prior's own.
         noise_std: The noise in each channel, in the input's units. None estimates it for each image.
@@ -97,7 +98,7 @@ class EBSRSolver(nn.Module):
         *,
         align: str = "center",
         boundary: str = "symmetric",
-        prior: str | os.PathLike[str] | Prior = "dct",
+        prior: str | os.PathLike[str] | Prior = "foe",
         iterations: int | None = None,
         noise_std: NoiseLike | None = None,
         color: str = "luma",

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .boundary import source_index
 from .kernels import Taps
 
 # The side of a tile in output pixels. On a CPU, one tile's stencil then stays in the last-level cache.
@@ -28,10 +29,11 @@ class Span(NamedTuple):
     size: int
     #: Pixels at each end whose kernel reaches past a cut. The tile cannot model them, so they get no weight.
     ignored: tuple[int, int]
+    boundary: str
 
     def index(self, device: torch.device) -> Tensor:
-        """The image's pixels that the tile reads. They wrap around for the circular boundary."""
-        return torch.arange(self.start, self.stop, device=device) % self.size
+        """The image's pixels that the tile reads. It reads past a circular or open boundary."""
+        return source_index(torch.arange(self.start, self.stop, device=device), self.size, self.boundary)
 
     def weights(self, like: Tensor) -> Tensor:
         """1 for the pixels that count, 0 for the ignored ones."""
@@ -65,22 +67,25 @@ class Piece(NamedTuple):
         target[self.images] = result
 
 
-def _spans(size: int, side: int, margins: tuple[int, int], scale: int, circular: bool) -> list[Span]:
-    before, after = (math.ceil(margin / scale) for margin in margins)
-    context = math.ceil((2 * max(margins) + CONTEXT_OUTPUT) / scale) + CONTEXT_INPUT
+def _spans(size: int, side: int, margins: tuple[int, int], scale: int, boundary: str) -> list[Span]:
+    # Even cuts and margins keep a prior that works on 2×2 blocks in step from tile to tile.
+    before, after = (2 * math.ceil(margin / scale / 2) for margin in margins)
+    context = 2 * math.ceil(((2 * max(margins) + CONTEXT_OUTPUT) / scale + CONTEXT_INPUT) / 2)
     count = math.ceil(size * scale / side)
-    if count == 1:
-        return [Span(0, size, 0, size, size, (0, 0))]
-    # Even cuts keep a prior that works at half resolution in step from tile to tile.
-    context += context % 2
     cuts = sorted({size * part // count // 2 * 2 for part in range(count)} | {size})
+    # The solver's boundary holds at the image's own edges, unless it is open, or circular and the axis is cut.
+    outside = (
+        (before, after)
+        if boundary == "open"
+        else (context, context)
+        if boundary == "circular" and count > 1
+        else (0, 0)
+    )
     spans = []
     for first, last in pairwise(cuts):
-        start, stop = first - context, last + context
-        if not circular:
-            start, stop = max(start, 0), min(stop, size)
-        ignored = (before if circular or start > 0 else 0, after if circular or stop < size else 0)
-        spans.append(Span(start, stop, first, last, size, ignored))
+        start, stop = max(first - context, -outside[0]), min(last + context, size + outside[1])
+        ignored = (before if outside[0] or start > 0 else 0, after if outside[1] or stop < size else 0)
+        spans.append(Span(start, stop, first, last, size, ignored, boundary))
     return spans
 
 
@@ -92,7 +97,7 @@ def pieces(planes: Tensor, planes_per_image: int, taps: Taps, boundary: str, til
     if tile is None:
         tile = usual if height * width > budget else 0
     rows, columns = (
-        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary == "circular")
+        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary)
         for size, margins in zip((height, width), taps.margins, strict=True)
     )
     for row, column in product(rows, columns):

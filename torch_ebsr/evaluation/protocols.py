@@ -104,8 +104,8 @@ class Protocol:
         }
         if wrong := [name for name, match in matches.items() if not match]:
             raise ValueError(
-                f"the solver's {' and '.join(wrong)} differs from the {self.name!r} protocol at ×{self.scale}: build it "
-                "with protocol.solver(...), or pass solver.forward to score the mismatch on purpose"
+                f"the solver's {' and '.join(wrong)} differs from the {self.name!r} protocol at ×{self.scale}: "
+                "build it with protocol.solver(...), or pass solver.forward to score the mismatch on purpose"
             )
 
     def describe(self) -> dict[str, Any]:

@@ -131,7 +131,7 @@ def evaluate(
         data: A folder of originals or of LR/HR pairs, an `ImageFolder`, or a torch dataset.
         methods: Names from `METHODS` and callables, as a list or as a dict from the rows' names. A callable maps
             ``(1, C, h, w)`` in 0–1 to ``(1, C, scale·h, scale·w)``.
-        protocol: A name, with ``scale`` and optionally ``kernel``, ``noise`` (0–255 scale) and ``seed``; or a `Protocol`.
+        protocol: A name, with ``scale`` and optionally ``kernel``, ``noise`` (0–255) and ``seed``; or a `Protocol`.
         lr_folder: Ready-made inputs. The protocol then says how they were made, and how to score.
         name: The data set's name in the table. The default is the folder's.
         solver_options: For the methods ``"ebsr"`` and ``"ebsr+"``, such as ``{"color": "all"}``.

@@ -6,10 +6,8 @@ from pathlib import Path
 
 from ..atomic import PathLike
 
-IMAGE_SUFFIXES = frozenset(
-    f".{suffix}"
-    for suffix in "apng avif bmp gif heic heif jfif jp2 jpe jpeg jpg pbm pfm pgm png pnm ppm tga tif tiff webp".split()
-)
+_FORMATS = "apng avif bmp gif heic heif jfif jp2 jpe jpeg jpg pbm pfm pgm png pnm ppm tga tif tiff webp"
+IMAGE_SUFFIXES = frozenset(f".{suffix}" for suffix in _FORMATS.split())
 # Inputs that may hold floats or 32-bit integers.
 _TIFF_OUTPUTS = (".tif", ".tiff", ".pfm", ".pgm")
 

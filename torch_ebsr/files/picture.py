@@ -36,7 +36,7 @@ def _to_srgb(image: Image.Image, profile: bytes) -> Image.Image:
 
 @dataclass(frozen=True)
 class Picture:
-    """Grey or RGB ``pixels`` as ``(C, H, W)`` in the file's own depth, ``(1, H, W)`` uint8 alpha, and an ICC profile."""
+    """Grey or RGB ``pixels`` as ``(C, H, W)`` in the file's own depth, ``(1, H, W)`` uint8 alpha, an ICC profile."""
 
     pixels: Tensor
     alpha: Tensor | None = None

@@ -12,14 +12,21 @@ from ..solver import EBSRSolver
 from .picture import Picture
 
 
-def fill_hidden(pixels: Tensor, visible: Tensor) -> Tensor:
+def _fill(pixels: Tensor, visible: Tensor) -> Tensor:
     """Replace the pixels of ``(C, H, W)`` where ``visible`` is 0 by a smooth continuation of the others."""
     if visible.all() or not visible.any():
         return pixels
     weight = F.avg_pool2d(visible, 2, ceil_mode=True)
     coarse = F.avg_pool2d(pixels * visible, 2, ceil_mode=True) / weight.clamp_min(1e-6)
-    coarse = fill_hidden(coarse, (weight > 0).to(weight.dtype))
+    coarse = _fill(coarse, (weight > 0).to(weight.dtype))
     return torch.where(visible > 0, pixels, F.interpolate(coarse[None], pixels.shape[1:], mode="bilinear")[0])
+
+
+def fill_hidden(picture: Picture) -> Tensor:
+    """The pixels, without the colour under transparent ones, which would bleed into the visible edge."""
+    if picture.alpha is None:
+        return picture.pixels
+    return to_dtype(_fill(picture.pixels.float(), (picture.alpha > 0).float()), picture.pixels.dtype)
 
 
 class _Prepared(NamedTuple):
@@ -32,10 +39,8 @@ class _Prepared(NamedTuple):
 
 
 def _prepare(solver: EBSRSolver, picture: Picture, device: torch.device | str) -> _Prepared:
-    pixels = picture.pixels.to(device)
+    pixels = fill_hidden(picture).to(device)
     if pixels.dtype == torch.uint8:
-        if picture.alpha is not None:
-            pixels = to_dtype(fill_hidden(pixels.float(), (picture.alpha.to(device) > 0).float()), torch.uint8)
         return _Prepared(pixels, None, 0.0, 1.0)
     # Deep images seldom fill their type's range, and the prior expects full contrast: stretch them to it.
     values = pixels.double()

@@ -6,6 +6,7 @@ summed out for each patch, so that only σ is shared, and no patch can explain t
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,9 +18,17 @@ from ..kernels import Array, Taps, as_tensor
 MIN_NOISE_STD = 0.1
 PATCH = 8
 MAX_PATCHES_PER_AXIS = 32
-SLOPES = (0.0, 1.0, 2.0, 3.0, 4.0)
-SLOPE_LOG_PRIOR = (0.0, 0.0, 0.0, 0.0, 0.0)
+PLANES_AT_ONCE = 64
+# The sharp image's power falls as frequency to the minus slope. The odds were chosen on held-out training images.
+SLOPES = np.array([0.0, 1.0, 2.0, 3.0, 4.0])
+SLOPE_LOG_ODDS = np.array([2.0, 1.0, 0.0, 0.0, -1.0])
 STRENGTHS = np.geomspace(0.01, 1e4, 26)
+# Clipped highlights and black bars show no noise. A patch with several pixels at the image's darkest or brightest
+# value therefore speaks against noise by at most this much log-likelihood.
+CLIPPED_PIXELS, CLIPPED_EVIDENCE = 4, 1.0
+# Print and fine patterns resemble noise a little. So noise must earn up to this log-likelihood per patch, and half
+# of it at the level beside it.
+DOUBT, DOUBT_LEVEL = 0.6, 10.0
 
 
 def _patch_model(kernel: Array, scale: int, shape: tuple[int, int]) -> tuple[Array, Array]:
@@ -28,7 +37,7 @@ def _patch_model(kernel: Array, scale: int, shape: tuple[int, int]) -> tuple[Arr
     frequency = 4 * np.sin(np.pi * np.arange(side) / side) ** 2
     laplacian = frequency[:, None] + frequency[: side // 2 + 1]
     laplacian[0, 0] = laplacian[1, 0]
-    power = np.abs(np.fft.rfft2(kernel, (side, side))) ** 2 * laplacian ** (-np.array(SLOPES)[:, None, None] / 2)
+    power = np.abs(np.fft.rfft2(kernel, (side, side))) ** 2 * laplacian ** (-SLOPES[:, None, None] / 2)
     rows, columns = scale * np.indices(shape).reshape(2, -1)
     covariances = torch.from_numpy(
         np.fft.irfft2(power, (side, side))[:, rows[:, None] - rows, columns[:, None] - columns]
@@ -46,26 +55,53 @@ def _patches(y: Tensor, shape: tuple[int, int]) -> Tensor:
     return y.flatten(3).flatten(1, 2)
 
 
-def estimate_noise(y: Tensor, taps: Taps) -> Tensor:
-    """σ for each plane of ``(N, h, w)``."""
-    shape = (min(PATCH, y.shape[1]), min(PATCH, y.shape[2]))
-    if shape[0] * shape[1] < 9:
-        return y.new_full(y.shape[:1], MIN_NOISE_STD)
+class _Likelihood(NamedTuple):
+    """Of ``N`` planes with ``P`` patches, for ``M`` pairs of slope and strength and ``D`` basis patches."""
+
+    #: ``(N, P, D)``: the patches' squared coefficients.
+    energies: Tensor
+    #: ``(1 or N, M, D)``: their variances without noise.
+    signal: Tensor
+    log_odds: Tensor
+
+    def of_patches(self, log_std: Tensor) -> Tensor:
+        variances = self.signal + (2 * log_std).exp().view(-1, 1, 1)
+        terms = (self.energies @ (-0.5 / variances).mT).add_((self.log_odds - 0.5 * variances.log().sum(-1))[:, None])
+        peak = terms.detach().amax(-1, keepdim=True)
+        # The clamp keeps exp away from underflow, where it is many times slower.
+        return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
+
+
+def _estimate(y: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
     patches = _patches(y, shape).double()
     models = [_patch_model(kernel, taps.scale, shape) for kernel in taps.weights]
     basis, spectra = (as_tensor(np.stack(part), patches) for part in zip(*models, strict=True))
-    energies = (patches @ basis).square()
-    signal = (spectra[:, :, None] * as_tensor(STRENGTHS, patches)[:, None]).flatten(1, 2)
-    log_prior = as_tensor(np.repeat(SLOPE_LOG_PRIOR, len(STRENGTHS)), patches)
+    fine = _Likelihood(
+        (patches @ basis).square(),
+        (spectra[:, :, None] * as_tensor(STRENGTHS, patches)[:, None]).flatten(1, 2),
+        as_tensor(SLOPE_LOG_ODDS.repeat(len(STRENGTHS)), patches),
+    )
+    coarse = _Likelihood._make(part.detach().float() for part in fine)
+    octaves = math.log(MIN_NOISE_STD) + math.log(2) * torch.arange(11, device=y.device, dtype=torch.float32)
+    extreme = (patches == y.amin((1, 2), keepdim=True)) | (patches == y.amax((1, 2), keepdim=True))
+    least = torch.where(extreme.sum(-1) >= CLIPPED_PIXELS, fine.of_patches(octaves[0]) - CLIPPED_EVIDENCE, -1e30)
 
-    def log_likelihood(log_std: Tensor) -> Tensor:
-        variances = signal + (2 * log_std).exp()[:, None, None]
-        constant = log_prior - 0.5 * variances.log().sum(-1)
-        return torch.baddbmm(constant[:, None], energies, variances.reciprocal().mT, alpha=-0.5).logsumexp(-1).sum(-1)
+    def total(likelihood: _Likelihood, log_std: Tensor) -> Tensor:
+        doubt = DOUBT * torch.sigmoid(2 * (log_std - math.log(DOUBT_LEVEL)))
+        return likelihood.of_patches(log_std).maximum(least).mean(-1) - doubt
 
-    grid = math.log(MIN_NOISE_STD) + math.log(2) * torch.arange(11, device=y.device, dtype=torch.float64)
-    best = grid[torch.stack([log_likelihood(g.expand(len(y))) for g in grid]).argmax(0)]
+    # The best octave, then the peaks of two ever narrower parabolas.
+    best = octaves[torch.stack([total(coarse, octave) for octave in octaves]).argmax(0)].double()
     for step in (0.35, 0.12):
-        low, mid, high = (log_likelihood(best + d) for d in (-step, 0, step))
-        best = best + step * (0.5 * (high - low) / (2 * mid - low - high).clamp_min(1e-9)).clamp(-1, 1)
+        low, middle, high = (total(fine, best + offset) for offset in (-step, 0, step))
+        best = best + step * (0.5 * (high - low) / (2 * middle - low - high).clamp_min(1e-9)).clamp(-1, 1)
     return best.exp().clamp_min(MIN_NOISE_STD).to(y.dtype)
+
+
+def estimate_noise(y: Tensor, taps: Taps) -> Tensor:
+    """σ for each plane of ``(N, h, w)``. Planes too small to tell are taken as clean."""
+    shape = (min(PATCH, y.shape[1]), min(PATCH, y.shape[2]))
+    if shape[0] * shape[1] < 16:
+        return y.new_full(y.shape[:1], MIN_NOISE_STD)
+    chunks = [slice(first, first + PLANES_AT_ONCE) for first in range(0, len(y), PLANES_AT_ONCE)]
+    return torch.cat([_estimate(y[chunk], taps.select(chunk), shape) for chunk in chunks])

@@ -50,7 +50,7 @@ class Prior(nn.Module, ABC):
     iterations = 10
     cg_steps = 10
     #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
-    working_noise_std = 1.0
+    working_noise_std = 1.5
     #: Training takes gradients through this many iterations.
     tracked_iterations = 10
 

@@ -22,6 +22,7 @@ class GuidedPrior(Prior):
 
     iterations = 3
     cg_steps = 20
+    working_noise_std = 0.7
 
     def __init__(self, filters: Tensor, luma: Tensor, luma_variances: Tensor, boundary: str) -> None:
         super().__init__(filters.detach())

@@ -1,0 +1,156 @@
+import multiprocessing
+import subprocess
+import sys
+
+import dense
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from torch_ebsr import EBSRSolver
+from torch_ebsr.backends import Backend, choose_backend
+from torch_ebsr.backends.stencil import Stencil
+from torch_ebsr.cg import Stopping
+from torch_ebsr.kernels import ALIGNMENTS, place_kernel
+from torch_ebsr.operators import FilterBank
+from torch_ebsr.priors.base import dct_filters
+
+BOUNDARIES = list(dense.NUMPY_MODES)
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("name", ["torch", "fused"])
+@given(
+    scale=st.integers(1, 8),
+    align=st.sampled_from(ALIGNMENTS),
+    boundary=st.sampled_from(BOUNDARIES),
+    size=st.tuples(st.integers(1, 6), st.sampled_from([1, 2, 9, 30, 31, 33])),
+    kernel_size=st.tuples(st.integers(1, 11), st.integers(1, 40)),
+    separable=st.booleans(),
+)
+def test_backends_solve_the_system_that_the_operators_define(
+    name, scale, align, boundary, size, kernel_size, separable
+):
+    torch.manual_seed(0)
+    shapes = [(2, kernel_size[0], 1), (2, 1, kernel_size[1])] if separable else [(2, *kernel_size), (1,)]
+    kernels = (torch.rand(shapes[0]) + 0.1) * (torch.rand(shapes[1]) + 0.1)
+    precision, large = torch.rand(2, 1, *size) + 0.5, [scale * side for side in size]
+    filters, variances = dct_filters()[:6] + 0.1 * torch.randn(6, 3, 3), torch.rand(2, 6, *large) * 9 + 1
+    observed, source, start = torch.randn(2, 2, *size), torch.randn(2, 2, *large), torch.randn(2, 2, *large)
+    backend = choose_backend(name, precision)(place_kernel(kernels, scale, align), boundary, precision)
+    solved = backend.solve(filters, variances, Stopping(900, 1e-6), observed=observed, source=source, start=start)
+
+    bank, x = FilterBank(filters, boundary), solved.image[:, 1:]
+    residual = backend.blur.adjoint(precision * (observed[:, 1:] - backend.blur(x))) - bank.adjoint(bank(x) / variances)
+    assert (residual + source[:, 1:]).abs().max() < 2e-4 * max(1, x.abs().max())
+    torch.testing.assert_close(solved.pixel_variances, backend.pixel_variances(filters, variances), rtol=1e-4, atol=0)
+    arguments = (filters, start[:, :1], solved.pixel_variances, torch.rand(3, 6))
+    torch.testing.assert_close(backend.response_energy(*arguments), Backend.response_energy(backend, *arguments))
+
+
+@pytest.mark.parametrize("few_launches", [False, True])
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_both_forms_of_the_stencil(boundary, few_launches):
+    filters, variances, x = torch.randn(5, 3, 3), torch.rand(2, 5, 6, 7) + 1, torch.randn(2, 1, 6, 7)
+    bank = FilterBank(filters, boundary)
+    result = Stencil(filters, variances, boundary, few_launches)(x)
+    torch.testing.assert_close(result, bank.adjoint(bank(x) / variances), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("noise_std", [0.001, 0.02])
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_the_posterior_mean_matches_a_dense_solve(grey, boundary, noise_std):
+    kernel = np.random.default_rng(0).random((4, 5))
+    solver = EBSRSolver(2, kernel, boundary=boundary, iterations=3, cg_steps=500, cg_tolerance=1e-13)
+    small = solver.degrade(grey[:, :12, :14].double())
+    mean, _ = dense.posterior(solver, kernel, small, noise_std)
+    np.testing.assert_allclose(solver(small, noise_std=noise_std).ravel(), mean, atol=1e-8)
+
+
+@pytest.mark.parametrize("prior", ["dct", "foe", "adaptive"])
+def test_backends_agree_on_a_photograph(photo, prior):
+    small = EBSRSolver(3).degrade(photo)
+    plain, fused = (EBSRSolver(3, prior=prior, color="all", backend=name)(small) for name in ("torch", "fused"))
+    assert (plain - fused).abs().max() < 0.2 / 255
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+@pytest.mark.parametrize("count", [1, 6])
+def test_fused_results_do_not_depend_on_the_threads(astronaut, threads, monkeypatch, openmp, count):
+    if not openmp:
+        monkeypatch.setattr("torch_ebsr.backends.fused.team._openmp", lambda: (None, 0))
+    solver = EBSRSolver(2, backend="fused", iterations=3)
+    small = astronaut[:1, :90, :90] * torch.linspace(1, 0.5, count).view(-1, 1, 1, 1)
+    results = []
+    for number in (1, 2, 3):
+        threads(number)
+        results.append(solver(small))
+    torch.testing.assert_close(results[1:], results[:1] * 2, atol=1e-6, rtol=0)
+
+
+def _solve_in_child(small, queue):
+    torch.set_num_threads(1)
+    queue.put(EBSRSolver(2)(small).numpy())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_forked_child_solves_after_its_parent(astronaut, threads):
+    threads(2)
+    small = astronaut[:1, :90, :90]
+    expected = EBSRSolver(2)(small)
+    context = multiprocessing.get_context("fork")
+    queue = context.Queue()
+    context.Process(target=_solve_in_child, args=(small, queue), daemon=True).start()
+    np.testing.assert_allclose(queue.get(timeout=120), expected, atol=1e-6)
+
+
+def test_without_numba_auto_falls_back_and_fused_explains():
+    script = """
+import sys
+sys.modules["numba"] = None
+import torch, torch_ebsr
+assert "torchvision" not in sys.modules
+print(tuple(torch_ebsr.EBSRSolver(2)(torch.rand(1, 8, 8)).shape))
+torch_ebsr.EBSRSolver(2, backend="fused")(torch.rand(1, 8, 8))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.strip() == "(1, 16, 16)"
+    assert "needs Numba, which the extra 'fast' installs" in done.stderr
+
+
+@pytest.mark.parametrize("prior", ["foe", "adaptive"])
+@pytest.mark.parametrize("kernel", ["bicubic", torch.rand(2, 15, 15)], ids=["separable", "fft"])
+def test_every_tensor_follows_the_input_and_the_host_reads_none(prior, kernel):
+    solver = EBSRSolver(2, kernel, prior=prior, color="all", iterations=2, cg_steps=1, tile=16)
+    solution = solver.solve(torch.empty(2, 3, 8, 12, device="meta"))
+    assert solution.image.shape == (2, 3, 16, 24)
+    assert {tensor.device.type for tensor in (solution.image, solution.noise_std, solution.variances)} == {"meta"}
+
+
+def test_fake_tensors():
+    solver = EBSRSolver(2, iterations=2, cg_steps=2)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert solver(torch.empty(1, 3, 9, 9)).shape == (1, 3, 18, 18)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("prior", ["foe", "adaptive"])
+@pytest.mark.parametrize("kernel", ["bicubic", torch.rand(15, 15)], ids=["separable", "fft"])
+def test_cuda_matches_the_cpu(photo, prior, kernel):
+    solver = EBSRSolver(2, kernel, prior=prior, color="all")
+    small = solver.degrade(photo)
+    expected = solver(small)
+    for module in (solver, EBSRSolver(2, kernel, prior=prior, color="all").cuda()):
+        result = module(small.cuda())
+        assert result.is_cuda
+        assert (result.cpu() - expected).abs().max() < 1 / 255
+    assert solver.posterior_std(small.cuda(), 2).is_cuda

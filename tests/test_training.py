@@ -1,0 +1,136 @@
+import hashlib
+import os
+
+import pytest
+import torch
+from conftest import ROOT
+from torch.func import functional_call
+
+from torch_ebsr import EBSRSolver
+from torch_ebsr.cli import main
+from torch_ebsr.files import Picture, write_picture
+from torch_ebsr.priors import AdaptivePrior, MixturePrior, load_prior, save_prior
+from torch_ebsr.training import Settings, fit, train
+
+EXACT = {"cg_steps": 300, "cg_tolerance": 1e-14, "differentiable": True}
+
+
+@pytest.fixture
+def folder(tmp_path, astronaut):
+    for index, tile in enumerate(astronaut.unfold(1, 80, 80).unfold(2, 80, 80).flatten(1, 2).unbind(1)):
+        write_picture(Picture((255 * tile).byte()), tmp_path / "images" / f"{index}.png")
+    return tmp_path / "images"
+
+
+@pytest.mark.parametrize(
+    ("prior", "channels", "noise_std"), [("foe", 1, 0.002), ("foe", 3, 0.02), ("foe", 1, None), ("adaptive", 1, 0.02)]
+)
+def test_gradcheck(photo, prior, channels, noise_std):
+    solver = EBSRSolver(
+        2, torch.rand(3, 2), prior=prior, iterations=3, noise_std=noise_std, color="all", **EXACT
+    ).double()
+    names, parameters = zip(*solver.named_parameters(), strict=True)
+    small = (photo[:channels, 20:24, 20:25].double() + 0.02 * torch.randn(channels, 4, 5)).requires_grad_()
+
+    def function(small, *parameters):
+        return functional_call(solver, dict(zip(names, parameters, strict=True)), small)
+
+    assert torch.autograd.gradcheck(function, (small, *parameters), eps=1e-7, fast_mode=True)
+
+
+def test_backends_give_the_same_gradient(grey):
+    gradients = []
+    for backend in ("torch", "fused"):
+        solver = EBSRSolver(2, backend=backend, iterations=3, noise_std=0.01, differentiable=True)
+        (solver(solver.degrade(grey)) - grey).square().sum().backward()
+        gradients.append(solver.prior.raw_filters.grad)
+    assert (gradients[0] - gradients[1]).norm() < 0.01 * gradients[0].norm()
+
+
+def test_what_is_saved_for_backward_does_not_grow_with_the_cg_steps(grey):
+    def saved(steps):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda tensor: sizes.append(tensor.numel()), lambda _: None):
+            EBSRSolver(2, backend="torch", iterations=2, cg_steps=steps, differentiable=True)(grey)
+        return sum(sizes)
+
+    assert saved(2) == saved(20) > 0
+
+
+def test_training_improves_on_the_start(folder):
+    untrained, trained = (train(folder, Settings(steps=steps, batch_size=2)) for steps in (1, 40))
+    assert trained.provenance["validation_psnr"] > untrained.provenance["validation_psnr"] + 0.02
+
+
+@pytest.mark.parametrize("kind", ["foe", "adaptive"])
+def test_a_resumed_run_ends_like_an_unbroken_one(folder, tmp_path, monkeypatch, kind):
+    settings, checkpoint = Settings(prior=kind, steps=4, batch_size=1), tmp_path / "checkpoint"
+    monkeypatch.setattr(fit, "validation_psnr", lambda *_: 0.0)
+    expected = train(folder, settings).state_dict()
+    write = fit.write_record
+
+    def write_and_stop(*arguments, **options):
+        write(*arguments, **options)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(fit, "CHECKPOINT_INTERVAL", 2)
+        patch.setattr(fit, "write_record", write_and_stop)
+        train(folder, settings, checkpoint=checkpoint)
+    with pytest.raises(ValueError, match="seed was 0"):
+        train(folder, Settings(prior=kind, steps=4, batch_size=1, seed=1), checkpoint=checkpoint)
+    torch.testing.assert_close(train(folder, settings, checkpoint=checkpoint).state_dict(), expected, atol=0, rtol=0)
+
+
+def test_the_command_writes_a_prior_that_the_solver_loads(folder, tmp_path, grey, capsys):
+    output = tmp_path / "prior.pt"
+    command = ["train", str(folder), "-o", str(output), "--steps", "2", "--objective", "contrastive-divergence"]
+    assert main(command) == 0
+    solver = EBSRSolver(2, prior=output)
+    assert isinstance(solver.prior, MixturePrior) and solver.prior.provenance["images"] == 9
+    assert not solver(grey).equal(EBSRSolver(2, prior="dct")(grey))
+    assert main(command) == 1
+    assert "already exists" in capsys.readouterr().err
+
+
+def test_prior_files_round_trip(tmp_path, grey):
+    prior = AdaptivePrior()
+    save_prior(prior, tmp_path / "prior.pt")
+    assert EBSRSolver(2, prior=str(tmp_path / "prior.pt"))(grey).equal(EBSRSolver(2, prior=prior)(grey))
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = str(path)
+
+    def __reduce__(self):
+        return os.mkdir, (self.path,)
+
+
+def test_files_that_are_not_priors(tmp_path):
+    path, good = tmp_path / "prior.pt", {"format": "torch_ebsr prior", "version": 1}
+    for content, message in [
+        (Payload(tmp_path / "ran"), "not a torch_ebsr prior"),
+        ({"weight": torch.ones(1)}, "not a torch_ebsr prior"),
+        ({**good, "version": 99}, "version 99"),
+        ({**good, "kind": "adaptive", "state": {}}, "damaged"),
+    ]:
+        torch.save(content, path)
+        with pytest.raises(ValueError, match=message):
+            load_prior(path)
+    assert not (tmp_path / "ran").exists()
+    path.write_text("text")
+    with pytest.raises(ValueError, match="not a torch_ebsr prior"):
+        load_prior(path)
+    with pytest.raises(ValueError, match="version 99"):
+        EBSRSolver(2).load_state_dict({**EBSRSolver(2).state_dict(), "prior.format_version": torch.tensor(99)})
+
+
+RELEASED = {"foe": "FOEHASH", "adaptive": "ADAPTIVEHASH", "gsm": "GSMHASH"}
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_released_name_keeps_its_weights(name):
+    content = (ROOT / "torch_ebsr" / "priors" / "weights" / f"{name}.pt").read_bytes()
+    assert hashlib.sha256(content).hexdigest()[:16] == RELEASED[name]
+    assert sum(parameter.numel() for parameter in load_prior(name).parameters()) <= 100_000

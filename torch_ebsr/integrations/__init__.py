@@ -1,0 +1,1 @@
+"""Adapters for other libraries. Each needs its library only when it is imported."""

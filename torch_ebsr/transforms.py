@@ -1,0 +1,146 @@
+"""torchvision v2 transforms: `SuperResolve`, and `Degrade`, the forward model that it inverts."""
+
+from typing import Any
+
+import torch
+from PIL import Image
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from . import checks
+from .files import Picture
+from .files.upscaling import fill_hidden, upscale_picture
+from .kernels import KernelLike
+from .problem import to_dtype, working_dtype
+from .solver import EBSRSolver
+
+__all__ = ["Degrade", "SuperResolve"]
+
+_Geometry = (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)
+
+
+class _Resample(v2.Transform):
+    """Sends each kind of input to the method for it. Labels pass through."""
+
+    def __init__(self, solver: EBSRSolver) -> None:
+        super().__init__()
+        self.solver = solver
+
+    @property
+    def _shift(self) -> float:
+        """How far a corner-aligned pixel lies before the centre of its block, in large pixels."""
+        return (self.solver.scale - 1) / 2 if self.solver.align == "corner" else 0.0
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, Image.Image):
+            return self._picture(Picture.from_pil(inpt)).to_pil()
+        if isinstance(inpt, _Geometry):
+            return self._geometry(inpt)
+        if isinstance(inpt, tv_tensors.Mask):
+            return tv_tensors.wrap(self._mask(inpt.as_subclass(Tensor)), like=inpt)
+        if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+            return tv_tensors.wrap(self._image(inpt.as_subclass(Tensor)), like=inpt)
+        if isinstance(inpt, tv_tensors.TVTensor) or inpt.ndim < 2:
+            return inpt
+        return self._image(inpt)
+
+    def _move(self, shapes: Any, distance: float) -> Any:
+        return v2.functional.affine(shapes, 0.0, [distance, distance], 1.0, [0.0, 0.0]) if distance else shapes
+
+    def _image(self, image: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _picture(self, picture: Picture) -> Picture:
+        raise NotImplementedError
+
+    def _mask(self, mask: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _geometry(self, shapes: Any) -> Any:
+        raise NotImplementedError
+
+
+class SuperResolve(_Resample):
+    """Enlarge images and videos with `EBSRSolver`, whose arguments these are. Masks, boxes and key points follow."""
+
+    def __init__(self, scale: int, kernel: KernelLike = "bicubic", **options: Any) -> None:
+        super().__init__(EBSRSolver(scale, kernel, **options))
+
+    def __repr__(self) -> str:
+        return f"SuperResolve({self.solver.extra_repr()})"
+
+    def _image(self, image: Tensor) -> Tensor:
+        return self.solver(image)
+
+    def _picture(self, picture: Picture) -> Picture:
+        return upscale_picture(self.solver, picture)
+
+    def _mask(self, mask: Tensor) -> Tensor:
+        scale = self.solver.scale
+        for dim in (-2, -1):
+            nearest = (torch.arange(scale * mask.shape[dim], device=mask.device) + int(self._shift)) // scale
+            mask = mask.index_select(dim, nearest.clamp_max(mask.shape[dim] - 1))
+        return mask
+
+    def _geometry(self, shapes: Any) -> Any:
+        size = [self.solver.scale * side for side in shapes.canvas_size]
+        return self._move(v2.functional.resize(shapes, size), -self._shift)
+
+
+class Degrade(_Resample):
+    """Crop to a multiple of the scale, blur, decimate and add noise. Masks, boxes and key points follow.
+
+    ``noise_std`` is in the input's units, and the noise comes from torch's global generator, as in other transforms.
+    The other arguments are those of `EBSRSolver`.
+    """
+
+    def __init__(
+        self,
+        scale: int,
+        kernel: KernelLike = "bicubic",
+        *,
+        align: str = "center",
+        boundary: str = "symmetric",
+        noise_std: float | None = 0.0,
+    ) -> None:
+        # The forward model is linear, so no range of values is suspect.
+        unlimited = torch.finfo(torch.float32).max
+        super().__init__(EBSRSolver(scale, kernel, align=align, boundary=boundary, prior="dct", data_range=unlimited))
+        self.noise_std = float(checks.noise_levels(noise_std or 0.0))
+
+    def __repr__(self) -> str:
+        settings = self.solver.settings()
+        shown = ", ".join(f"{name}={settings[name]!r}" for name in ("scale", "kernel", "align", "boundary"))
+        return f"Degrade({shown}, noise_std={self.noise_std})"
+
+    def _cropped_size(self, size: Any) -> list[int]:
+        height, width = size[-2:]
+        if min(height, width) < self.solver.scale:
+            raise ValueError(f"a {height}×{width} image is smaller than the scale {self.solver.scale}")
+        return [side - side % self.solver.scale for side in (height, width)]
+
+    def _reduce(self, image: Tensor, noise_std: float) -> Tensor:
+        checks.check_images(image, self.solver.data_range)
+        height, width = self._cropped_size(image.shape)
+        small = self.solver.degrade(image[..., :height, :width].to(working_dtype(image.dtype)))
+        return to_dtype(small + noise_std * torch.randn_like(small) if noise_std else small, image.dtype)
+
+    def _image(self, image: Tensor) -> Tensor:
+        return self._reduce(image, self.noise_std)
+
+    def _picture(self, picture: Picture) -> Picture:
+        if picture.alpha is None:
+            return Picture(self._image(picture.pixels), None, picture.profile)
+        return Picture(self._image(fill_hidden(picture)), self._reduce(picture.alpha, 0.0), picture.profile)
+
+    def _mask(self, mask: Tensor) -> Tensor:
+        height, width = self._cropped_size(mask.shape)
+        scale = self.solver.scale
+        first = 0 if self._shift else scale // 2
+        return mask[..., first:height:scale, first:width:scale].clone()
+
+    def _geometry(self, shapes: Any) -> Any:
+        height, width = self._cropped_size(shapes.canvas_size)
+        shapes = v2.functional.crop(self._move(shapes, self._shift), 0, 0, height, width)
+        return v2.functional.resize(shapes, [height // self.solver.scale, width // self.solver.scale])
