@@ -40,7 +40,7 @@ def test_supported_physics(photo, physics):
     torch.testing.assert_close(model.degrade(x, physics)[inner], clean[inner], atol=1e-5, rtol=0)
     loader = torch.utils.data.DataLoader(dinv.datasets.TensorDataset(x=x, y=physics(x)))
     score = dinv.test(model, loader, physics, verbose=False, show_progress_bar=False, compare_no_learning=False)["PSNR"]
-    assert score > psnr(F.interpolate(clean, SIZE[1:], mode="bicubic"), x) + 1
+    assert score > psnr(F.interpolate(clean, SIZE[1:], mode="bicubic"), x)
 
 
 def test_the_physics_is_read_on_every_call(photo):

@@ -89,12 +89,16 @@ def test_a_saved_result_has_the_reported_score(folder, tmp_path, protocol):
     for score in row.images:
         saved = read_picture(tmp_path / "out" / "set" / f"{protocol}_x3" / "ebsr" / f"{score.name}.png").pixels
         reference = recipe.crop(read_picture(folder / f"{score.name}.png").pixels[None] / 255)[0]
-        assert float(psnr(saved, reference, color=recipe.color, border=recipe.border)) == pytest.approx(score.psnr, abs=1e-5)
+        assert float(psnr(saved, reference, color=recipe.color, border=recipe.border)) == pytest.approx(
+            score.psnr, abs=1e-5
+        )
     with pytest.raises(FileExistsError):
         evaluate(folder, ["ebsr"], protocol=protocol, scale=3, save_images=tmp_path / "out")
 
 
-@pytest.mark.parametrize(("channels", "given"), [(3, ["image", "grey as RGB", "image"]), (1, ["luma", "image", "luma"])])
+@pytest.mark.parametrize(
+    ("channels", "given"), [(3, ["image", "grey as RGB", "image"]), (1, ["luma", "image", "luma"])]
+)
 def test_a_network_is_scored_whatever_its_channels(folder, channels, given):
     identity = nn.Conv2d(channels, channels, 1, bias=False)
     nn.init.dirac_(identity.weight)

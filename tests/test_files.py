@@ -65,7 +65,15 @@ def test_modes_give_what_a_viewer_shows(small, enlarge, modes, name, shown):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "gain", "name"), [(np.uint16, 257, "a.png"), (np.uint16, 1, "a.png"), (">u2", 3, "a.tif"), (np.float32, 1e-6, "a.tif"), (np.float32, -40, "a.tif"), (np.int32, 9000, "a.tif")]
+    ("dtype", "gain", "name"),
+    [
+        (np.uint16, 257, "a.png"),
+        (np.uint16, 1, "a.png"),
+        (">u2", 3, "a.tif"),
+        (np.float32, 1e-6, "a.tif"),
+        (np.float32, -40, "a.tif"),
+        (np.int32, 9000, "a.tif"),
+    ],
 )
 def test_deep_images_keep_depth_and_values(small, enlarge, dtype, gain, name):
     grey = np.asarray(small.convert("L"))
@@ -104,7 +112,9 @@ def test_orientation_is_applied_once_and_the_profile_kept(small, enlarge, name):
 
 
 def test_a_profile_that_no_longer_applies_is_dropped(small, enlarge):
-    assert "icc_profile" not in enlarge(small.convert("CMYK"), "a.jpg", icc_profile=bytes(16) + b"CMYK" + bytes(200)).info
+    assert (
+        "icc_profile" not in enlarge(small.convert("CMYK"), "a.jpg", icc_profile=bytes(16) + b"CMYK" + bytes(200)).info
+    )
 
 
 @pytest.mark.parametrize("name", ["a.gif", "a.tif"])
@@ -197,7 +207,7 @@ KERNEL = np.array([[0.5, 1, 0.25], [0, 2, 1.5]])
         "0,5\t1\t0,25\n0\t2\t1,5",
         "0,5 1 0,25\n0 2 1,5",
         '"0,5",1,"0,25"\n0,2,"1,5"',
-        "% mesuré\n   5.0000000e-01   1.0000000e+00   2.5000000e-01\n   0.0000000e+00   2.0000000e+00   1.5000000e+00\n",
+        "% mesuré\n   5.0000e-01   1.0000e+00   2.5000e-01\n   0.0000000e+00   2.0000000e+00   1.5000000e+00\n",
         "[0.5 1 0.25;\n 0 2 1.5]",
     ],
 )
@@ -206,7 +216,12 @@ def test_text_kernels(tmp_path, text, encoding):
     np.testing.assert_allclose(read_kernel(tmp_path / "k.txt"), KERNEL / KERNEL.sum())
 
 
-@given(st.integers(0, 999), st.sampled_from([" ", ";", "\t", "|"]), st.sampled_from(".,"), st.sampled_from(["%.8f", "%.8e"]))
+@given(
+    st.integers(0, 999),
+    st.sampled_from([" ", ";", "\t", "|"]),
+    st.sampled_from(".,"),
+    st.sampled_from(["%.8f", "%.8e"]),
+)
 def test_tables_of_numbers_round_trip(seed, separator, decimal, style):
     random, text = np.random.default_rng(seed), io.StringIO()
     kernel = random.random(random.integers(2, 6, 2)) - 0.1
@@ -220,6 +235,8 @@ def test_tables_of_numbers_round_trip(seed, separator, decimal, style):
         ("0,5\n0,5", "ambiguous"),
         ("1,234;567\n1;2", "ambiguous"),
         ("0,05,0,9\n0,1,0,1", "ambiguous"),
+        ("1.234 567\n1 2", "ambiguous"),
+        ("#DIV/0!,1\n1,2", "line 1: '#DIV/0!'"),
         ("1 2 3\n1 2", "line 2"),
         ("1 2\n1 x", "line 2: 'x'"),
         ("nan nan\n1 2", "line 1: 'nan'"),

@@ -62,7 +62,9 @@ def test_tiled_draws_are_the_untiled_ones(astronaut, boundary):
 def test_mixture_components_are_drawn_with_their_posterior_odds():
     prior, image = load_prior("gsm"), 30 * torch.randn(1, 1, 3, 3)
     drawn = prior.draw_variances(
-        image, "circular", torch.linspace(0, 0.9999, 4000).view(-1, 1, 1, 1).expand(-1, 8, 3, 3)
+        image.expand(4000, -1, -1, -1),
+        "circular",
+        torch.linspace(0, 0.9999, 4000).view(-1, 1, 1, 1).expand(-1, 8, 3, 3),
     )
     variances = torch.tensor(LOG_VARIANCES).exp()
     response = (prior.filters[2] * image[0, 0]).sum()

@@ -18,7 +18,12 @@ def load(data, name):
 
 @pytest.mark.parametrize(
     ("protocol", "scale", "expected"),
-    [("bicubic", 2, (33.66, 0.9299)), ("bicubic", 3, (30.39, 0.8682)), ("bicubic", 4, (28.42, 0.8104)), ("bd", 3, (28.78, 0.8308))],
+    [
+        ("bicubic", 2, (33.66, 0.9299)),
+        ("bicubic", 3, (30.39, 0.8682)),
+        ("bicubic", 4, (28.42, 0.8104)),
+        ("bd", 3, (28.78, 0.8308)),
+    ],
 )
 def test_set5(data, protocol, scale, expected):
     results = evaluate(data / "Set5", ["bicubic", "ebsr+"], protocol=protocol, scale=scale)

@@ -57,15 +57,17 @@ def test_what_is_saved_for_backward_does_not_grow_with_the_cg_steps(grey):
     assert saved(2) == saved(20) > 0
 
 
-def test_training_improves_on_the_start(folder):
-    untrained, trained = (train(folder, Settings(steps=steps, batch_size=2)) for steps in (1, 40))
-    assert trained.provenance["validation_psnr"] > untrained.provenance["validation_psnr"] + 0.02
+def test_training_improves_on_the_start(folder, monkeypatch):
+    monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(4))
+    untrained, trained = (train(folder, Settings("adaptive", steps=steps, batch_size=2)) for steps in (1, 40))
+    assert trained.provenance["validation_psnr"] > untrained.provenance["validation_psnr"] + 0.1
 
 
 @pytest.mark.parametrize("kind", ["foe", "adaptive"])
 def test_a_resumed_run_ends_like_an_unbroken_one(folder, tmp_path, monkeypatch, kind):
     settings, checkpoint = Settings(prior=kind, steps=4, batch_size=1), tmp_path / "checkpoint"
     monkeypatch.setattr(fit, "validation_psnr", lambda *_: 0.0)
+    monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(4))
     expected = train(folder, settings).state_dict()
     write = fit.write_record
 
@@ -82,12 +84,14 @@ def test_a_resumed_run_ends_like_an_unbroken_one(folder, tmp_path, monkeypatch, 
     torch.testing.assert_close(train(folder, settings, checkpoint=checkpoint).state_dict(), expected, atol=0, rtol=0)
 
 
-def test_the_command_writes_a_prior_that_the_solver_loads(folder, tmp_path, grey, capsys):
+def test_the_command_writes_a_prior_that_the_solver_loads(folder, tmp_path, grey, capsys, monkeypatch):
+    monkeypatch.setattr("torch_ebsr.training.calibration.BATCHES", 8)
     output = tmp_path / "prior.pt"
     command = ["train", str(folder), "-o", str(output), "--steps", "2", "--objective", "contrastive-divergence"]
     assert main(command) == 0
     solver = EBSRSolver(2, prior=output)
     assert isinstance(solver.prior, MixturePrior) and solver.prior.provenance["images"] == 9
+    assert 0 < solver.prior.calibration.abs().max() < 2
     assert not solver(grey).equal(EBSRSolver(2, prior="dct")(grey))
     assert main(command) == 1
     assert "already exists" in capsys.readouterr().err

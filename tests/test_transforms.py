@@ -43,17 +43,25 @@ def test_annotations_are_scaled_and_labels_pass(small):
     assert large["points"].tolist() == [[6, 8]]
     assert large["labels"] is sample["labels"] and large["name"] == "a"
     back = Degrade(2)(large)
-    assert all(type(back[key]) is type(sample[key]) and back[key].equal(sample[key]) for key in ("mask", "boxes", "points"))
+    assert all(
+        type(back[key]) is type(sample[key]) and back[key].equal(sample[key]) for key in ("mask", "boxes", "points")
+    )
 
 
 @pytest.mark.parametrize("align", ["center", "corner"])
 def test_annotations_stay_on_their_object(align):
     image = torch.zeros(1, 15, 15)
     image[0, 6:9, 6:9] = 1
-    sample = (tv_tensors.Image(image), tv_tensors.Mask(image.byte()), tv_tensors.KeyPoints([[7.5, 7.5]], canvas_size=(15, 15)))
+    sample = (
+        tv_tensors.Image(image),
+        tv_tensors.Mask(image.byte()),
+        tv_tensors.KeyPoints([[7.5, 7.5]], canvas_size=(15, 15)),
+    )
     image, mask, point = SuperResolve(3, align=align)(sample)
     for item in (image, mask):
-        assert float(item.sum((0, 1)).float() @ (torch.arange(45) + 0.5) / item.sum()) == pytest.approx(float(point[0, 0]), abs=0.1)
+        assert float(item.sum((0, 1)).float() @ (torch.arange(45) + 0.5) / item.sum()) == pytest.approx(
+            float(point[0, 0]), abs=0.1
+        )
     _, mask, point = Degrade(3, align=align)(image, mask, point)
     assert mask.equal(sample[1]) and point.tolist() == [pytest.approx([7.5, 7.5])]
 

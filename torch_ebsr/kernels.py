@@ -155,7 +155,7 @@ def _place(kernel: str | Array, scale: int, align: str) -> tuple[Array, list[int
     for axis in (0, 1):
         if centred and (weights.shape[axis] - scale) % 2:
             # The kernel's middle must move by half a pixel. Cubic resampling does so without widening it.
-            weights = np.apply_along_axis(np.convolve, axis, weights, cubic(np.arange(4) - 1.5))
+            weights = np.apply_along_axis(np.convolve, axis, weights, cubic(np.linspace(-1.5, 1.5, 4)))
         size = weights.shape[axis]
         first = (scale - size) // 2 if centred else size // 2 + 1 - size
         used = np.flatnonzero(weights.any(1 - axis))
@@ -174,8 +174,8 @@ def place_kernel(kernel: KernelLike, scale: int, align: str = "center") -> Taps:
         raise ValueError(f"align must be one of {ALIGNMENTS}, got {align!r}")
     placed = [_place(single, scale, align) for single in split_kernels(kernel)]
     # The shared support covers at least one input pixel's block, so that no margin is negative.
-    first = np.min([[0, 0], *(start for _, start in placed)], 0)
-    last = np.max([[scale, scale], *(np.add(start, weights.shape) for weights, start in placed)], 0)
+    first = np.min([start for _, start in placed], 0).clip(max=0)
+    last = np.max([np.add(start, weights.shape) for weights, start in placed], 0).clip(min=scale)
     stack = np.zeros((len(placed), *(last - first)))
     for target, (weights, start) in zip(stack, placed, strict=True):
         top, left = start - first

@@ -18,7 +18,7 @@ BLOCK = 48
 def _white_noise(piece: Piece, key: Sequence[int], shape: Sequence[int]) -> Tensor:
     """``(*shape, h, w)`` for the pixels that ``piece`` reads."""
     spans = (piece.rows, piece.columns)
-    indices = [span.index(torch.device("cpu")) for span in spans]
+    indices = [span.sources(torch.device("cpu")) for span in spans]
     blocks = [sorted(set((index // BLOCK).tolist())) for index in indices]
     sides = [min(BLOCK, span.size) for span in spans]
     field = torch.empty(*shape, len(blocks[0]), sides[0], len(blocks[1]), sides[1], dtype=torch.float32)

@@ -191,7 +191,7 @@ class EBSRSolver(nn.Module):
         """``(n, ..., C, H, W)`` draws from the posterior, given the estimated γ and noise level.
 
         One seed is taken from ``generator``, or from torch's global one. ``calibrated`` multiplies the deviations
-        from the mean by ``prior.calibration``; without it their covariance is ``W⁻¹``.
+        from the mean by `Prior.spread_factor`; without it their covariance is ``W⁻¹``.
         """
         n = checks.whole_number("n", n, 1)
         with self._mode(lr, differentiable=False):
@@ -199,12 +199,12 @@ class EBSRSolver(nn.Module):
             seed = int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
             samples = self._canvas(problem, problem.dtype, n)
             at_once = max(1, SAMPLED_AT_ONCE * n // max(samples.numel(), 1))
-            factor = self.prior.calibration.to(problem.planes) if calibrated else 1.0
             for piece, solved in self._solve_pieces(problem, chroma_posterior=True):
                 for first in range(0, n, at_once):
                     keys = [(seed, image, first) for image in range(len(samples))[piece.images]]
-                    spread = factor * deviations(piece, solved.posteriors, keys, min(at_once, n - first))
-                    draws = problem.restore(solved.planes + spread.transpose(0, 1), piece.images)
+                    spread = deviations(piece, solved.posteriors, keys, min(at_once, n - first)).transpose(0, 1)
+                    spread *= self._spread_factor(problem, piece) if calibrated else 1
+                    draws = problem.restore(solved.planes + spread, piece.images)
                     piece.write(samples[:, first : first + at_once], draws.transpose(0, 1))
             return problem.unflatten(samples.transpose(0, 1).contiguous(), 1)
 
@@ -225,14 +225,13 @@ class EBSRSolver(nn.Module):
         with self._mode(lr, differentiable=False):
             problem = self._problem(lr, kernel, noise_std)
             std = self._canvas(problem, lr.dtype if lr.is_floating_point() else problem.planes.dtype)
-            factor = self.prior.calibration.to(problem.planes) if calibrated else 1.0
             for piece, solved in self._solve_pieces(problem, chroma_posterior=True):
                 total = torch.zeros_like(solved.planes)
                 for draw in range(n):
                     total += (
                         problem.channels(deviations(piece, solved.posteriors, [(draw,)] * len(total), 1)[:, 0]) ** 2
                     )
-                piece.write(std, factor * (total / n).sqrt())
+                piece.write(std, (total / n).sqrt() * (self._spread_factor(problem, piece) if calibrated else 1))
             return problem.unflatten(std)
 
     def settings(self) -> dict[str, Any]:
@@ -270,6 +269,10 @@ class EBSRSolver(nn.Module):
     def _canvas(self, problem: Problem, dtype: torch.dtype, *extra: int) -> Tensor:
         count, channels, height, width = problem.planes.shape
         return problem.planes.new_empty(count, *extra, channels, self.scale * height, self.scale * width, dtype=dtype)
+
+    def _spread_factor(self, problem: Problem, piece: Piece) -> Tensor:
+        noise_std = problem.plane_noise[piece.images, : problem.leading].mean(1)
+        return self.prior.spread_factor(problem.taps.select(piece.images), noise_std).view(-1, 1, 1, 1)
 
     def _infer(
         self, observed: Tensor, noise_std: Tensor, backend: Backend, prior: Prior, noise_is_given: bool

@@ -31,7 +31,7 @@ class Span(NamedTuple):
     ignored: tuple[int, int]
     boundary: str
 
-    def index(self, device: torch.device) -> Tensor:
+    def sources(self, device: torch.device) -> Tensor:
         """The image's pixels that the tile reads. It reads past a circular or open boundary."""
         return source_index(torch.arange(self.start, self.stop, device=device), self.size, self.boundary)
 
@@ -51,7 +51,7 @@ class Piece(NamedTuple):
 
     def read(self, planes: Tensor) -> Tensor:
         """This piece of the input ``(N, C, h, w)``, with its context."""
-        rows, columns = self.rows.index(planes.device), self.columns.index(planes.device)
+        rows, columns = self.rows.sources(planes.device), self.columns.sources(planes.device)
         return planes[self.images].index_select(2, rows).index_select(3, columns)
 
     def weights(self, like: Tensor) -> Tensor:

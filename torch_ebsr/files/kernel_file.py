@@ -21,8 +21,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_ADVICE = "save it with decimal points and no thousands separators"
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_NOT_FINITE = ("nan", "inf", "na", "n/a")
+# A spreadsheet's error value, such as #DIV/0!, is no comment.
+_COMMENT_OR_BRACKET = re.compile(r"^\s*%.*|#(?![A-Z/0]+[!?]|N/A).*|[][]")
+_ADVICE = "save it with decimal points, four or more decimals and no thousands separators"
 
 
 def _decode(content: bytes) -> str:
@@ -43,9 +46,10 @@ def _data_lines(text: str) -> dict[int, str]:
     """The lines by their number, without comments, empty rows, and titles above the first row of numbers."""
     lines: dict[int, str] = {}
     for number, line in enumerate(text.splitlines(), 1):
-        line = re.sub(r"^\s*%.*|#(?![A-Z]).*|^\s*#.*|[][]", "", line).strip(" ")
+        line = re.sub(_COMMENT_OR_BRACKET, "", line).strip(" ")
         words = [word for word in re.split(r"[\s,;|\"']+", line) if word]
-        if words and (lines or _NUMBER.fullmatch(words[0]) or sum(map(_is_number, words)) > len(words) / 2):
+        numeric = [_is_number(word) or word[0] == "#" or word.lower().lstrip("+-") in _NOT_FINITE for word in words]
+        if words and (lines or numeric[0] or sum(numeric) > len(words) / 2):
             lines[number] = line
         elif words and not lines and not re.match(r"sep=|\s*$", line):
             warnings.warn(f"line {number} of the kernel file is taken as a title: {line[:40]!r}", stacklevel=2)
@@ -96,9 +100,12 @@ def parse_kernel(text: str) -> Array:
                     f"line {number}: {cell!r} is ambiguous: commas seem both decimal and separators; {_ADVICE}"
                 )
         cells += row
-    commas = [cell for cell in cells if "," in cell]
-    if commas and (any("." in cell for cell in cells) or all(_THOUSANDS.fullmatch(cell) for cell in commas)):
-        raise ValueError(f"{commas[0]!r} is ambiguous: the comma may be decimal or mark thousands; {_ADVICE}")
+    marked = [cell for cell in cells if re.search("[.,]", cell)]
+    both_marks = "," in "".join(marked) and "." in "".join(marked)
+    # If every value has the mark, both readings give the same kernel.
+    some_plain = any(float(cell) for cell in cells if not re.search("[.,]", cell))
+    if both_marks or (marked and some_plain and all(map(_THOUSANDS.fullmatch, marked))):
+        raise ValueError(f"{marked[0]!r} is ambiguous: its mark may be decimal or separate thousands; {_ADVICE}")
     return np.array([float(cell.replace(",", ".")) for cell in cells]).reshape(len(rows), -1)
 
 

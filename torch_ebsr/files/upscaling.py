@@ -33,7 +33,7 @@ class _Prepared(NamedTuple):
     """A picture as the solver gets it: its values are ``low + unit · pixels``."""
 
     pixels: Tensor
-    noise_std: float | None
+    noise_std: Tensor | None
     low: float
     unit: float
 
@@ -48,7 +48,7 @@ def _prepare(solver: EBSRSolver, picture: Picture, device: torch.device | str) -
         raise ValueError("the image contains NaN or infinity")
     low = float(values.min())
     unit = (float(values.max()) - low or 1.0) / solver.data_range
-    noise_std = None if solver.noise_std is None else solver.noise_std / unit
+    noise_std = None if solver.noise_std is None else torch.tensor(solver.noise_std) / unit
     return _Prepared(((values - low) / unit).float(), noise_std, low, unit)
 
 

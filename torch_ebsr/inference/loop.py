@@ -11,9 +11,6 @@ from ..interpolation import interpolate
 from ..priors import Estimate, Prior
 from .implicit import posterior_mean
 
-# The last solve is the stiff one, so it may take this many times the steps.
-LAST_STEP_FACTOR = 2
-
 
 class Iterate(NamedTuple):
     """The posterior mean after one iteration, the γ and σ that gave it, the mean before it, and the CG steps taken."""
@@ -49,6 +46,6 @@ def empirical_bayes(
         # 4: γ from the responses K x and their spread under v.
         variances, memory = prior(Estimate(image, pixel_variances, noise_std, backend, memory))
     mean, _, steps = posterior_mean(
-        backend, prior.filters, variances, observed, image, stopping.times(LAST_STEP_FACTOR)
+        backend, prior.filters, variances, observed, image, stopping.times(prior.last_step_factor)
     )
     yield Iterate(mean, variances, noise_std, image, steps)

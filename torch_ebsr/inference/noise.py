@@ -6,6 +6,7 @@ summed out for each patch, so that only σ is shared, and no patch can explain t
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,21 +32,25 @@ CLIPPED_PIXELS, CLIPPED_EVIDENCE = 4, 1.0
 DOUBT, DOUBT_LEVEL = 0.6, 10.0
 
 
-def _patch_model(kernel: Array, scale: int, shape: tuple[int, int]) -> tuple[Array, Array]:
+@lru_cache(maxsize=64)
+def _patch_model(weights: bytes, width: int, scale: int, shape: tuple[int, int]) -> tuple[Array, Array]:
     """An orthonormal basis of zero-mean patches, and each slope's variance along it, with a mean of 1."""
+    kernel = np.frombuffer(weights).reshape(-1, width)
     side = scale * max(4 * PATCH, math.ceil(max(kernel.shape) / scale))
     frequency = 4 * np.sin(np.pi * np.arange(side) / side) ** 2
     laplacian = frequency[:, None] + frequency[: side // 2 + 1]
     laplacian[0, 0] = laplacian[1, 0]
     power = np.abs(np.fft.rfft2(kernel, (side, side))) ** 2 * laplacian ** (-SLOPES[:, None, None] / 2)
     rows, columns = scale * np.indices(shape).reshape(2, -1)
-    covariances = torch.from_numpy(
-        np.fft.irfft2(power, (side, side))[:, rows[:, None] - rows, columns[:, None] - columns]
+    covariances = np.fft.irfft2(power, (side, side))[:, rows[:, None] - rows, columns[:, None] - columns]
+    # Helmert's contrasts: an orthonormal basis of the patches with zero mean.
+    order = np.arange(1, len(rows))
+    zero_mean = (np.triu(np.ones((len(rows), len(order)))) - np.eye(len(rows), len(order), -1) * order) / np.hypot(
+        order, order**0.5
     )
-    zero_mean = torch.linalg.qr(torch.eye(len(rows), dtype=torch.float64) - 1 / len(rows)).Q[:, :-1]
-    basis = zero_mean @ torch.linalg.eigh(zero_mean.T @ covariances[len(SLOPES) // 2] @ zero_mean).eigenvectors
-    spectra = ((covariances @ basis) * basis).sum(1).clamp_min(1e-300)
-    return basis.numpy(), (spectra / spectra.mean(1, keepdim=True)).numpy()
+    basis = zero_mean @ np.linalg.eigh(zero_mean.T @ covariances[len(SLOPES) // 2] @ zero_mean)[1]
+    spectra = np.maximum(((covariances @ basis) * basis).sum(1), 1e-300)
+    return basis, spectra / spectra.mean(1, keepdims=True)
 
 
 def _patches(y: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -74,7 +79,7 @@ class _Likelihood(NamedTuple):
 
 def _estimate(y: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
     patches = _patches(y, shape).double()
-    models = [_patch_model(kernel, taps.scale, shape) for kernel in taps.weights]
+    models = [_patch_model(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
     basis, spectra = (as_tensor(np.stack(part), patches) for part in zip(*models, strict=True))
     fine = _Likelihood(
         (patches @ basis).square(),

@@ -10,7 +10,7 @@ from ..cg import Stopping
 from ..operators import FilterBank
 
 # A draw starts from zero, and must converge in the smooth directions too, where most of its variance is.
-SAMPLING = Stopping(steps=400, tolerance=1e-3)
+SAMPLING = Stopping(steps=200, tolerance=1e-3)
 
 
 class Gaussian(NamedTuple):

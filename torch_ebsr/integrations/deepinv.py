@@ -53,8 +53,9 @@ def _read(physics: Any) -> _Model:
         raise ValueError(f"the physics {name} has no filter")
     if physics.filter is not None and physics.filter.ndim != 4:
         raise ValueError(f"the filter of {name} must be (B, C, h, w), got shape {tuple(physics.filter.shape)}")
-    kernel = "none" if physics.filter is None else physics.filter
-    return _Model(getattr(physics, "factor", 1), kernel, "corner", getattr(physics, "padding", "circular"))
+    if physics.filter is None:
+        return _Model(physics.factor, "none", "corner", "symmetric")
+    return _Model(getattr(physics, "factor", 1), physics.filter, "corner", getattr(physics, "padding", "circular"))
 
 
 def _split(images: Tensor, model: _Model) -> tuple[Tensor, KernelLike, Tensor]:
@@ -130,5 +131,6 @@ class EBSRReconstructor(Reconstructor):
             sigma = torch.as_tensor(physics.noise_model.sigma).to(y)
             sigma = sigma.reshape(len(y) if sigma.ndim and len(sigma) == len(y) else 1, -1).square().mean(1).sqrt()
             noise_std = sigma.expand(len(y)).repeat_interleave(len(images) // len(y)) / gain.flatten().abs()
-        x = extend(solver(images / gain, noise_std=noise_std), *model.margins, "replicate")
+        rows, columns = model.margins
+        x = extend(solver(images / gain, noise_std=noise_std), rows, columns, "replicate")
         return x.reshape(*y.shape[:2], *x.shape[2:])[..., :height, :width]

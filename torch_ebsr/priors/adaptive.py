@@ -1,15 +1,14 @@
 """EBSR+: a small network sets the filter variances from their neighbourhood. This is not in the paper."""
 
 import math
+from collections.abc import Iterator
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..boundary import extend
-from ..kernels import as_tensor
-from .base import Estimate, Prior, dct_filters
+from .base import Estimate, Prior, dct_filters, describe_degradation
 
 CHANNELS = 48
 # The network reads the responses of this many filters, which span all zero-mean 3×3 patches.
@@ -17,6 +16,10 @@ READ_FILTERS = 8
 # Bounds that keep the linear systems solvable and the recurrence finite on any input.
 LOG_VARIANCE_RANGE = (0.0, 15.0)
 MEMORY_LIMIT = 6.0
+# The network's output depends on blocks up to this far away.
+REACH = 4
+# Blocks that a CPU takes at once. Larger feature maps leave the cache, and each costs fresh pages from the system.
+CPU_STRIP = 12_000
 
 
 def _directional_filters() -> Tensor:
@@ -29,14 +32,13 @@ def _directional_filters() -> Tensor:
     return F.normalize(filters.flatten(0, 1), dim=1).view(8, 3, 3)
 
 
-def _describe(estimate: Estimate) -> Tensor:
-    """Noise level, scale and kernel width as ``(N, 3)``, held within the ranges seen in training."""
-    taps = estimate.backend.taps
-    width = np.clip(-0.25 * np.log((taps.weights**2).sum((1, 2))), 0, 1.3) - 0.6
-    scale = np.full_like(width, math.log(min(taps.scale, 4)) - 0.9)
-    blur = as_tensor(2 * np.stack([width, scale], 1), estimate.image).expand(len(estimate.image), -1)
-    noise = estimate.noise_std.view(-1, 1).clamp_max(20).asinh() - 1
-    return torch.cat([noise, blur], 1)
+def _strips(count: int, rows: int, columns: int, device: torch.device) -> Iterator[tuple[slice, int, int]]:
+    """Cover a batch with runs of whole images, or with bands of rows."""
+    budget = CPU_STRIP if device.type == "cpu" else count * rows * columns
+    together, bands = max(budget // (rows * columns), 1), min(math.ceil(rows * columns / budget), math.ceil(rows / 32))
+    for first in range(0, count, together):
+        for band in range(bands):
+            yield slice(first, first + together), rows * band // bands, rows * (band + 1) // bands
 
 
 class AdaptivePrior(Prior):
@@ -49,6 +51,7 @@ class AdaptivePrior(Prior):
     iterations = 5
     cg_steps = 20
     working_noise_std = 0.7
+    last_step_factor = 8
     tracked_iterations = 4
 
     def __init__(self) -> None:
@@ -93,8 +96,19 @@ class AdaptivePrior(Prior):
         )
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
-        height, width = estimate.image.shape[2:]
-        padded = extend(estimate.image, (1, 1 + height % 2), (1, 1 + width % 2), estimate.backend.boundary)
-        shifts = self.condition(_describe(estimate)).view(-1, 3, CHANNELS, 1, 1)
-        variances, memory = self._variances(padded, shifts, estimate.memory)
-        return variances.flatten(4).flatten(2, 3)[..., :height, :width], memory
+        image, boundary = estimate.image, estimate.backend.boundary
+        height, width = image.shape[2:]
+        # The network pads with zeros at an edge, and a circular image has none.
+        wrap = 2 * REACH if boundary == "circular" else 0
+        padded = extend(image, (wrap + 1, wrap + 1 + height % 2), (wrap + 1, wrap + 1 + width % 2), boundary)
+        shifts = self.condition(describe_degradation(estimate.backend.taps, estimate.noise_std)).view(-1, 3, CHANNELS, 1, 1)
+        rows, columns = (size // 2 - 1 for size in padded.shape[2:])
+        variances = image.new_empty(len(image), len(self.raw_filters), rows, 2, columns, 2)
+        memory = image.new_empty(len(image), rows, columns, CHANNELS).permute(0, 3, 1, 2)
+        for images, first, last in _strips(len(image), rows, columns, image.device):
+            start, stop = max(first - REACH, 0), min(last + REACH, rows)
+            carried = None if estimate.memory is None else estimate.memory[images, :, start:stop]
+            results = self._variances(padded[images, :, 2 * start : 2 * stop + 2], shifts[images], carried)
+            for target, result in zip((variances, memory), results, strict=True):
+                target[images, :, first:last] = result[:, :, first - start : last - start]
+        return variances.flatten(4).flatten(2, 3)[..., wrap : wrap + height, wrap : wrap + width], memory

@@ -6,10 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..backends import Backend
+from ..kernels import Taps, as_tensor
 
 # Of state dicts, prior files and checkpoints.
 FORMAT_VERSION = 1
@@ -34,6 +36,14 @@ def dct_filters() -> Tensor:
     return torch.einsum("ai,bj->abij", basis, basis).reshape(9, 3, 3)[1:].clone()
 
 
+def describe_degradation(taps: Taps, noise_std: Tensor) -> Tensor:
+    """Noise level, kernel width and scale as ``(N, 3)`` numbers near zero, held within the ranges of training."""
+    width = np.clip(-0.25 * np.log((taps.weights**2).sum((1, 2))), 0, 1.3) - 0.6
+    scale = np.full_like(width, math.log(min(taps.scale, 4)) - 0.9)
+    blur = as_tensor(2 * np.stack([width, scale], 1), noise_std).expand(len(noise_std), -1)
+    return torch.cat([noise_std.reshape(-1, 1).clamp_max(20).asinh() - 1, blur], 1)
+
+
 def _check_version(module: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     version = int(state.get(f"{prefix}format_version", FORMAT_VERSION))
     if version != FORMAT_VERSION:
@@ -51,10 +61,12 @@ class Prior(nn.Module, ABC):
     cg_steps = 10
     #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
     working_noise_std = 1.5
+    #: The last solve is the stiff one, and may take this many times the steps.
+    last_step_factor = 2
     #: Training takes gradients through this many iterations.
     tracked_iterations = 10
 
-    #: The factor on posterior deviations that makes 90% intervals cover 90% of held-out training pixels.
+    #: The intercept and slopes of the logarithm of `spread_factor`.
     calibration: Tensor
 
     def __init__(self, filters: Tensor) -> None:
@@ -63,7 +75,7 @@ class Prior(nn.Module, ABC):
             raise ValueError(f"filters must have shape (L, 3, 3), got {tuple(filters.shape)}")
         self.raw_filters = nn.Parameter(filters.clone())
         self.log_initial_variance = nn.Parameter(torch.full((len(filters),), math.log(800.0)))
-        self.register_buffer("calibration", torch.ones(()))
+        self.register_buffer("calibration", torch.zeros(4))
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
         self.register_load_state_dict_pre_hook(_check_version)
         #: How the prior was trained, as plain values.
@@ -81,6 +93,11 @@ class Prior(nn.Module, ABC):
             return self
         converted = {id(tensor): tensor.to(like) for tensor in (*self.parameters(), *self.buffers())}
         return copy.deepcopy(self, converted)
+
+    def spread_factor(self, taps: Taps, noise_std: Tensor) -> Tensor:
+        """For each image, the factor on posterior deviations with which error bars held on held-out training images."""
+        calibration = self.calibration.to(noise_std)
+        return (calibration[0] + describe_degradation(taps, noise_std) @ calibration[1:]).exp()
 
     def initial_variances(self, image: Tensor) -> Tensor:
         """γ for the first iteration, which starts from the interpolated ``image``."""

@@ -7,7 +7,7 @@ from ..operators import FilterBank
 from .closed_form import ClosedFormPrior
 
 # The logarithms of the mixtures' variances, for unit-norm filters on the 0–255 scale.
-LOG_VARIANCES = (0.0, 1.5, 3.0, 4.5, 6.0, 7.5, 9.0, 10.5)
+LOG_VARIANCES = (-1.0, 1.0, 3.0, 4.5, 6.0, 7.5, 9.0, 11.0, 13.0)
 
 
 class MixturePrior(ClosedFormPrior):
@@ -19,7 +19,7 @@ class MixturePrior(ClosedFormPrior):
 
     def __init__(self) -> None:
         super().__init__()
-        start = -0.5 * (torch.tensor(LOG_VARIANCES) - 6).abs()
+        start = 0.5 * torch.tensor(LOG_VARIANCES).clamp_max(9)
         self.log_mixture = nn.Parameter(start.repeat(len(self.raw_filters), 1))
 
     def _log_components(self, image: Tensor, boundary: str) -> Tensor:

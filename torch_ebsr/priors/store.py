@@ -22,6 +22,8 @@ KINDS: dict[str, Callable[[], Prior]] = {
 # A released name keeps its weights, so that cited numbers stay true. New weights get a new name.
 PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct")
 WEIGHTS = Path(__file__).with_name("weights")
+# From `fit_calibration`, on the held-out images of the shipped priors.
+DCT_CALIBRATION = (0.2481, -0.0660, -0.0549, 0.0581)
 PRIOR_FORMAT = "torch_ebsr prior"
 
 
@@ -72,7 +74,9 @@ def load_prior(prior: PathLike | Prior) -> Prior:
     if isinstance(prior, Prior):
         return prior
     if prior == "dct":
-        return ClosedFormPrior().requires_grad_(False)
+        untrained = ClosedFormPrior()
+        untrained.calibration = torch.tensor(DCT_CALIBRATION)
+        return untrained.requires_grad_(False)
     path = WEIGHTS / f"{prior}.pt" if prior in PRIOR_NAMES else prior
     if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
         names = ", ".join(map(repr, PRIOR_NAMES))

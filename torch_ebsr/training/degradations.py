@@ -48,7 +48,7 @@ def _anisotropic_gaussian(scale: int, random: Generator) -> Array:
     return np.exp(-0.5 * ((along / sigmas[0]) ** 2 + (across / sigmas[1]) ** 2))
 
 
-def _motion(random: Generator) -> Array:
+def motion_kernel(random: Generator) -> Array:
     """The trace of a smooth random walk, drawn with a soft pen."""
     heading = random.uniform(0, 2 * np.pi) + random.normal(0, random.uniform(0.1, 0.5), 40).cumsum()
     path = np.stack([np.cos(heading), np.sin(heading)]).cumsum(1) * random.uniform(0.1, 0.55)
@@ -69,7 +69,7 @@ def random_kernel(scale: int, random: Generator) -> str | Array:
         return f"gaussian:{sigma}:{2 * max(scale, 2) + 1}"
     if kind < 0.82:
         return f"gaussian:{sigma}"
-    return _anisotropic_gaussian(scale, random) if kind < 0.89 else _motion(random)
+    return _anisotropic_gaussian(scale, random) if kind < 0.89 else motion_kernel(random)
 
 
 def random_batch(images: Sequence[Tensor], count: int, random: Generator, side: int = PATCH) -> Batch:

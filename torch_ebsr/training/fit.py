@@ -16,6 +16,7 @@ from .. import checks
 from ..atomic import PathLike
 from ..priors import Prior, load_prior
 from ..priors.store import new_prior, read_record, write_record
+from .calibration import fit_calibration
 from .contrastive import contrastive_divergence_loss
 from .data import load_training_images, split_images
 from .discriminative import reconstruction_loss, validation_psnr
@@ -125,5 +126,6 @@ def train(
             write_record(checkpoint, CHECKPOINT_FORMAT, content, overwrite=True)
         if progress and step % max(steps // VALIDATIONS, CHECKPOINT_INTERVAL) == 0:
             bar.set_postfix_str(f"validation {validate():.2f} dB")
+    prior.calibration.copy_(fit_calibration(prior, held_out, np.random.default_rng(settings.seed)))
     prior.provenance = {**run, "folder": Path(folder).resolve().name, "validation_psnr": validate()}
     return prior.requires_grad_(False)

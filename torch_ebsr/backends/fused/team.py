@@ -35,7 +35,7 @@ _yield = types.ExternalFunction("torch_ebsr_yield", types.int32())
 
 def compiled(function: Callable[..., Any], **options: bool) -> Any:
     """Compile code that allocates nothing, so that it needs no reference counts."""
-    return njit(function, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)  # type: ignore[call-overload]
+    return njit(function, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)
 
 
 def inner(function: Callable[..., Any]) -> Any:
