@@ -57,7 +57,9 @@ def histograms(args: Namespace) -> str:
         steps = torch.cat([inside.diff(dim=-1).flatten(), inside.diff(dim=-2).flatten()])
         curves.semilogy(levels, np.histogram(steps, np.arange(-151.5, 152, 3), density=True)[0], label=name)
         rows.append([name, float(steps.std()), float(steps.pow(4).mean() / steps.var() ** 2)])
-    curves.semilogy(levels, [NormalDist(0, float(steps.std())).pdf(float(level)) for level in levels], ":", label="Gaussian")
+    curves.semilogy(
+        levels, [NormalDist(0, float(steps.std())).pdf(float(level)) for level in levels], ":", label="Gaussian"
+    )
     curves.set(ylim=(1e-6, 1), xlabel="difference of neighbouring pixels", ylabel="density")
     curves.legend()
     pictures.imshow(samples[:6, 0].view(2, 3, 62, 62).transpose(1, 2).reshape(124, -1), cmap="gray", vmin=0, vmax=255)

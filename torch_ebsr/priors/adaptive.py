@@ -101,7 +101,9 @@ class AdaptivePrior(Prior):
         # The network pads with zeros at an edge, and a circular image has none.
         wrap = 2 * REACH if boundary == "circular" else 0
         padded = extend(image, (wrap + 1, wrap + 1 + height % 2), (wrap + 1, wrap + 1 + width % 2), boundary)
-        shifts = self.condition(describe_degradation(estimate.backend.taps, estimate.noise_std)).view(-1, 3, CHANNELS, 1, 1)
+        shifts = self.condition(describe_degradation(estimate.backend.taps, estimate.noise_std)).view(
+            -1, 3, CHANNELS, 1, 1
+        )
         rows, columns = (size // 2 - 1 for size in padded.shape[2:])
         variances = image.new_empty(len(image), len(self.raw_filters), rows, 2, columns, 2)
         memory = image.new_empty(len(image), rows, columns, CHANNELS).permute(0, 3, 1, 2)

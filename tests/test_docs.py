@@ -1,0 +1,89 @@
+"""The examples in the README, the docs and the notebooks run, and the docs' claims on structure hold."""
+
+import ast
+import re
+import shlex
+import shutil
+import sys
+from types import SimpleNamespace
+
+import nbformat
+import pytest
+import yaml
+from conftest import ROOT
+from nbclient import NotebookClient
+
+from torch_ebsr import EBSRSolver
+from torch_ebsr.cli import main
+from torch_ebsr.files import Picture, write_picture
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def examples(page):
+    commands = [line for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("torch-ebsr")]
+    return blocks(page, "python"), commands
+
+
+@pytest.fixture
+def registry(monkeypatch):
+    """Stands in for BasicSR, whose last release does not import with current torchvision."""
+    classes = {}
+    registry = SimpleNamespace(register=lambda kind: classes.update({kind.__name__: kind}))
+    monkeypatch.setitem(sys.modules, "basicsr.utils.registry", SimpleNamespace(ARCH_REGISTRY=registry))
+    return classes
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
+@pytest.mark.usefixtures("registry")
+def test_examples_run(page, photo, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torch_ebsr.training.calibration.BATCHES", 2)
+    monkeypatch.setattr("torch_ebsr.training.fit.validation_psnr", lambda *_: 0.0)
+    for name in ("photo", "photos/a", "photos/b", "Set5/a", "Set5/b"):
+        write_picture(Picture((255 * photo).byte()), f"{name}.png")
+    write_picture(Picture((255 * photo[:, ::4, ::4]).byte()), "Set5_LR/ax4.png")
+    shutil.copy("Set5_LR/ax4.png", "Set5_LR/bx4.png")
+    (tmp_path / "psf.txt").write_text("1 2 1\n2 4 2\n1 2 1\n")
+    code, commands = examples(page)
+    for command in commands:
+        arguments = shlex.split(command, comments=True)[1:]
+        assert main(arguments + ["--steps", "1"] * (arguments[0] == "train")) == 0, command
+    exec("\n".join(code), {})
+
+
+def test_the_basicsr_recipe_builds_the_module(registry, photo):
+    page = ROOT / "docs" / "integrations.md"
+    exec(blocks(page, "python")[-1], {})
+    options = yaml.safe_load(blocks(page, "yaml")[0])["network_g"]
+    network = registry[options.pop("type")](**options).eval()
+    assert network(photo[None]).equal(EBSRSolver(4)(photo[None]))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_run(path, tmp_path):
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def test_imports_point_down_the_layers():
+    table = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8").split("\n\n")[2].splitlines()[2:]
+    layers = {name: depth for depth, row in enumerate(table) for name in re.findall(r"`(\w+)/?`", row.split("|")[2])}
+    for path in (ROOT / "torch_ebsr").rglob("*.py"):
+        parts = path.relative_to(ROOT / "torch_ebsr").with_suffix("").parts
+        if parts[0].startswith("__"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    assert name == "__version__" or layers[name.split(".")[0]] >= layers[parts[0]], f"{path}: {name}"
