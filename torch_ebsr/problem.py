@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .checks import one_or_each
 from .color import COLOR_SPACES
-from .inference.noise import MIN_NOISE_STD, estimate_noise
+from .inference.noise import MIN_NOISE_STD, clipped_pixels, estimate_noise
 from .kernels import Taps
 
 
@@ -38,8 +38,9 @@ class Problem:
         one_or_each("kernels", len(taps), self.batch_shape.numel())
 
         planes = images.reshape(-1, *images.shape[-3:]).to(working_dtype(images.dtype)) / self.unit
+        clipped = clipped_pixels(planes)
         if self.color_space:
-            planes = self.color_space.split(planes)
+            planes, clipped = self.color_space.split(planes), self.color_space.split(clipped)
         # The filters ignore a constant. Removing one saves digits, and the mid-range leaves flat images exactly zero.
         self.offset = (planes.amin((2, 3), keepdim=True) + planes.amax((2, 3), keepdim=True)).detach() / 2
         self.planes = planes - self.offset
@@ -50,8 +51,10 @@ class Problem:
             one_or_each("noise levels", len(noise_std), len(planes))
             levels = noise_std.to(planes)[:, None] / self.unit
         elif len(planes):
-            leading = self.planes[:, : self.leading].flatten(0, 1)
-            levels = estimate_noise(leading, taps.repeat(self.leading)).view(len(planes), -1) / self.noise_gains[0]
+            leading, clipped = (part[:, : self.leading].flatten(0, 1) for part in (self.planes, clipped))
+            levels = (
+                estimate_noise(leading, clipped, taps.repeat(self.leading)).view(len(planes), -1) / self.noise_gains[0]
+            )
         else:
             levels = planes.new_zeros(0, 1)
         self.levels = levels.expand(len(planes), -1)

@@ -56,7 +56,7 @@ def _names(folders: list[Path]) -> list[str]:
     paths = [folder.resolve() for folder in folders]
     if len(set(paths)) < len(paths):
         raise ValueError("a folder is given twice")
-    lengths = [1 + path.name.lower().rstrip("0123456789").endswith(GENERIC_NAMES, 0, 10) for path in paths]
+    lengths = [1 + (path.name.lower().rstrip("0123456789") in GENERIC_NAMES) for path in paths]
     while True:
         names = ["/".join(path.parts[-length:]) for path, length in zip(paths, lengths, strict=True)]
         if len(set(names)) == len(names):

@@ -23,12 +23,14 @@ PLANES_AT_ONCE = 64
 # The sharp image's power falls as frequency to the minus slope. The odds were chosen on held-out training images.
 SLOPES = np.array([0.0, 1.0, 2.0, 3.0, 4.0])
 SLOPE_LOG_ODDS = np.array([2.0, 1.0, 0.0, 0.0, -1.0])
-STRENGTHS = np.geomspace(0.01, 1e4, 26)
-# Clipped highlights and black bars show no noise. A patch with several pixels at the image's darkest or brightest
-# value therefore speaks against noise by at most this much log-likelihood.
-CLIPPED_PIXELS, CLIPPED_EVIDENCE = 4, 1.0
+STRENGTHS = np.geomspace(0.01, 3e4, 28)
+# Clipping a share f of Gaussian noise leaves about (1 − f) to this power of its variance. That is undone up to f = ½.
+CLIPPING_POWER = 1.55
+# Burnt highlights and black bars show no noise at all. So a patch with this share of clipped pixels speaks against
+# noise by at most this much log-likelihood.
+CLIPPED_SHARE, CLIPPED_EVIDENCE = 1 / 16, 1.0
 # Print and fine patterns resemble noise a little. So noise must earn up to this log-likelihood per patch, and half
-# of it at the level beside it.
+# of it at the level beside it. Beyond ×4 any input resembles noise more, and the margin grows with the scale.
 DOUBT, DOUBT_LEVEL = 0.6, 10.0
 
 
@@ -77,22 +79,22 @@ class _Likelihood(NamedTuple):
         return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
 
 
-def _estimate(y: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
+def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
     patches = _patches(y, shape).double()
+    share = _patches(clipped, shape).mean(-1)
     models = [_patch_model(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
     basis, spectra = (as_tensor(np.stack(part), patches) for part in zip(*models, strict=True))
     fine = _Likelihood(
-        (patches @ basis).square(),
+        (patches @ basis).square() / (1 - share[..., None]).clamp_min(0.5) ** CLIPPING_POWER,
         (spectra[:, :, None] * as_tensor(STRENGTHS, patches)[:, None]).flatten(1, 2),
         as_tensor(SLOPE_LOG_ODDS.repeat(len(STRENGTHS)), patches),
     )
     coarse = _Likelihood._make(part.detach().float() for part in fine)
     octaves = math.log(MIN_NOISE_STD) + math.log(2) * torch.arange(11, device=y.device, dtype=torch.float32)
-    extreme = (patches == y.amin((1, 2), keepdim=True)) | (patches == y.amax((1, 2), keepdim=True))
-    least = torch.where(extreme.sum(-1) >= CLIPPED_PIXELS, fine.of_patches(octaves[0]) - CLIPPED_EVIDENCE, -1e30)
+    least = torch.where(share >= CLIPPED_SHARE, fine.of_patches(octaves[0]) - CLIPPED_EVIDENCE, -1e30)
 
     def total(likelihood: _Likelihood, log_std: Tensor) -> Tensor:
-        doubt = DOUBT * torch.sigmoid(2 * (log_std - math.log(DOUBT_LEVEL)))
+        doubt = DOUBT * max(taps.scale / 4, 1) ** 2 * torch.sigmoid(2 * (log_std - math.log(DOUBT_LEVEL)))
         return likelihood.of_patches(log_std).maximum(least).mean(-1) - doubt
 
     # The best octave, then the peaks of two ever narrower parabolas.
@@ -103,10 +105,16 @@ def _estimate(y: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
     return best.exp().clamp_min(MIN_NOISE_STD).to(y.dtype)
 
 
-def estimate_noise(y: Tensor, taps: Taps) -> Tensor:
-    """σ for each plane of ``(N, h, w)``. Planes too small to tell are taken as clean."""
+def clipped_pixels(images: Tensor) -> Tensor:
+    """1 where a pixel of ``(..., h, w)`` has its plane's darkest or brightest value, and 0 elsewhere."""
+    extreme = (images == images.amin((-2, -1), keepdim=True)) | (images == images.amax((-2, -1), keepdim=True))
+    return extreme.to(images.dtype)
+
+
+def estimate_noise(y: Tensor, clipped: Tensor, taps: Taps) -> Tensor:
+    """σ for each plane of ``(N, h, w)``, given how far each pixel is clipped. Tiny planes are taken as clean."""
     shape = (min(PATCH, y.shape[1]), min(PATCH, y.shape[2]))
     if shape[0] * shape[1] < 16:
         return y.new_full(y.shape[:1], MIN_NOISE_STD)
     chunks = [slice(first, first + PLANES_AT_ONCE) for first in range(0, len(y), PLANES_AT_ONCE)]
-    return torch.cat([_estimate(y[chunk], taps.select(chunk), shape) for chunk in chunks])
+    return torch.cat([_estimate(y[chunk], clipped[chunk], taps.select(chunk), shape) for chunk in chunks])

@@ -1,17 +1,26 @@
 """The prior for chroma, whose edges are mostly those of luma."""
 
-import torch.nn.functional as F
 from torch import Tensor
 
+from ..boundary import extend
 from ..operators import FilterBank
 from .base import Estimate, Prior
 
 # Chroma's variances as a share of luma's, before chroma has been seen.
 INITIAL_SHARE = 0.1
 # The side of the window in which the share is measured.
-WINDOW = 7
+WINDOW = 11
 # Added to each side of the share, in units of luma's variances: flat regions get the ratio of the two.
 CHROMA_FLOOR, LUMA_FLOOR = 2e-4, 2e-3
+
+
+def _local_mean(x: Tensor, side: int, boundary: str) -> Tensor:
+    margin = (side // 2, side // 2)
+    x = extend(x, margin, margin, boundary)
+    for dim in (-2, -1):
+        first, *others = x.unfold(dim, side, 1).unbind(-1)
+        x = sum(others, first)
+    return x / side**2
 
 
 class GuidedPrior(Prior):
@@ -20,7 +29,7 @@ class GuidedPrior(Prior):
     It serves one solved luma image, and two chroma planes for each of its planes.
     """
 
-    iterations = 3
+    iterations = 2
     cg_steps = 20
     working_noise_std = 0.7
 
@@ -28,6 +37,8 @@ class GuidedPrior(Prior):
         super().__init__(filters.detach())
         self.shared_filters = filters
         self.bank = FilterBank(filters, boundary)
+        # Variances that jump from pixel to pixel would let chroma spike at the input's samples.
+        luma_variances = _local_mean(luma_variances.log(), 3, boundary).exp()
         self.guide = luma_variances.repeat_interleave(2, 0)
         self.luma_energy = self._energy(luma, luma_variances).repeat_interleave(2, 0)
 
@@ -36,10 +47,7 @@ class GuidedPrior(Prior):
         return self.shared_filters
 
     def _energy(self, image: Tensor, variances: Tensor) -> Tensor:
-        energy = (self.bank(image).square() / variances).mean(1, keepdim=True)
-        for window in ((WINDOW, 1), (1, WINDOW)):
-            energy = F.avg_pool2d(energy, window, 1, (window[0] // 2, window[1] // 2), count_include_pad=False)
-        return energy
+        return _local_mean((self.bank(image).square() / variances).mean(1, keepdim=True), WINDOW, self.bank.boundary)
 
     def initial_variances(self, image: Tensor) -> Tensor:
         return INITIAL_SHARE * self.guide

@@ -9,15 +9,18 @@ from torch import Tensor
 from ..inference.gibbs import sample_prior
 from ..priors import MixturePrior
 from .degradations import random_patches
+from .settings import Settings
 
 PATCH = 46
 SWEEPS = 5
 
 
-def contrastive_divergence_loss(prior: MixturePrior, images: Sequence[Tensor], count: int, random: Generator) -> Tensor:
+def contrastive_divergence_loss(
+    prior: MixturePrior, images: Sequence[Tensor], settings: Settings, random: Generator
+) -> Tensor:
     """The energy of patches, less that of short Gibbs chains that start from them."""
     generator = torch.Generator().manual_seed(int(random.integers(2**62)))
-    patches = random_patches(images, count, PATCH, random)
+    patches = random_patches(images, settings.batch_size, PATCH, random)
     # Undo the rounding to whole levels, whose spike at zero no mixture can fit.
     patches = patches - patches.mean((2, 3), keepdim=True) + torch.rand(patches.shape, generator=generator) - 0.5
     samples = sample_prior(prior, patches, SWEEPS, generator)

@@ -59,8 +59,13 @@ def motion_kernel(random: Generator) -> Array:
     return pen[0] @ pen[1].T
 
 
-def random_kernel(scale: int, random: Generator) -> str | Array:
-    """Bicubic, Gaussian (cut short or whole, round or not) or camera shake."""
+def random_kernel(scale: int, random: Generator, narrow: float) -> str | Array:
+    """Bicubic, Gaussian (cut short or whole, round or not) or camera shake.
+
+    A share ``narrow`` of the kernels are Gaussians too narrow to prevent aliasing.
+    """
+    if narrow and random.random() < narrow:
+        return f"gaussian:{random.uniform(0.12, 0.35) * max(scale, 2)}"
     kind = random.random()
     if kind < 0.42:
         return "bicubic"
@@ -72,11 +77,11 @@ def random_kernel(scale: int, random: Generator) -> str | Array:
     return _anisotropic_gaussian(scale, random) if kind < 0.89 else motion_kernel(random)
 
 
-def random_batch(images: Sequence[Tensor], count: int, random: Generator, side: int = PATCH) -> Batch:
+def random_batch(images: Sequence[Tensor], count: int, random: Generator, narrow: float = 0.0) -> Batch:
     """One scale, and a kernel and noise level for each patch: none, 8-bit rounding, or up to `MAX_NOISE_STD`."""
     scale = int(random.choice(list(SCALE_SHARES), p=list(SCALE_SHARES.values())))
-    taps = place_kernel([random_kernel(scale, random) for _ in range(count)], scale, random.choice(ALIGNMENTS))
-    sharp = random_patches(images, count, side, random)
+    taps = place_kernel([random_kernel(scale, random, narrow) for _ in range(count)], scale, random.choice(ALIGNMENTS))
+    sharp = random_patches(images, count, PATCH, random)
     gains = random.uniform(0.7, 1.3, count) * random.choice([1, -1], count, p=[0.8, 0.2])
     sharp = (sharp - sharp.mean((2, 3), keepdim=True)) * torch.tensor(gains).to(sharp).view(-1, 1, 1, 1)
     observed = BlurDecimate(taps, BOUNDARY)(sharp)

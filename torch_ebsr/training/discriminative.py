@@ -11,6 +11,7 @@ from ..cg import Stopping
 from ..inference.loop import Iterate, empirical_bayes
 from ..priors import Prior
 from .degradations import BOUNDARY, Batch, random_batch
+from .settings import Settings
 
 # Added to a patch's squared error before the logarithm, so that flat patches do not outweigh the rest.
 ERROR_FLOOR = 10.0
@@ -31,9 +32,9 @@ def _squared_error(state: Iterate, batch: Batch) -> Tensor:
     return (state.image - batch.sharp).square().mean((1, 2, 3))
 
 
-def reconstruction_loss(prior: Prior, images: Sequence[Tensor], count: int, random: Generator) -> Tensor:
+def reconstruction_loss(prior: Prior, images: Sequence[Tensor], settings: Settings, random: Generator) -> Tensor:
     """The mean log squared error on a random batch, with gradients through the last iterations."""
-    batch = random_batch(images, count, random)
+    batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels)
     tracked = prior.tracked_iterations
     untracked = int(random.integers(1, 3 * prior.iterations - tracked)) if random.random() < LONG_RUN_SHARE else 0
     # One more is asked for than is taken: the stiff last solve would cost much and teach nothing.

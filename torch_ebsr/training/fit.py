@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from .contrastive import contrastive_divergence_loss
 from .data import load_training_images, split_images
 from .discriminative import reconstruction_loss, validation_psnr
 from .optimizer import Optimizer
+from .settings import Settings
 
 CHECKPOINT_FORMAT = "torch_ebsr checkpoint"
 CHECKPOINT_INTERVAL = 50
@@ -32,7 +33,7 @@ MAX_GRADIENT_NORM = 0.3
 class Objective(NamedTuple):
     """A loss on a random batch, and the kind of prior that each ``prior`` setting starts from."""
 
-    loss: Callable[[Any, Sequence[Tensor], int, Generator], Tensor]
+    loss: Callable[[Any, Sequence[Tensor], Settings, Generator], Tensor]
     kinds: dict[str, str]
 
 
@@ -42,36 +43,10 @@ OBJECTIVES = {
 }
 
 
-@dataclass(frozen=True)
-class Settings:
-    """Everything that determines a training run, besides the images."""
-
-    #: ``"foe"`` or ``"adaptive"``.
-    prior: str = "foe"
-    objective: str = "reconstruction"
-    steps: int = 1000
-    batch_size: int = 4
-    #: A factor on all learning rates.
-    rate: float = 1.0
-    #: The share of the images that is held out.
-    validation: float = 0.1
-    seed: int = 0
-    #: A prior's name or file to start from, in place of an untrained one.
-    start: str | None = None
-
-    def __post_init__(self) -> None:
-        checks.one_of("objective", self.objective, OBJECTIVES)
-        checks.one_of(f"prior, with the objective {self.objective!r},", self.prior, OBJECTIVES[self.objective].kinds)
-        checks.whole_number("steps", self.steps, 1)
-        checks.whole_number("batch_size", self.batch_size, 1)
-        checks.whole_number("seed", self.seed, 0)
-        checks.positive_number("rate", self.rate)
-        if not 0 < self.validation < 1:
-            raise ValueError(f"validation must be a share between 0 and 1, got {self.validation!r}")
-
-
 def _first_prior(settings: Settings) -> Prior:
-    prior = new_prior(OBJECTIVES[settings.objective].kinds[settings.prior], settings.seed)
+    kinds = OBJECTIVES[checks.one_of("objective", settings.objective, OBJECTIVES)].kinds
+    name = checks.one_of(f"prior, with the objective {settings.objective!r},", settings.prior, kinds)
+    prior = new_prior(kinds[name], settings.seed)
     if settings.start is None:
         return prior
     start = load_prior(settings.start)
@@ -115,7 +90,7 @@ def train(
         # Each step has a generator of its own, so that resuming needs no random state.
         random = np.random.default_rng([settings.seed, step])
         with torch.enable_grad():
-            OBJECTIVES[settings.objective].loss(prior, training, settings.batch_size, random).backward()
+            OBJECTIVES[settings.objective].loss(prior, training, settings, random).backward()
         if torch.nn.utils.clip_grad_norm_(prior.parameters(), MAX_GRADIENT_NORM).isfinite():
             optimizer.advance(settings.rate * min(step / WARM_UP_STEPS, 1, (1 - (step - 1) / steps) / 0.7))
         else:

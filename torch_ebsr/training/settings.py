@@ -1,0 +1,35 @@
+"""The settings of a training run."""
+
+from dataclasses import dataclass
+
+from .. import checks
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that determines a training run, besides the images."""
+
+    #: ``"foe"`` or ``"adaptive"``.
+    prior: str = "foe"
+    objective: str = "reconstruction"
+    steps: int = 1000
+    batch_size: int = 4
+    #: A factor on all learning rates.
+    rate: float = 1.0
+    #: The share of the images that is held out.
+    validation: float = 0.1
+    #: The share of kernels that are too narrow to prevent aliasing.
+    narrow_kernels: float = 0.15
+    seed: int = 0
+    #: A prior's name or file to start from, in place of an untrained one.
+    start: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.whole_number("steps", self.steps, 1)
+        checks.whole_number("batch_size", self.batch_size, 1)
+        checks.whole_number("seed", self.seed, 0)
+        checks.positive_number("rate", self.rate)
+        if not 0 < self.validation < 1:
+            raise ValueError(f"validation must be a share between 0 and 1, got {self.validation!r}")
+        if not 0 <= self.narrow_kernels <= 1:
+            raise ValueError(f"narrow_kernels must be a share from 0 to 1, got {self.narrow_kernels!r}")
