@@ -87,3 +87,13 @@ class FilterBank(nn.Module):
         flipped = self.weight.to(responses).flip(-2, -1).transpose(0, 1)
         x = F.conv2d(responses, flipped, padding=sum(self.margin))
         return fold(x, self.margin, self.margin, self.boundary)
+
+
+def local_mean(x: Tensor, side: int, boundary: str) -> Tensor:
+    """The mean over a square window of odd ``side``."""
+    margin = (side // 2, side // 2)
+    x = extend(x, margin, margin, boundary)
+    for dim in (-2, -1):
+        first, *others = x.unfold(dim, side, 1).unbind(-1)
+        x = sum(others, first)
+    return x / side**2

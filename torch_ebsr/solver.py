@@ -16,6 +16,7 @@ from .cg import Stopping
 from .color import COLOR_SPACES
 from .inference.loop import Iterate, empirical_bayes
 from .inference.sampling import Gaussian
+from .inference.spread import spread_features
 from .interpolation import interpolate
 from .kernels import KernelLike, Taps, place_kernel
 from .operators import BlurDecimate
@@ -191,7 +192,7 @@ class EBSRSolver(nn.Module):
         """``(n, ..., C, H, W)`` draws from the posterior, given the estimated γ and noise level.
 
         One seed is taken from ``generator``, or from torch's global one. ``calibrated`` multiplies the deviations
-        from the mean by `Prior.spread_factor`; without it their covariance is ``W⁻¹``.
+        from the mean by a factor fitted in training; without it their covariance is ``W⁻¹``.
         """
         n = checks.whole_number("n", n, 1)
         with self._mode(lr, differentiable=False):
@@ -200,11 +201,11 @@ class EBSRSolver(nn.Module):
             samples = self._canvas(problem, problem.dtype, n)
             at_once = max(1, SAMPLED_AT_ONCE * n // max(samples.numel(), 1))
             for piece, solved in self._solve_pieces(problem, chroma_posterior=True):
+                factor = self._spread_factor(solved) if calibrated else 1
                 for first in range(0, n, at_once):
                     keys = [(seed, image, first) for image in range(len(samples))[piece.images]]
                     spread = deviations(piece, solved.posteriors, keys, min(at_once, n - first)).transpose(0, 1)
-                    spread *= self._spread_factor(problem, piece) if calibrated else 1
-                    draws = problem.restore(solved.planes + spread, piece.images)
+                    draws = problem.restore(solved.planes + factor * spread, piece.images)
                     piece.write(samples[:, first : first + at_once], draws.transpose(0, 1))
             return problem.unflatten(samples.transpose(0, 1).contiguous(), 1)
 
@@ -231,7 +232,7 @@ class EBSRSolver(nn.Module):
                     total += (
                         problem.channels(deviations(piece, solved.posteriors, [(draw,)] * len(total), 1)[:, 0]) ** 2
                     )
-                piece.write(std, (total / n).sqrt() * (self._spread_factor(problem, piece) if calibrated else 1))
+                piece.write(std, (total / n).sqrt() * (self._spread_factor(solved) if calibrated else 1))
             return problem.unflatten(std)
 
     def settings(self) -> dict[str, Any]:
@@ -270,9 +271,13 @@ class EBSRSolver(nn.Module):
         count, channels, height, width = problem.planes.shape
         return problem.planes.new_empty(count, *extra, channels, self.scale * height, self.scale * width, dtype=dtype)
 
-    def _spread_factor(self, problem: Problem, piece: Piece) -> Tensor:
-        noise_std = problem.plane_noise[piece.images, : problem.leading].mean(1)
-        return self.prior.spread_factor(problem.taps.select(piece.images), noise_std).view(-1, 1, 1, 1)
+    def _spread_factor(self, solved: _PieceSolution) -> Tensor:
+        """The calibration of a piece's leading planes. Chroma shares luma's."""
+        backend, filters, variances = solved.posteriors[0]
+        leading = solved.planes[:, : solved.noise_std.shape[1]]
+        image = leading.flatten(0, 1).unsqueeze(1)
+        features = spread_features(backend.taps, self.boundary, solved.noise_std.flatten(), filters, variances, image)
+        return (features @ self.prior.calibration.to(features)).exp().view(leading.shape)
 
     def _infer(
         self, observed: Tensor, noise_std: Tensor, backend: Backend, prior: Prior, noise_is_given: bool

@@ -66,7 +66,7 @@ class Prior(nn.Module, ABC):
     #: Training takes gradients through this many iterations.
     tracked_iterations = 10
 
-    #: The intercept and slopes of the logarithm of `spread_factor`.
+    #: The weights of `spread_features` with which error bars held on held-out training images.
     calibration: Tensor
 
     def __init__(self, filters: Tensor) -> None:
@@ -75,7 +75,7 @@ class Prior(nn.Module, ABC):
             raise ValueError(f"filters must have shape (L, 3, 3), got {tuple(filters.shape)}")
         self.raw_filters = nn.Parameter(filters.clone())
         self.log_initial_variance = nn.Parameter(torch.full((len(filters),), math.log(800.0)))
-        self.register_buffer("calibration", torch.zeros(4))
+        self.register_buffer("calibration", torch.zeros(6))
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
         self.register_load_state_dict_pre_hook(_check_version)
         #: How the prior was trained, as plain values.
@@ -93,11 +93,6 @@ class Prior(nn.Module, ABC):
             return self
         converted = {id(tensor): tensor.to(like) for tensor in (*self.parameters(), *self.buffers())}
         return copy.deepcopy(self, converted)
-
-    def spread_factor(self, taps: Taps, noise_std: Tensor) -> Tensor:
-        """For each image, the factor on posterior deviations with which error bars held on held-out training images."""
-        calibration = self.calibration.to(noise_std)
-        return (calibration[0] + describe_degradation(taps, noise_std) @ calibration[1:]).exp()
 
     def initial_variances(self, image: Tensor) -> Tensor:
         """γ for the first iteration, which starts from the interpolated ``image``."""

@@ -2,8 +2,7 @@
 
 from torch import Tensor
 
-from ..boundary import extend
-from ..operators import FilterBank
+from ..operators import FilterBank, local_mean
 from .base import Estimate, Prior
 
 # Chroma's variances as a share of luma's, before chroma has been seen.
@@ -12,15 +11,6 @@ INITIAL_SHARE = 0.1
 WINDOW = 11
 # Added to each side of the share, in units of luma's variances: flat regions get the ratio of the two.
 CHROMA_FLOOR, LUMA_FLOOR = 2e-4, 2e-3
-
-
-def _local_mean(x: Tensor, side: int, boundary: str) -> Tensor:
-    margin = (side // 2, side // 2)
-    x = extend(x, margin, margin, boundary)
-    for dim in (-2, -1):
-        first, *others = x.unfold(dim, side, 1).unbind(-1)
-        x = sum(others, first)
-    return x / side**2
 
 
 class GuidedPrior(Prior):
@@ -38,7 +28,7 @@ class GuidedPrior(Prior):
         self.shared_filters = filters
         self.bank = FilterBank(filters, boundary)
         # Variances that jump from pixel to pixel would let chroma spike at the input's samples.
-        luma_variances = _local_mean(luma_variances.log(), 3, boundary).exp()
+        luma_variances = local_mean(luma_variances.log(), 3, boundary).exp()
         self.guide = luma_variances.repeat_interleave(2, 0)
         self.luma_energy = self._energy(luma, luma_variances).repeat_interleave(2, 0)
 
@@ -47,7 +37,7 @@ class GuidedPrior(Prior):
         return self.shared_filters
 
     def _energy(self, image: Tensor, variances: Tensor) -> Tensor:
-        return _local_mean((self.bank(image).square() / variances).mean(1, keepdim=True), WINDOW, self.bank.boundary)
+        return local_mean((self.bank(image).square() / variances).mean(1, keepdim=True), WINDOW, self.bank.boundary)
 
     def initial_variances(self, image: Tensor) -> Tensor:
         return INITIAL_SHARE * self.guide

@@ -23,7 +23,7 @@ KINDS: dict[str, Callable[[], Prior]] = {
 PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct")
 WEIGHTS = Path(__file__).with_name("weights")
 # From `fit_calibration`, on the held-out images of the shipped priors.
-DCT_CALIBRATION = (0.2481, -0.0660, -0.0549, 0.0581)
+DCT_CALIBRATION = (0.2481, -0.0660, -0.0549, 0.0581, 0.0, 0.0)
 PRIOR_FORMAT = "torch_ebsr prior"
 
 

@@ -1,0 +1,26 @@
+"""What the calibration of posterior deviations depends on."""
+
+import torch
+from torch import Tensor
+
+from ..kernels import Taps
+from ..operators import FilterBank, local_mean
+from ..priors.base import describe_degradation
+
+WINDOW = 15
+
+
+def spread_features(
+    taps: Taps, boundary: str, noise_std: Tensor, filters: Tensor, variances: Tensor, image: Tensor
+) -> Tensor:
+    """``(N, H, W, 6)``: a constant, the degradation, and the local levels of γ and of the responses ``K x``.
+
+    Deviations are multiplied by ``exp(features @ prior.calibration)``. The local terms matter because the raw
+    posterior is too sure of itself in texture, and less so in smooth regions.
+    """
+    level = local_mean(variances.log().mean(1, keepdim=True), WINDOW, boundary)
+    energy = local_mean(FilterBank(filters, boundary)(image).square().mean(1, keepdim=True), WINDOW, boundary)
+    degradation = describe_degradation(taps, noise_std)[..., None, None].expand(-1, -1, *image.shape[2:])
+    # Beyond these bounds, training has too few pixels to go by.
+    local = [level.clamp(2, 11) - 6, energy.clamp(0.01, 2000).log() - 2]
+    return torch.cat([torch.ones_like(image), degradation, *local], 1).movedim(1, -1)
