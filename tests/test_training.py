@@ -58,7 +58,7 @@ def test_what_is_saved_for_backward_does_not_grow_with_the_cg_steps(grey):
 
 
 def test_training_improves_on_the_start(folder, monkeypatch):
-    monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(6))
+    monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(6, 6))
     untrained, trained = (train(folder, Settings("adaptive", steps=steps, batch_size=2)) for steps in (1, 40))
     assert trained.provenance["validation_psnr"] > untrained.provenance["validation_psnr"] + 0.1
 
@@ -67,7 +67,7 @@ def test_training_improves_on_the_start(folder, monkeypatch):
 def test_a_resumed_run_ends_like_an_unbroken_one(folder, tmp_path, monkeypatch, kind):
     settings, checkpoint = Settings(prior=kind, steps=4, batch_size=1), tmp_path / "checkpoint"
     monkeypatch.setattr(fit, "validation_psnr", lambda *_: 0.0)
-    monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(6))
+    monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(6, 6))
     expected = train(folder, settings).state_dict()
     write = fit.write_record
 

@@ -16,7 +16,7 @@ from .cg import Stopping
 from .color import COLOR_SPACES
 from .inference.loop import Iterate, empirical_bayes
 from .inference.sampling import Gaussian
-from .inference.spread import spread_features
+from .inference.spread import spread_factor, spread_features
 from .interpolation import interpolate
 from .kernels import KernelLike, Taps, place_kernel
 from .operators import BlurDecimate
@@ -277,7 +277,7 @@ class EBSRSolver(nn.Module):
         leading = solved.planes[:, : solved.noise_std.shape[1]]
         image = leading.flatten(0, 1).unsqueeze(1)
         features = spread_features(backend.taps, self.boundary, solved.noise_std.flatten(), filters, variances, image)
-        return (features @ self.prior.calibration.to(features)).exp().view(leading.shape)
+        return spread_factor(features, self.prior.calibration).view(leading.shape)
 
     def _infer(
         self, observed: Tensor, noise_std: Tensor, backend: Backend, prior: Prior, noise_is_given: bool

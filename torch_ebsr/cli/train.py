@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--prior", choices=("foe", "adaptive"), help=f"the kind of prior{default}")
     parser.add_argument("--objective", choices=list(OBJECTIVES), help=f"through the solver, or generative{default}")
     parser.add_argument("--start", metavar="PRIOR", help="a prior's name or file to fine-tune (default: from scratch)")
-    parser.add_argument("--steps", type=int, help=f"optimiser steps{default}")
+    parser.add_argument("--steps", type=int, help=f"optimiser steps; 0 only calibrates the error bars{default}")
     parser.add_argument("--batch-size", type=int, metavar="N", help=f"patches in a step{default}")
     parser.add_argument("--rate", type=float, help=f"a factor on the learning rates{default}")
     parser.add_argument("--validation", type=float, metavar="SHARE", help=f"of the images, held out{default}")

@@ -1,4 +1,4 @@
-"""What the calibration of posterior deviations depends on."""
+"""The factor that calibrates posterior deviations."""
 
 import torch
 from torch import Tensor
@@ -8,6 +8,8 @@ from ..operators import FilterBank, local_mean
 from ..priors.base import describe_degradation
 
 WINDOW = 15
+# A quadratic grows fast where its fit had no data.
+LOG_FACTOR_RANGE = (-1.5, 2.5)
 
 
 def spread_features(
@@ -15,8 +17,7 @@ def spread_features(
 ) -> Tensor:
     """``(N, H, W, 6)``: a constant, the degradation, and the local levels of γ and of the responses ``K x``.
 
-    Deviations are multiplied by ``exp(features @ prior.calibration)``. The local terms matter because the raw
-    posterior is too sure of itself in texture, and less so in smooth regions.
+    The local terms matter because the raw posterior is too sure of itself in texture, and less so in smooth regions.
     """
     level = local_mean(variances.log().mean(1, keepdim=True), WINDOW, boundary)
     energy = local_mean(FilterBank(filters, boundary)(image).square().mean(1, keepdim=True), WINDOW, boundary)
@@ -24,3 +25,8 @@ def spread_features(
     # Beyond these bounds, training has too few pixels to go by.
     local = [level.clamp(2, 11) - 6, energy.clamp(0.01, 2000).log() - 2]
     return torch.cat([torch.ones_like(image), degradation, *local], 1).movedim(1, -1)
+
+
+def spread_factor(features: Tensor, calibration: Tensor) -> Tensor:
+    """``exp(fᵀ C f)`` for each pixel's features ``f``."""
+    return ((features @ calibration.to(features)) * features).sum(-1).clamp(*LOG_FACTOR_RANGE).exp()

@@ -66,7 +66,7 @@ class Prior(nn.Module, ABC):
     #: Training takes gradients through this many iterations.
     tracked_iterations = 10
 
-    #: The weights of `spread_features` with which error bars held on held-out training images.
+    #: The matrix of `spread_factor` with which error bars held on held-out training images.
     calibration: Tensor
 
     def __init__(self, filters: Tensor) -> None:
@@ -75,7 +75,7 @@ class Prior(nn.Module, ABC):
             raise ValueError(f"filters must have shape (L, 3, 3), got {tuple(filters.shape)}")
         self.raw_filters = nn.Parameter(filters.clone())
         self.log_initial_variance = nn.Parameter(torch.full((len(filters),), math.log(800.0)))
-        self.register_buffer("calibration", torch.zeros(6))
+        self.register_buffer("calibration", torch.zeros(6, 6))
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
         self.register_load_state_dict_pre_hook(_check_version)
         #: How the prior was trained, as plain values.

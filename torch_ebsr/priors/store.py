@@ -22,8 +22,6 @@ KINDS: dict[str, Callable[[], Prior]] = {
 # A released name keeps its weights, so that cited numbers stay true. New weights get a new name.
 PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct")
 WEIGHTS = Path(__file__).with_name("weights")
-# From `fit_calibration`, on the held-out images of the shipped priors.
-DCT_CALIBRATION = (0.2481, -0.0660, -0.0549, 0.0581, 0.0, 0.0)
 PRIOR_FORMAT = "torch_ebsr prior"
 
 
@@ -73,10 +71,6 @@ def load_prior(prior: PathLike | Prior) -> Prior:
     """A shipped prior by its name, or the prior in a file, with gradients off. A `Prior` is returned as it is."""
     if isinstance(prior, Prior):
         return prior
-    if prior == "dct":
-        untrained = ClosedFormPrior()
-        untrained.calibration = torch.tensor(DCT_CALIBRATION)
-        return untrained.requires_grad_(False)
     path = WEIGHTS / f"{prior}.pt" if prior in PRIOR_NAMES else prior
     if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
         names = ", ".join(map(repr, PRIOR_NAMES))

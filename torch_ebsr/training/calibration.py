@@ -13,18 +13,20 @@ from ..solver import EBSRSolver
 from .degradations import random_batch
 
 COVERAGE = 0.9
-BATCHES = 64
+BATCHES = 160
+# Neighbours tell much the same, so one pixel in this many is used.
+PIXEL_STEP = 7
 FIT_STEPS = 100
 
 
-def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator) -> Tensor:
+def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator, narrow: float) -> Tensor:
     """The `Prior.calibration` with which nominal 90% intervals cover 90% of the pixels of random problems.
 
-    It is a quantile regression of ``log(|error| / posterior_std)`` on `spread_features`.
+    It is a quantile regression of ``log(|error| / posterior_std)`` on the pairwise products of `spread_features`.
     """
     ratios, features = [], []
     for _ in range(BATCHES):
-        batch = random_batch(images, 4, random)
+        batch = random_batch(images, 4, random, narrow)
         solver = EBSRSolver(batch.taps.scale, prior=prior, data_range=255, noise_std=batch.noise_std)
         solver.taps = batch.taps
         solution = solver.solve(batch.observed)
@@ -32,9 +34,10 @@ def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator) -
         ratios.append((error / solver.posterior_std(batch.observed, calibrated=False)).flatten())
         state = (batch.noise_std, prior.filters.detach(), solution.variances[:, 0], solution.image)
         features.append(spread_features(batch.taps, solver.boundary, *state).flatten(0, 2))
-    needed = (torch.cat(ratios) / NormalDist().inv_cdf((1 + COVERAGE) / 2)).log()
-    design = torch.cat(features)
-    inverse, weights = torch.linalg.pinv(design.T @ design), torch.zeros(design.shape[1])
+    needed = (torch.cat(ratios)[::PIXEL_STEP] / NormalDist().inv_cdf((1 + COVERAGE) / 2)).log()
+    linear = torch.cat(features)[::PIXEL_STEP].double()
+    design = (linear[:, :, None] * linear[:, None]).flatten(1)
+    inverse, weights = torch.linalg.pinv(design.T @ design, rtol=1e-7), design.new_zeros(design.shape[1])
     for _ in range(FIT_STEPS):
-        weights += inverse @ ((COVERAGE - (needed <= design @ weights).float()) @ design)
-    return weights
+        weights += inverse @ ((COVERAGE - (needed <= design @ weights).double()) @ design)
+    return weights.view_as(prior.calibration)

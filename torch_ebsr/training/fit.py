@@ -101,6 +101,7 @@ def train(
             write_record(checkpoint, CHECKPOINT_FORMAT, content, overwrite=True)
         if progress and step % max(steps // VALIDATIONS, CHECKPOINT_INTERVAL) == 0:
             bar.set_postfix_str(f"validation {validate():.2f} dB")
-    prior.calibration.copy_(fit_calibration(prior, held_out, np.random.default_rng(settings.seed)))
+    random = np.random.default_rng(settings.seed)
+    prior.calibration.copy_(fit_calibration(prior, held_out, random, settings.narrow_kernels))
     prior.provenance = {**run, "folder": Path(folder).resolve().name, "validation_psnr": validate()}
     return prior.requires_grad_(False)

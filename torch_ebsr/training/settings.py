@@ -12,6 +12,7 @@ class Settings:
     #: ``"foe"`` or ``"adaptive"``.
     prior: str = "foe"
     objective: str = "reconstruction"
+    #: With 0, only the error bars are calibrated.
     steps: int = 1000
     batch_size: int = 4
     #: A factor on all learning rates.
@@ -25,7 +26,7 @@ class Settings:
     start: str | None = None
 
     def __post_init__(self) -> None:
-        checks.whole_number("steps", self.steps, 1)
+        checks.whole_number("steps", self.steps, 0)
         checks.whole_number("batch_size", self.batch_size, 1)
         checks.whole_number("seed", self.seed, 0)
         checks.positive_number("rate", self.rate)
