@@ -1,6 +1,7 @@
 """The tables of docs/benchmarks.md that are not the paper's."""
 
 from argparse import Namespace
+from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
@@ -32,6 +33,16 @@ def standard(args: Namespace) -> str:
         )
         for part in (header[1:5], header[5:])
     )
+
+
+def rounding(args: Namespace) -> str:
+    rows = []
+    for dataset in ("Set5", "Set14"):
+        for color in ("luma", "rounded-luma"):
+            protocols = [replace(Protocol.named(*case), color=color) for case in STANDARD]
+            scores = [evaluate(args.data / dataset, "bicubic", protocol=protocol)[0] for protocol in protocols]
+            rows.append([f"{dataset}, {color}", *(f"{row.psnr:.2f} / {row.ssim:.4f}" for row in scores)])
+    return markdown(["Bicubic", "×2", "×3", "×4", "BD ×3"], rows)
 
 
 def usrnet(args: Namespace) -> str:
@@ -124,5 +135,5 @@ def deblurring(args: Namespace) -> str:
 
 
 if __name__ == "__main__":
-    sections = (standard, usrnet, noise, iterations, scales, deblurring)
+    sections = (standard, rounding, usrnet, noise, iterations, scales, deblurring)
     run_sections(__doc__, {section.__name__: section for section in sections})

@@ -1,5 +1,6 @@
 """Scores on the benchmark data, against the literature."""
 
+from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
@@ -16,21 +17,30 @@ def load(data, name):
     return read_picture(data / "paper8" / f"{name}.png").pixels[None] / 255
 
 
-@pytest.mark.parametrize(
-    ("protocol", "scale", "expected"),
-    [
-        ("bicubic", 2, (33.66, 0.9299)),
-        ("bicubic", 3, (30.39, 0.8682)),
-        ("bicubic", 4, (28.42, 0.8104)),
-        ("bd", 3, (28.78, 0.8308)),
-    ],
-)
-def test_set5(data, protocol, scale, expected):
-    results = evaluate(data / "Set5", ["bicubic", "ebsr+"], protocol=protocol, scale=scale)
-    assert results["bicubic"].psnr == pytest.approx(expected[0], abs=0.04)
-    assert results["bicubic"].ssim == pytest.approx(expected[1], abs=0.001)
+BICUBIC_ROW = {
+    ("bicubic", 2): (33.66, 0.9299),
+    ("bicubic", 3): (30.39, 0.8682),
+    ("bicubic", 4): (28.42, 0.8104),
+    ("bd", 3): (28.78, 0.8308),
+}
+
+
+@pytest.mark.parametrize("color", ["luma", "rounded-luma"])
+@pytest.mark.parametrize(("name", "scale"), BICUBIC_ROW)
+def test_the_bicubic_row_on_set5(data, name, scale, color):
+    (row,) = evaluate(data / "Set5", "bicubic", protocol=replace(Protocol.named(name, scale), color=color))
+    assert row.psnr == pytest.approx(BICUBIC_ROW[name, scale][0], abs=0.04)
+    gap = abs(row.ssim - BICUBIC_ROW[name, scale][1])
+    if (name, color) == ("bd", "luma") and 0.001 < gap < 0.0013:
+        pytest.xfail("with unrounded luma, SSIM is 0.0012 above the published figure; see docs/benchmarks.md")
+    assert gap < 0.001
+
+
+@pytest.mark.parametrize(("protocol", "scale"), BICUBIC_ROW)
+def test_ebsr_plus_beats_the_small_networks_on_set5(data, protocol, scale):
+    (row,) = evaluate(data / "Set5", "ebsr+", protocol=protocol, scale=scale)
     figures = published()[protocol]["Set5"]
-    assert results["ebsr+"].psnr > (figures["IRCNN_G"] if protocol == "bd" else figures["FSRCNN"][scale - 2])
+    assert row.psnr > (figures["IRCNN_G"] if protocol == "bd" else figures["FSRCNN"][scale - 2])
 
 
 def test_set14s_grey_image_is_scored_as_grey(data):

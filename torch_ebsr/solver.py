@@ -291,7 +291,7 @@ class EBSRSolver(nn.Module):
         taps = problem.taps.select(piece.images).repeat(observed.shape[1])
         observed = observed.flatten(0, 1).unsqueeze(1)
         noise_std = problem.plane_noise[piece.images, planes].reshape(-1, 1, 1, 1)
-        precision = piece.weights(observed) / noise_std**2
+        precision = piece.precision(noise_std)
         return observed, noise_std, choose_backend(self.backend, observed)(taps, self.boundary, precision)
 
     def _solve_pieces(

@@ -17,6 +17,9 @@ CPU_TILE, ACCELERATOR_TILE = 560, 2048
 AREA_SLACK = 1.6
 # Context on each side of a cut, beyond twice the kernel's reach: this many output pixels, plus input pixels.
 CONTEXT_OUTPUT, CONTEXT_INPUT = 12, 2
+# Pixels whose kernel crosses a cut count as this noisy, on the 0–255 scale. At full weight they would ring. With none,
+# the cut's free pixels would slow CG, and change the whole tile's result.
+CUT_NOISE_STD = 6.0
 
 
 class Span(NamedTuple):
@@ -27,18 +30,20 @@ class Span(NamedTuple):
     first: int
     last: int
     size: int
-    #: Pixels at each end whose kernel reaches past a cut. The tile cannot model them, so they get no weight.
-    ignored: tuple[int, int]
+    #: Pixels at each end whose kernel reaches past the tile, which therefore cannot model them.
+    doubtful: tuple[int, int]
     boundary: str
 
     def sources(self, device: torch.device) -> Tensor:
         """The image's pixels that the tile reads. It reads past a circular or open boundary."""
         return source_index(torch.arange(self.start, self.stop, device=device), self.size, self.boundary)
 
-    def weights(self, like: Tensor) -> Tensor:
-        """1 for the pixels that count, 0 for the ignored ones."""
-        position = torch.arange(self.stop - self.start, device=like.device)
-        return ((position >= self.ignored[0]) & (position < len(position) - self.ignored[1])).to(like.dtype)
+    def precision_limits(self, like: Tensor) -> Tensor:
+        """The most precision that each pixel may have. Beyond an open boundary there are no data at all."""
+        position = torch.arange(self.start, self.stop, device=like.device)
+        modelled = (position >= self.start + self.doubtful[0]) & (position < self.stop - self.doubtful[1])
+        limits = torch.where(modelled, torch.inf, CUT_NOISE_STD**-2).to(like.dtype)
+        return limits.where((position >= 0) & (position < self.size), 0) if self.boundary == "open" else limits
 
 
 class Piece(NamedTuple):
@@ -54,9 +59,10 @@ class Piece(NamedTuple):
         rows, columns = self.rows.sources(planes.device), self.columns.sources(planes.device)
         return planes[self.images].index_select(2, rows).index_select(3, columns)
 
-    def weights(self, like: Tensor) -> Tensor:
-        """The weight of each pixel that `read` returns."""
-        return self.rows.weights(like)[:, None] * self.columns.weights(like)
+    def precision(self, noise_std: Tensor) -> Tensor:
+        """τ for each pixel that `read` returns, from ``(N, 1, 1, 1)`` noise levels."""
+        rows, columns = (span.precision_limits(noise_std) for span in (self.rows, self.columns))
+        return rows[:, None].minimum(columns).minimum(noise_std**-2)
 
     def write(self, target: Tensor, result: Tensor) -> None:
         """Copy a result without its context into ``target``, whose first axis is the whole batch."""
@@ -84,8 +90,8 @@ def _spans(size: int, side: int, margins: tuple[int, int], scale: int, boundary:
     spans = []
     for first, last in pairwise(cuts):
         start, stop = max(first - context, -outside[0]), min(last + context, size + outside[1])
-        ignored = (before if outside[0] or start > 0 else 0, after if outside[1] or stop < size else 0)
-        spans.append(Span(start, stop, first, last, size, ignored, boundary))
+        doubtful = (before if outside[0] or start > 0 else 0, after if outside[1] or stop < size else 0)
+        spans.append(Span(start, stop, first, last, size, doubtful, boundary))
     return spans
 
 

@@ -30,14 +30,17 @@ class Backend(ABC):
         self.boundary = boundary
         self.noise_precision = noise_precision
         self.blur = BlurDecimate(taps, boundary).to(noise_precision.device, noise_precision.dtype)
-        # (A∘A)ᵀ τ. An FFT leaves rounding errors of either sign where it is zero.
-        self.data_diagonal = BlurDecimate(taps.squared(), boundary).adjoint(noise_precision).clamp_min(0)
+        self.data_diagonal = self._data_diagonal()
+
+    def _data_diagonal(self) -> Tensor:
+        """``(A∘A)ᵀ τ``. An FFT leaves rounding errors of either sign where it is zero."""
+        return BlurDecimate(self.taps.squared(), self.boundary).adjoint(self.noise_precision).clamp_min(0)
 
     def scaled(self, factor: Tensor) -> "Backend":
-        """This backend with each plane's τ multiplied by ``factor``."""
+        """This backend with τ multiplied by ``factor``, for each plane or each pixel."""
         other = copy.copy(self)
         other.noise_precision = self.noise_precision * factor
-        other.data_diagonal = self.data_diagonal * factor
+        other.data_diagonal = other._data_diagonal()
         return other
 
     @abstractmethod

@@ -28,7 +28,7 @@ def to_unit_range(image: Tensor, data_range: float = 1.0) -> Tensor:
 def _compared(
     images: tuple[Tensor, Tensor], data_range: float, color: str, border: int, levels: int | None, least: int
 ) -> list[Tensor]:
-    checks.one_of("color", color, ("rgb", "luma"))
+    checks.one_of("color", color, ("rgb", "luma", "rounded-luma"))
     border = checks.whole_number("border", border, 0)
     pair = [to_unit_range(image, checks.positive_number("data_range", data_range)) for image in images]
     if pair[0].shape != pair[1].shape:
@@ -36,12 +36,14 @@ def _compared(
     channels, height, width = pair[0].shape[-3:]
     if min(height, width) - 2 * border < least:
         raise ValueError(f"a border of {border} leaves less than {least}×{least} pixels of a {height}×{width} image")
-    if color == "luma" and channels not in (1, 3):
+    if color != "rgb" and channels not in (1, 3):
         raise ValueError(f"luma needs 1 or 3 channels, got {channels}")
     pair = [image[..., border : height - border, border : width - border] for image in pair]
     if levels is not None:
         pair = [quantise(image, checks.whole_number("levels", levels, 1)) for image in pair]
-    return [studio_luma(image) for image in pair] if color == "luma" and channels == 3 else pair
+    if color == "rgb" or channels == 1:
+        return pair
+    return [quantise(luma, 255) if color == "rounded-luma" else luma for luma in map(studio_luma, pair)]
 
 
 def psnr(
@@ -58,6 +60,7 @@ def psnr(
     Args:
         data_range: The value of white in float images. Integer images use their type's range.
         color: ``"rgb"`` scores all channels. ``"luma"`` scores `studio_luma`, and a grey image as it is.
+            ``"rounded-luma"`` rounds that luma to 8 bits, as MATLAB's ``rgb2ycbcr`` does for ``uint8``.
         border: Pixels left out on each side.
         levels: 255 clamps and rounds both images to 8 bits first, as benchmarks do. None leaves them alone.
     """

@@ -32,7 +32,7 @@ def empirical_bayes(
     With little noise ``W`` is stiff, and CG crawls. So all solves but the last use a lower precision τ′ and aim at
     ``y′ = y + (1 − τ′/τ)(y′ − A x)``. That is the method of multipliers, and its fixed point is the mean under τ.
     """
-    softening = (noise_std / prior.working_noise_std).square().clamp_max(1)
+    softening = 1 / (backend.noise_precision * prior.working_noise_std**2).clamp_min(1)
     soft, target = backend.scaled(softening), observed
     image = interpolate(observed, backend.taps, backend.boundary)
     variances, memory = prior.initial_variances(image), None
