@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from torch_ebsr import EBSRSolver
 from torch_ebsr.boundary import BOUNDARIES
 from torch_ebsr.evaluation import psnr
-from torch_ebsr.kernels import ALIGNMENTS
+from torch_ebsr.evaluation.methods import nearest
+from torch_ebsr.kernels import ALIGNMENTS, place_kernel
+from torch_ebsr.tiling import pieces
 
 every_prior = pytest.mark.parametrize("prior", ["dct", "foe", "adaptive"])
 
@@ -220,7 +222,7 @@ def test_options_from_yaml(photo):
 
 @pytest.mark.parametrize("prior", ["foe", "adaptive"])
 @pytest.mark.parametrize(
-    ("kernel", "boundary"), [("bicubic", "symmetric"), ("gaussian:2:7", "circular"), (torch.eye(9), "open")]
+    ("kernel", "boundary"), [("bicubic", "symmetric"), ("gaussian:2:7", "circular"), ("gaussian:1.5", "open")]
 )
 def test_tiles_match_the_whole(astronaut, prior, kernel, boundary):
     whole, tiled = (EBSRSolver(3, kernel, boundary=boundary, prior=prior, tile=tile) for tile in (0, 100))
@@ -229,6 +231,21 @@ def test_tiles_match_the_whole(astronaut, prior, kernel, boundary):
     assert abs(psnr(first.image, astronaut) - psnr(second.image, astronaut)) < 0.02
     assert psnr(first.image, second.image) > 55
     assert first.noise_std == second.noise_std
+
+
+@given(st.sampled_from(BOUNDARIES), st.integers(1, 4), st.integers(1, 60), st.integers(1, 60), st.integers(4, 40))
+def test_tiles_put_every_pixel_back_in_its_place(boundary, scale, height, width, tile):
+    planes = torch.rand(1, 1, height, width)
+    result = torch.zeros(1, 1, scale * height, scale * width)
+    for piece in pieces(planes, 1, place_kernel("bicubic", scale), boundary, tile):
+        piece.write(result, nearest(piece.read(planes), scale))
+    assert result.equal(nearest(planes, scale))
+
+
+def test_a_circular_blur_does_not_cost_ebsr_plus_the_border():
+    ramp = torch.linspace(0.1, 0.9, 60).expand(1, 60, 60)
+    solver = EBSRSolver(3, "gaussian:2:7", align="corner", boundary="circular", prior="adaptive")
+    assert (solver(solver.degrade(ramp)) - ramp).abs().max() < 0.03
 
 
 def test_chunks_match_the_whole_batch(photo, monkeypatch):

@@ -34,13 +34,22 @@ class Span(NamedTuple):
     doubtful: tuple[int, int]
     boundary: str
 
+    @property
+    def turn(self) -> int:
+        """How far a circular tile is rotated, so that the image's own edge is where the tile wraps around."""
+        edge = 0 if self.first <= self.size - self.last else self.size
+        return edge - self.start if self.boundary == "circular" and self.start < edge < self.stop else 0
+
+    def _positions(self, device: torch.device) -> Tensor:
+        return torch.arange(self.start, self.stop, device=device).roll(-self.turn)
+
     def sources(self, device: torch.device) -> Tensor:
         """The image's pixels that the tile reads. It reads past a circular or open boundary."""
-        return source_index(torch.arange(self.start, self.stop, device=device), self.size, self.boundary)
+        return source_index(self._positions(device), self.size, self.boundary)
 
     def precision_limits(self, like: Tensor) -> Tensor:
         """The most precision that each pixel may have. Beyond an open boundary there are no data at all."""
-        position = torch.arange(self.start, self.stop, device=like.device)
+        position = self._positions(like.device)
         modelled = (position >= self.start + self.doubtful[0]) & (position < self.stop - self.doubtful[1])
         limits = torch.where(modelled, torch.inf, CUT_NOISE_STD**-2).to(like.dtype)
         return limits.where((position >= 0) & (position < self.size), 0) if self.boundary == "open" else limits
@@ -68,7 +77,8 @@ class Piece(NamedTuple):
         """Copy a result without its context into ``target``, whose first axis is the whole batch."""
         for dim, span in ((-2, self.rows), (-1, self.columns)):
             length = self.scale * (span.last - span.first)
-            result = result.narrow(dim, self.scale * (span.first - span.start), length)
+            offset = (span.first - span.start - span.turn) % (span.stop - span.start)
+            result = result.narrow(dim, self.scale * offset, length)
             target = target.narrow(dim, self.scale * span.first, length)
         target[self.images] = result
 

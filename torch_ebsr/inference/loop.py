@@ -35,7 +35,7 @@ def empirical_bayes(
     softening = 1 / (backend.noise_precision * prior.working_noise_std**2).clamp_min(1)
     soft, target = backend.scaled(softening), observed
     image = interpolate(observed, backend.taps, backend.boundary)
-    variances, memory = prior.initial_variances(image), None
+    variances, memory = prior.initial_variances(image, backend.boundary), None
     for _ in range(iterations - 1):
         # 1, 2: v = 1 / diag(W), then W x = τ′ Aᵀ y′ by conjugate gradients, warm-started and preconditioned by v.
         mean, pixel_variances, steps = posterior_mean(soft, prior.filters, variances, target, image, stopping)

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..boundary import extend
-from .base import Estimate, Prior, dct_filters, describe_degradation
+from .base import Estimate, Prior, Schedule, dct_filters, describe_degradation
 
 CHANNELS = 48
 # The network reads the responses of this many filters, which span all zero-mean 3×3 patches.
@@ -41,6 +41,13 @@ def _strips(count: int, rows: int, columns: int, device: torch.device) -> Iterat
             yield slice(first, first + together), rows * band // bands, rows * (band + 1) // bands
 
 
+def _unwrapped(variances: Tensor, boundary: str) -> Tensor:
+    """Free the filters that straddle a circular boundary: the blur may wrap around, but photographs do not."""
+    if boundary != "circular" or min(variances.shape[2:]) < 3:
+        return variances
+    return F.pad(variances[..., 1:-1, 1:-1], (1, 1, 1, 1), value=math.exp(LOG_VARIANCE_RANGE[1]))
+
+
 class AdaptivePrior(Prior):
     """``γ = (local mean of (K x)² + floor) · exp(network)``, for sixteen filters.
 
@@ -52,7 +59,7 @@ class AdaptivePrior(Prior):
     cg_steps = 20
     working_noise_std = 0.7
     last_step_factor = 8
-    tracked_iterations = 4
+    schedule = Schedule(tracked=4, longest=15, cg_steps=20)
 
     def __init__(self) -> None:
         super().__init__(torch.cat([dct_filters(), _directional_filters()]))
@@ -95,12 +102,13 @@ class AdaptivePrior(Prior):
             features, -MEMORY_LIMIT, MEMORY_LIMIT
         )
 
+    def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
+        return _unwrapped(super().initial_variances(image, boundary), boundary)
+
     def forward(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
         image, boundary = estimate.image, estimate.backend.boundary
         height, width = image.shape[2:]
-        # The network pads with zeros at an edge, and a circular image has none.
-        wrap = 2 * REACH if boundary == "circular" else 0
-        padded = extend(image, (wrap + 1, wrap + 1 + height % 2), (wrap + 1, wrap + 1 + width % 2), boundary)
+        padded = extend(image, (1, 1 + height % 2), (1, 1 + width % 2), "symmetric")
         shifts = self.condition(describe_degradation(estimate.backend.taps, estimate.noise_std)).view(
             -1, 3, CHANNELS, 1, 1
         )
@@ -113,4 +121,4 @@ class AdaptivePrior(Prior):
             results = self._variances(padded[images, :, 2 * start : 2 * stop + 2], shifts[images], carried)
             for target, result in zip((variances, memory), results, strict=True):
                 target[images, :, first:last] = result[:, :, first - start : last - start]
-        return variances.flatten(4).flatten(2, 3)[..., wrap : wrap + height, wrap : wrap + width], memory
+        return _unwrapped(variances.flatten(4).flatten(2, 3)[..., :height, :width], boundary), memory

@@ -29,6 +29,16 @@ class Estimate(NamedTuple):
     memory: Tensor | None = None
 
 
+class Schedule(NamedTuple):
+    """How training runs the solver, which may be more briefly than by default."""
+
+    #: Gradients pass through this many iterations.
+    tracked: int
+    #: Some batches first run without gradients, for up to this many iterations in all.
+    longest: int
+    cg_steps: int
+
+
 def dct_filters() -> Tensor:
     """The eight non-constant 3×3 DCT basis functions, with unit norm."""
     basis = torch.cos(math.pi / 3 * torch.arange(3.0)[:, None] * (torch.arange(3.0) + 0.5))
@@ -63,8 +73,7 @@ class Prior(nn.Module, ABC):
     working_noise_std = 1.5
     #: The last solve is the stiff one, and may take this many times the steps.
     last_step_factor = 2
-    #: Training takes gradients through this many iterations.
-    tracked_iterations = 10
+    schedule = Schedule(tracked=10, longest=30, cg_steps=10)
 
     #: The matrix of `spread_factor` with which error bars held on held-out training images.
     calibration: Tensor
@@ -94,7 +103,7 @@ class Prior(nn.Module, ABC):
         converted = {id(tensor): tensor.to(like) for tensor in (*self.parameters(), *self.buffers())}
         return copy.deepcopy(self, converted)
 
-    def initial_variances(self, image: Tensor) -> Tensor:
+    def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         """γ for the first iteration, which starts from the interpolated ``image``."""
         count, _, height, width = image.shape
         return self.log_initial_variance.exp()[:, None, None].expand(count, -1, height, width)

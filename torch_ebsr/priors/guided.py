@@ -39,7 +39,7 @@ class GuidedPrior(Prior):
     def _energy(self, image: Tensor, variances: Tensor) -> Tensor:
         return local_mean((self.bank(image).square() / variances).mean(1, keepdim=True), WINDOW, self.bank.boundary)
 
-    def initial_variances(self, image: Tensor) -> Tensor:
+    def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         return INITIAL_SHARE * self.guide
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, None]:

@@ -15,7 +15,7 @@ from .settings import Settings
 
 # Added to a patch's squared error before the logarithm, so that flat patches do not outweigh the rest.
 ERROR_FLOOR = 10.0
-# This share of batches runs for up to three times the iterations, so that more iterations do no harm.
+# This share of batches runs for longer, so that more iterations do no harm.
 LONG_RUN_SHARE = 0.15
 TOLERANCE = 5e-3
 
@@ -23,9 +23,8 @@ TOLERANCE = 5e-3
 def _iterates(prior: Prior, batch: Batch, iterations: int) -> Iterator[Iterate]:
     precision = torch.ones_like(batch.observed) / batch.noise_std.square()
     backend = choose_backend("auto", batch.observed)(batch.taps, BOUNDARY, precision)
-    return empirical_bayes(
-        batch.observed, batch.noise_std, backend, prior, Stopping(prior.cg_steps, TOLERANCE), iterations
-    )
+    stopping = Stopping(prior.schedule.cg_steps, TOLERANCE)
+    return empirical_bayes(batch.observed, batch.noise_std, backend, prior, stopping, iterations)
 
 
 def _squared_error(state: Iterate, batch: Batch) -> Tensor:
@@ -35,8 +34,8 @@ def _squared_error(state: Iterate, batch: Batch) -> Tensor:
 def reconstruction_loss(prior: Prior, images: Sequence[Tensor], settings: Settings, random: Generator) -> Tensor:
     """The mean log squared error on a random batch, with gradients through the last iterations."""
     batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels)
-    tracked = prior.tracked_iterations
-    untracked = int(random.integers(1, 3 * prior.iterations - tracked)) if random.random() < LONG_RUN_SHARE else 0
+    tracked, longest, _ = prior.schedule
+    untracked = int(random.integers(1, longest - tracked)) if random.random() < LONG_RUN_SHARE else 0
     # One more is asked for than is taken: the stiff last solve would cost much and teach nothing.
     iterates = _iterates(prior, batch, untracked + tracked + 1)
     with torch.no_grad():
