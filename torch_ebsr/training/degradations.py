@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..inference.noise import MIN_NOISE_STD
 from ..kernels import ALIGNMENTS, Array, Taps, place_kernel
-from ..operators import BlurDecimate
+from ..operators import BlurDecimate, local_mean
 
 # The side of a patch, a multiple of every training scale.
 PATCH = 60
@@ -37,6 +37,22 @@ def random_patches(images: Sequence[Tensor], count: int, side: int, random: Gene
         patch = images[index][top : top + side, left : left + side].rot90(int(random.integers(4)))
         patches.append(patch.T if random.random() < 0.5 else patch)
     return torch.stack(patches).unsqueeze(1)
+
+
+def add_stripes(patch: Tensor, random: Generator) -> Tensor:
+    """Lay slightly bent stripes over the brighter or darker parts of ``(1, H, W)``.
+
+    Fine regular patterns are rare in small training sets. A network that has met none sharpens their aliases.
+    """
+    rows, columns = np.indices(patch.shape[1:]) - patch.shape[1] / 2
+    frequency, angle = random.uniform(0.06, 0.42), random.uniform(0, np.pi)
+    bend = np.tensordot(random.normal(0, 0.002, 3), [rows**2, rows * columns, columns**2], 1)
+    stripes = np.cos(
+        2 * np.pi * (frequency * (np.cos(angle) * rows + np.sin(angle) * columns + bend) + random.random())
+    )
+    smooth = local_mean(patch, 9, BOUNDARY) * random.choice([1, -1])
+    region = torch.sigmoid(smooth - smooth.quantile(random.uniform(0, 0.7)))
+    return patch + region * torch.tensor(random.uniform(5, 45) * stripes).to(patch)
 
 
 def _anisotropic_gaussian(scale: int, random: Generator) -> Array:
@@ -77,11 +93,15 @@ def random_kernel(scale: int, random: Generator, narrow: float) -> str | Array:
     return _anisotropic_gaussian(scale, random) if kind < 0.89 else motion_kernel(random)
 
 
-def random_batch(images: Sequence[Tensor], count: int, random: Generator, narrow: float = 0.0) -> Batch:
+def random_batch(
+    images: Sequence[Tensor], count: int, random: Generator, narrow: float = 0.0, striped: float = 0.0
+) -> Batch:
     """One scale, and a kernel and noise level for each patch: none, 8-bit rounding, or up to `MAX_NOISE_STD`."""
     scale = int(random.choice(list(SCALE_SHARES), p=list(SCALE_SHARES.values())))
     taps = place_kernel([random_kernel(scale, random, narrow) for _ in range(count)], scale, random.choice(ALIGNMENTS))
     sharp = random_patches(images, count, PATCH, random)
+    if striped:
+        sharp = torch.stack([add_stripes(patch, random) if random.random() < striped else patch for patch in sharp])
     gains = random.uniform(0.7, 1.3, count) * random.choice([1, -1], count, p=[0.8, 0.2])
     sharp = (sharp - sharp.mean((2, 3), keepdim=True)) * torch.tensor(gains).to(sharp).view(-1, 1, 1, 1)
     observed = BlurDecimate(taps, BOUNDARY)(sharp)

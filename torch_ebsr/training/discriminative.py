@@ -33,7 +33,7 @@ def _squared_error(state: Iterate, batch: Batch) -> Tensor:
 
 def reconstruction_loss(prior: Prior, images: Sequence[Tensor], settings: Settings, random: Generator) -> Tensor:
     """The mean log squared error on a random batch, with gradients through the last iterations."""
-    batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels)
+    batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels, settings.stripes)
     tracked, longest, _ = prior.schedule
     untracked = int(random.integers(1, longest - tracked)) if random.random() < LONG_RUN_SHARE else 0
     # One more is asked for than is taken: the stiff last solve would cost much and teach nothing.

@@ -21,6 +21,8 @@ class Settings:
     validation: float = 0.1
     #: The share of kernels that are too narrow to prevent aliasing.
     narrow_kernels: float = 0.15
+    #: The share of patches that get stripes laid over them.
+    stripes: float = 0.0
     seed: int = 0
     #: A prior's name or file to start from, in place of an untrained one.
     start: str | None = None
@@ -32,5 +34,6 @@ class Settings:
         checks.positive_number("rate", self.rate)
         if not 0 < self.validation < 1:
             raise ValueError(f"validation must be a share between 0 and 1, got {self.validation!r}")
-        if not 0 <= self.narrow_kernels <= 1:
-            raise ValueError(f"narrow_kernels must be a share from 0 to 1, got {self.narrow_kernels!r}")
+        for name in ("narrow_kernels", "stripes"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise ValueError(f"{name} must be a share from 0 to 1, got {getattr(self, name)!r}")
