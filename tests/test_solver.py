@@ -255,6 +255,13 @@ def test_chunks_match_the_whole_batch(photo, monkeypatch):
     assert_same(solver(batch, kernels), expected)
 
 
+def test_stripes_are_not_taken_for_noise():
+    position = torch.arange(120.0)
+    stripes = 0.5 + 0.15 * torch.cos(0.9 * position[:, None] + 0.8 * position)[None]
+    solver = EBSRSolver(3, iterations=1)
+    assert solver.solve(solver.degrade(stripes)).noise_std < 1 / 255
+
+
 def test_the_open_boundary_suits_a_crop_of_a_blurred_scene(astronaut):
     kernel, crop = torch.eye(11), (..., slice(60, 160), slice(60, 160))
     blurred = EBSRSolver(1, kernel).degrade(astronaut[:1])[crop]

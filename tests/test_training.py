@@ -65,7 +65,7 @@ def test_training_improves_on_the_start(folder, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["foe", "adaptive"])
 def test_a_resumed_run_ends_like_an_unbroken_one(folder, tmp_path, monkeypatch, kind):
-    settings, checkpoint = Settings(prior=kind, steps=4, batch_size=1), tmp_path / "checkpoint"
+    settings, checkpoint = Settings(prior=kind, steps=4, batch_size=1, stripes=0.5), tmp_path / "checkpoint"
     monkeypatch.setattr(fit, "validation_psnr", lambda *_: 0.0)
     monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(6, 6))
     expected = train(folder, settings).state_dict()
@@ -95,6 +95,13 @@ def test_the_command_writes_a_prior_that_the_solver_loads(folder, tmp_path, grey
     assert not solver(grey).equal(EBSRSolver(2, prior="dct")(grey))
     assert main(command) == 1
     assert "already exists" in capsys.readouterr().err
+
+
+def test_no_steps_only_calibrate(folder, monkeypatch):
+    monkeypatch.setattr("torch_ebsr.training.calibration.BATCHES", 8)
+    start, prior = load_prior("foe"), train(folder, Settings(steps=0, start="foe"))
+    assert prior.filters.equal(start.filters) and not prior.calibration.equal(start.calibration)
+    assert prior.provenance["start_provenance"] == start.provenance
 
 
 def test_prior_files_round_trip(tmp_path, grey):
@@ -130,7 +137,7 @@ def test_files_that_are_not_priors(tmp_path):
         EBSRSolver(2).load_state_dict({**EBSRSolver(2).state_dict(), "prior.format_version": torch.tensor(99)})
 
 
-RELEASED = {"foe": "FOEHASH", "adaptive": "ADAPTIVEHASH", "gsm": "GSMHASH"}
+RELEASED = {"foe": "FOEHASH", "adaptive": "ADAPTIVEHASH", "gsm": "GSMHASH", "dct": "DCTHASH"}
 
 
 @pytest.mark.parametrize("name", RELEASED)

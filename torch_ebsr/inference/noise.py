@@ -32,6 +32,8 @@ CLIPPED_SHARE, CLIPPED_EVIDENCE = 1 / 16, 1.0
 # Print and fine patterns resemble noise a little. So noise must earn up to this log-likelihood per patch, and half
 # of it at the level beside it. Beyond ×4 any input resembles noise more, and the margin grows with the scale.
 DOUBT, DOUBT_LEVEL = 0.6, 10.0
+# The estimate may be this many times the spectrum's floor, which is itself uncertain, and too much so on small planes.
+FLOOR_SLACK, FLOOR_MIN_SIDE = 1.4, 16
 
 
 @lru_cache(maxsize=64)
@@ -79,6 +81,23 @@ class _Likelihood(NamedTuple):
         return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
 
 
+def _spectral_floor(y: Tensor, clipped: Tensor) -> Tensor:
+    """The σ of white noise with the plane's median power at high frequencies. The signal can only add to that.
+
+    A regular pattern looks like noise in a patch, but in the whole spectrum it is a few peaks that a median ignores.
+    """
+    rows, columns = (torch.hann_window(size, dtype=y.dtype, device=y.device) for size in y.shape[1:])
+    window = rows[:, None] * columns
+    power = torch.view_as_real(torch.fft.rfft2(y * window)).square().sum(-1)
+    height, width = y.shape[1:]
+    high = torch.cat(
+        [power[..., width // 4 :].flatten(1), power[:, height // 4 : -height // 4, : width // 4].flatten(1)], 1
+    )
+    unclipped = (window.square() * (1 - clipped)).sum((1, 2)).clamp_min(1e-6)
+    # The power of white noise is exponentially distributed, with a median of log 2 times its mean.
+    return (high.median(1).values / (math.log(2) * unclipped)).clamp_min(1e-12).sqrt()
+
+
 def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
     patches = _patches(y, shape).double()
     share = _patches(clipped, shape).mean(-1)
@@ -102,7 +121,10 @@ def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) ->
     for step in (0.35, 0.12):
         low, middle, high = (total(fine, best + offset) for offset in (-step, 0, step))
         best = best + step * (0.5 * (high - low) / (2 * middle - low - high).clamp_min(1e-9)).clamp(-1, 1)
-    return best.exp().clamp_min(MIN_NOISE_STD).to(y.dtype)
+    estimate = best.exp().to(y.dtype)
+    if min(y.shape[1:]) >= FLOOR_MIN_SIDE:
+        estimate = estimate.minimum(FLOOR_SLACK * _spectral_floor(y, clipped))
+    return estimate.clamp_min(MIN_NOISE_STD)
 
 
 def clipped_pixels(images: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ class AdaptivePrior(Prior):
     its features from one iteration to the next.
     """
 
-    iterations = 5
+    iterations = 6
     cg_steps = 20
     working_noise_std = 0.7
     last_step_factor = 8

@@ -103,5 +103,6 @@ def train(
             bar.set_postfix_str(f"validation {validate():.2f} dB")
     random = np.random.default_rng(settings.seed)
     prior.calibration.copy_(fit_calibration(prior, held_out, random, settings.narrow_kernels))
-    prior.provenance = {**run, "folder": Path(folder).resolve().name, "validation_psnr": validate()}
+    earlier = {"start_provenance": prior.provenance} if settings.start else {}
+    prior.provenance = {**run, **earlier, "folder": Path(folder).resolve().name, "validation_psnr": validate()}
     return prior.requires_grad_(False)
