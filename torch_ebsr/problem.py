@@ -51,10 +51,12 @@ class Problem:
             one_or_each("noise levels", len(noise_std), len(planes))
             levels = noise_std.to(planes)[:, None] / self.unit
         elif len(planes):
-            leading, clipped = (part[:, : self.leading].flatten(0, 1) for part in (self.planes, clipped))
-            levels = (
-                estimate_noise(leading, clipped, taps.repeat(self.leading)).view(len(planes), -1) / self.noise_gains[0]
-            )
+            solved = planes.shape[1] if color == "all" else self.leading
+            observed, clipped = (part[:, :solved].flatten(0, 1) for part in (self.planes, clipped))
+            levels = estimate_noise(observed, clipped, taps.repeat(solved)).view(-1, solved) / self.noise_gains[:solved]
+            if self.color_space:
+                # Fine texture passes for noise in luma, and chroma has less of it.
+                levels = levels.minimum(levels[:, :1])
         else:
             levels = planes.new_zeros(0, 1)
         self.levels = levels.expand(len(planes), -1)

@@ -14,7 +14,7 @@ CHROMA_FLOOR, LUMA_FLOOR = 2e-4, 2e-3
 
 
 class GuidedPrior(Prior):
-    """``γ_chroma = κ γ_luma``, where the share κ follows the local ratio of the two channels' response energies.
+    """``γ_chroma = κ γ_luma``, where each filter's share κ is the local ratio of the channels' response energies.
 
     It serves one solved luma image, and two chroma planes for each of its planes.
     """
@@ -37,7 +37,7 @@ class GuidedPrior(Prior):
         return self.shared_filters
 
     def _energy(self, image: Tensor, variances: Tensor) -> Tensor:
-        return local_mean((self.bank(image).square() / variances).mean(1, keepdim=True), WINDOW, self.bank.boundary)
+        return local_mean(self.bank(image).square() / variances, WINDOW, self.bank.boundary)
 
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         return INITIAL_SHARE * self.guide
