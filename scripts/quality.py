@@ -15,6 +15,7 @@ from torch_ebsr.evaluation import Protocol, evaluate, psnr
 from torch_ebsr.files import Picture, read_kernel
 
 STANDARD = [("bicubic", 2), ("bicubic", 3), ("bicubic", 4), ("bd", 3)]
+USUAL_CASES = [("paper8", Protocol.named("paper", 3)), ("Set5", Protocol.named("bicubic", 3))]
 
 
 def standard(args: Namespace) -> str:
@@ -78,12 +79,24 @@ def iterations(args: Namespace) -> str:
     rows = []
     for prior in args.prior:
         changes = []
-        for dataset, protocol in (("paper8", Protocol.named("paper", 3)), ("Set5", Protocol.named("bicubic", 3))):
+        for dataset, protocol in USUAL_CASES:
             usual = protocol.solver(prior=prior)
             methods = {"usual": usual, "long": protocol.solver(prior=prior, iterations=3 * usual.iterations)}
             short, long = evaluate(args.data / dataset, methods, protocol=protocol)
             changes.append(f"{long.psnr - short.psnr:+.2f}")
         rows.append([prior, *changes])
+    return markdown(["Prior", "Table I", "Set5 ×3"], rows)
+
+
+def backends(args: Namespace) -> str:
+    rows = []
+    for prior in args.prior:
+        gaps = []
+        for dataset, protocol in USUAL_CASES:
+            methods = {name: protocol.solver(prior=prior, backend=name) for name in ("fused", "torch")}
+            fused, plain = evaluate(args.data / dataset, methods, protocol=protocol)
+            gaps.append(f"{max(abs(a.psnr - b.psnr) for a, b in zip(fused.images, plain.images, strict=True)):.4f}")
+        rows.append([prior, *gaps])
     return markdown(["Prior", "Table I", "Set5 ×3"], rows)
 
 
@@ -135,5 +148,5 @@ def deblurring(args: Namespace) -> str:
 
 
 if __name__ == "__main__":
-    sections = (standard, rounding, usrnet, noise, iterations, scales, deblurring)
+    sections = (standard, rounding, usrnet, noise, iterations, backends, scales, deblurring)
     run_sections(__doc__, {section.__name__: section for section in sections})
