@@ -137,7 +137,12 @@ def test_files_that_are_not_priors(tmp_path):
         EBSRSolver(2).load_state_dict({**EBSRSolver(2).state_dict(), "prior.format_version": torch.tensor(99)})
 
 
-RELEASED = {"foe": "FOEHASH", "adaptive": "ADAPTIVEHASH", "gsm": "GSMHASH", "dct": "DCTHASH"}
+RELEASED = {
+    "foe": "e11c293a20b6f149",
+    "adaptive": "8471c53a9e2826ef",
+    "gsm": "23292770ff1bd4c4",
+    "dct": "eba86787c0c2cec2",
+}
 
 
 @pytest.mark.parametrize("name", RELEASED)
