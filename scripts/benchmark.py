@@ -185,6 +185,7 @@ def _row(case: Case, result: Measured) -> list[object]:
 
 def _plot(results: dict[Case, Measured], path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     figure = Figure((7, 3.4), layout="constrained")
     axes = figure.subplots()
@@ -197,7 +198,9 @@ def _plot(results: dict[Case, Measured], path: Path) -> None:
     axes.set(
         xscale="log", xlabel=f"seconds for 510×510 at ×3, {torch.get_num_threads()} CPU threads", ylabel="PSNR (dB)"
     )
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     figure.legend(loc="outside right center", fontsize="small")
     figure.savefig(path, dpi=100)
 

@@ -9,7 +9,7 @@ from common import load_folder, markdown, run_sections
 from matplotlib.figure import Figure
 
 from torch_ebsr.evaluation import Protocol
-from torch_ebsr.inference.gibbs import sample_prior
+from torch_ebsr.inference.gibbs import FRAME, sample_prior
 from torch_ebsr.priors import MixturePrior, load_prior
 from torch_ebsr.training.data import load_training_images, split_images
 from torch_ebsr.training.degradations import random_patches
@@ -62,8 +62,9 @@ def histograms(args: Namespace) -> str:
     )
     curves.set(ylim=(1e-6, 1), xlabel="difference of neighbouring pixels", ylabel="density")
     curves.legend()
-    pictures.imshow(samples[:6, 0].view(2, 3, 62, 62).transpose(1, 2).reshape(124, -1), cmap="gray", vmin=0, vmax=255)
-    pictures.set(title="samples, each inside a given frame", xticks=[], yticks=[])
+    shown = samples[:6, 0, FRAME:-FRAME, FRAME:-FRAME].unflatten(0, (2, 3))
+    pictures.imshow(shown.transpose(1, 2).flatten(2).flatten(0, 1), cmap="gray", vmin=0, vmax=255)
+    pictures.set(title="samples, without their frames", xticks=[], yticks=[])
     figure.savefig(args.output / "histograms.png", dpi=90)
     return markdown(["Differences", "standard deviation", "kurtosis"], rows)
 
