@@ -92,9 +92,9 @@ def test_integers_are_rounded_and_clamped(dtype):
     top = torch.iinfo(dtype).max
     edge = (torch.arange(12) > 5).float().expand(1, 12, 12)
     result = EBSRSolver(3)((edge * top).to(dtype))
-    expected = EBSRSolver(3)(edge) * top
+    expected = EBSRSolver(3, data_range=top)(edge * top)
     assert result.dtype == dtype and expected.max() > top
-    assert (result.float() - expected.clamp(torch.iinfo(dtype).min, top)).abs().max() <= 0.5 + top * 1e-5
+    assert (result.float() - expected.clamp(torch.iinfo(dtype).min, top)).abs().max() <= 0.5
 
 
 def test_data_range(photo):
