@@ -25,10 +25,10 @@ def _cell(psnr: float, ssim: float) -> str:
 
 
 def _with_mean(labels: list[str], columns: dict[str, list[tuple[float, float]]]) -> str:
+    # Means of quoted figures can be exact ties, which should round up.
+    means = [_cell(*(np.mean(column, 0) + 1e-9)) for column in columns.values()]
     rows = [[label, *(_cell(*column[index]) for column in columns.values())] for index, label in enumerate(labels)]
-    return markdown(
-        ["PSNR / SSIM", *columns], [*rows, ["**mean**", *(_cell(*np.mean(c, 0)) for c in columns.values())]]
-    )
+    return markdown(["PSNR / SSIM", *columns], [*rows, ["**mean**", *means]])
 
 
 @cache
