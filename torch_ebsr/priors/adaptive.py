@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..boundary import extend
-from .base import Estimate, Prior, Schedule, dct_filters, describe_degradation
+from .base import Estimate, Prior, dct_filters, describe_degradation
 
 CHANNELS = 48
 # The network reads the responses of this many filters, which span all zero-mean 3×3 patches.
@@ -59,7 +59,8 @@ class AdaptivePrior(Prior):
     cg_steps = 20
     working_noise_std = 0.7
     last_step_factor = 8
-    schedule = Schedule(tracked=4, longest=15, cg_steps=20)
+    tracked_iterations = 4
+    longest_training_run = 15
 
     def __init__(self) -> None:
         super().__init__(torch.cat([dct_filters(), _directional_filters()]))

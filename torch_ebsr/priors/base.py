@@ -29,16 +29,6 @@ class Estimate(NamedTuple):
     memory: Tensor | None = None
 
 
-class Schedule(NamedTuple):
-    """How training runs the solver, which may be more briefly than by default."""
-
-    #: Gradients pass through this many iterations.
-    tracked: int
-    #: Some batches first run without gradients, for up to this many iterations in all.
-    longest: int
-    cg_steps: int
-
-
 def dct_filters() -> Tensor:
     """The eight non-constant 3×3 DCT basis functions, with unit norm."""
     basis = torch.cos(math.pi / 3 * torch.arange(3.0)[:, None] * (torch.arange(3.0) + 0.5))
@@ -73,7 +63,10 @@ class Prior(nn.Module, ABC):
     working_noise_std = 1.5
     #: The last solve is the stiff one, and may take this many times the steps.
     last_step_factor = 2
-    schedule = Schedule(tracked=10, longest=30, cg_steps=10)
+    #: Training takes gradients through this many iterations.
+    tracked_iterations = 10
+    #: Some training batches first run without gradients, for up to this many iterations in all.
+    longest_training_run = 30
 
     #: The matrix of `spread_factor` with which error bars held on held-out training images.
     calibration: Tensor

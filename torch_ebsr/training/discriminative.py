@@ -23,7 +23,7 @@ TOLERANCE = 5e-3
 def _iterates(prior: Prior, batch: Batch, iterations: int) -> Iterator[Iterate]:
     precision = torch.ones_like(batch.observed) / batch.noise_std.square()
     backend = choose_backend("auto", batch.observed)(batch.taps, BOUNDARY, precision)
-    stopping = Stopping(prior.schedule.cg_steps, TOLERANCE)
+    stopping = Stopping(prior.cg_steps, TOLERANCE)
     return empirical_bayes(batch.observed, batch.noise_std, backend, prior, stopping, iterations)
 
 
@@ -34,8 +34,8 @@ def _squared_error(state: Iterate, batch: Batch) -> Tensor:
 def reconstruction_loss(prior: Prior, images: Sequence[Tensor], settings: Settings, random: Generator) -> Tensor:
     """The mean log squared error on a random batch, with gradients through the last iterations."""
     batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels, settings.stripes)
-    tracked, longest, _ = prior.schedule
-    untracked = int(random.integers(1, longest - tracked)) if random.random() < LONG_RUN_SHARE else 0
+    tracked = prior.tracked_iterations
+    untracked = int(random.integers(1, prior.longest_training_run - tracked)) if random.random() < LONG_RUN_SHARE else 0
     # One more is asked for than is taken: the stiff last solve would cost much and teach nothing.
     iterates = _iterates(prior, batch, untracked + tracked + 1)
     with torch.no_grad():
