@@ -39,7 +39,10 @@ def test_sampling_a_batch_in_colour(photo, prior, color):
     std = solver.posterior_std(small)
     assert float((draws.std(0) / std).median()) == pytest.approx(1, abs=0.1)
     assert ((draws.mean(0) - solver(small)).abs() < 0.6 * draws.std(0)).all()
+    # Float32 rounds a batch and a single image differently, and a draw's long solve magnifies that.
     torch.testing.assert_close(std[1], solver.posterior_std(small[0]), atol=0, rtol=0.02)
+    together, alone = (solver.posterior_std(images.double(), 4) for images in (small, small[0]))
+    torch.testing.assert_close(together[1], alone, atol=1e-4, rtol=0)
 
 
 def test_seeds_and_dtypes(photo):

@@ -222,7 +222,21 @@ def test_options_from_yaml(photo):
 
 @pytest.mark.parametrize("prior", ["foe", "adaptive"])
 @pytest.mark.parametrize(
-    ("kernel", "boundary"), [("bicubic", "symmetric"), ("gaussian:2:7", "circular"), ("gaussian:1.5", "open")]
+    ("kernel", "boundary"),
+    [
+        ("bicubic", "symmetric"),
+        ("gaussian:2:7", "circular"),
+        ("gaussian:1.5", "open"),
+        pytest.param(
+            torch.eye(9),
+            "open",
+            marks=pytest.mark.xfail(
+                strict=True,
+                raises=AssertionError,
+                reason="a cut's effect travels far along a line; see docs/performance.md",
+            ),
+        ),
+    ],
 )
 def test_tiles_match_the_whole(astronaut, prior, kernel, boundary):
     whole, tiled = (EBSRSolver(3, kernel, boundary=boundary, prior=prior, tile=tile) for tile in (0, 100))

@@ -80,7 +80,7 @@ def test_a_resumed_run_ends_like_an_unbroken_one(folder, tmp_path, monkeypatch, 
         patch.setattr(fit, "write_record", write_and_stop)
         train(folder, settings, checkpoint=checkpoint)
     with pytest.raises(ValueError, match="seed was 0"):
-        train(folder, Settings(prior=kind, steps=4, batch_size=1, seed=1), checkpoint=checkpoint)
+        train(folder, Settings(prior=kind, steps=4, batch_size=1, stripes=0.5, seed=1), checkpoint=checkpoint)
     torch.testing.assert_close(train(folder, settings, checkpoint=checkpoint).state_dict(), expected, atol=0, rtol=0)
 
 
