@@ -2,10 +2,12 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..operators import BlurDecimate, FilterBank
@@ -114,6 +116,17 @@ class Backend(ABC):
     def run_network(self, network: VarianceNetwork, padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         """`VarianceNetwork.at_once`, in the way that suits this backend."""
         return network.in_strips(padded, memory)
+
+    def run_blocks(self, features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> Tensor:
+        """Residual blocks on ``(N, H, W, C)``. Each is two 3×3 layers with a ReLU between them.
+
+        ``weights`` holds ``(C, C, 3, 3)`` for each layer, and ``biases`` is ``(N, layers, C)``.
+        """
+        features, biases = features.permute(0, 3, 1, 2), biases[..., None, None]
+        for first in range(0, len(weights), 2):
+            hidden = F.conv2d(features, weights[first], padding=1).add_(biases[:, first]).relu_()
+            features = F.conv2d(hidden, weights[first + 1], padding=1).add_(biases[:, first + 1]).add_(features)
+        return features.permute(0, 2, 3, 1)
 
     def response_energy(self, filters: Tensor, image: Tensor, pixel_variances: Tensor, weights: Tensor) -> Tensor:
         """``a_l (K_l x)² + b_l (K_l∘K_l) v + c_l``, where ``a``, ``b`` and ``c`` are the rows of ``weights``."""

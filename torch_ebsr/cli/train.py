@@ -1,8 +1,8 @@
-"""Fit a prior to a folder of sharp images, for use with --prior FILE.
+"""Fit a prior to folders of sharp images, for use with --prior FILE.
 
 examples:
   torch-ebsr train microscopy/ -o cells.pt --start foe
-  torch-ebsr train microscopy/ -o cells.pt --prior adaptive --start adaptive --rate 0.2
+  torch-ebsr train microscopy/ -o cells.pt --prior adaptive2 --start adaptive2 --rate 0.1
 
 Progress is saved in OUTPUT.checkpoint, and the same command resumes from it.
 """
@@ -18,15 +18,21 @@ from ..utils.atomic import refuse_existing
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="FOLDER", help="images of at least 60x60 pixels; subfolders are searched")
+    parser.add_argument(
+        "folder", nargs="+", metavar="FOLDER", help="images of at least 60x60 pixels; subfolders are searched"
+    )
     parser.add_argument("-o", "--output", required=True, type=Path, help="the prior file to write")
     default = " (default: %(default)s)"
-    parser.add_argument("--prior", choices=("foe", "adaptive"), help=f"the kind of prior{default}")
+    parser.add_argument("--prior", choices=("foe", "adaptive", "adaptive2"), help=f"the kind of prior{default}")
     parser.add_argument("--objective", choices=list(OBJECTIVES), help=f"through the solver, or generative{default}")
     parser.add_argument("--start", metavar="PRIOR", help="a prior's name or file to fine-tune (default: from scratch)")
     parser.add_argument("--steps", type=int, help=f"optimiser steps; 0 only calibrates the error bars{default}")
     parser.add_argument("--batch-size", type=int, metavar="N", help=f"patches in a step{default}")
     parser.add_argument("--rate", type=float, help=f"a factor on the learning rates{default}")
+    parser.add_argument("--decay", type=float, metavar="SHARE", help=f"last steps, in which the rates fall{default}")
+    parser.add_argument("--iterations", type=int, metavar="N", help="iterations to train (default: the prior's)")
+    parser.add_argument("--long-runs", type=float, metavar="SHARE", help=f"batches with more iterations{default}")
+    parser.add_argument("--symmetric", action="store_true", help="treat all flips and turns alike (adaptive2 only)")
     parser.add_argument("--validation", type=float, metavar="SHARE", help=f"of the images, held out{default}")
     parser.add_argument("--narrow-kernels", type=float, metavar="SHARE", help=f"kernels that leave aliasing{default}")
     parser.add_argument("--stripes", type=float, metavar="SHARE", help=f"patches with stripes laid on{default}")

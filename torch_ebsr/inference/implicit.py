@@ -54,12 +54,23 @@ class _Stationary(torch.autograd.Function):
 
 
 def posterior_mean(
-    backend: Backend, filters: Tensor, variances: Tensor, observed: Tensor, start: Tensor, stopping: Stopping
+    backend: Backend,
+    filters: Tensor,
+    variances: Tensor,
+    observed: Tensor,
+    start: Tensor,
+    stopping: Stopping,
+    centre: Tensor | None = None,
 ) -> tuple[Tensor, Callable[[], Tensor], Tensor]:
     """Solve ``W x = Aᵀ τ y``, and return ``x``, a function for ``v``, and the CG steps.
 
-    A graph is recorded only where an input asks for one.
+    Under a prior whose mean is ``centre``, that equation holds for the difference from it. A graph is recorded only
+    where an input asks for one.
     """
+    if centre is not None:
+        shifted = (observed - backend.predict(centre), start - centre)
+        difference, pixel_variances, steps = posterior_mean(backend, filters, variances, *shifted, stopping)
+        return difference + centre, pixel_variances, steps
     solved = backend.solve(filters, variances, stopping, observed=observed, start=start)
     inputs = (filters, variances, observed, backend.noise_precision)
     if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):

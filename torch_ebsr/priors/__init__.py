@@ -5,6 +5,7 @@ from .base import Estimate, Prior
 from .closed_form import ClosedFormPrior
 from .mixture import MixturePrior
 from .store import PRIOR_NAMES, load_prior, save_prior
+from .two_grid import TwoGridPrior
 
 __all__ = [
     "PRIOR_NAMES",
@@ -13,6 +14,7 @@ __all__ = [
     "Estimate",
     "MixturePrior",
     "Prior",
+    "TwoGridPrior",
     "load_prior",
     "save_prior",
 ]

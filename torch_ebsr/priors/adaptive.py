@@ -26,7 +26,7 @@ def _directional_filters() -> Tensor:
     return F.normalize(filters.flatten(0, 1), dim=1).view(8, 3, 3)
 
 
-def _unwrapped(variances: Tensor, boundary: str) -> Tensor:
+def unwrapped(variances: Tensor, boundary: str) -> Tensor:
     """Free the filters that straddle a circular boundary: the blur may wrap around, but photographs do not."""
     if boundary != "circular" or min(variances.shape[2:]) < 3:
         return variances
@@ -85,11 +85,11 @@ class AdaptivePrior(Prior):
         )
 
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
-        return _unwrapped(super().initial_variances(image, boundary), boundary)
+        return unwrapped(super().initial_variances(image, boundary), boundary)
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
         image, boundary = estimate.image, estimate.backend.boundary
         height, width = image.shape[2:]
         padded = extend(image, (1, 1 + height % 2), (1, 1 + width % 2), "symmetric")
         variances, memory = estimate.backend.run_network(self._network(estimate.degradation), padded, estimate.memory)
-        return _unwrapped(variances[..., :height, :width], boundary), memory
+        return unwrapped(variances[..., :height, :width], boundary), memory

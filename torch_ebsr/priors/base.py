@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ..backends import Backend
 from ..operators.kernels import Taps, as_tensor
+from ..operators.symmetry import Ties
 
 # Of state dicts, prior files and checkpoints.
 FORMAT_VERSION = 1
@@ -26,9 +27,11 @@ class Estimate(NamedTuple):
     noise_std: Tensor
     backend: Backend
     #: What the prior returned beside γ last time. None at first.
-    memory: Tensor | None = None
+    memory: Any = None
     #: `Observation.frames`.
     frames: Tensor | None = None
+    #: Returns `inference.loop.evidence`, which says where the data lie and how they differ from the image.
+    evidence: Callable[[], Tensor] | None = None
 
     @property
     def degradation(self) -> Tensor:
@@ -113,6 +116,14 @@ class Prior(nn.Module, ABC):
         count, _, height, width = image.shape
         return self.log_initial_variance.exp()[:, None, None].expand(count, -1, height, width)
 
+    def ties(self) -> dict[str, Ties]:
+        """For each parameter's name, what must hold for the prior to treat all flips and turns of an image alike."""
+        return {}
+
+    def centre(self, memory: Any) -> Tensor | None:
+        """The prior's mean ``m``, which goes with the γ that `forward` returned beside ``memory``. None is zero."""
+        return None
+
     @abstractmethod
-    def forward(self, estimate: Estimate) -> tuple[Tensor, Tensor | None]:
+    def forward(self, estimate: Estimate) -> tuple[Tensor, Any]:
         """The next γ, as ``(N, L, H, W)``, and anything that the next call is to get as ``estimate.memory``."""

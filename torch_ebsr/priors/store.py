@@ -13,11 +13,13 @@ from .adaptive import AdaptivePrior
 from .base import FORMAT_VERSION, Prior
 from .closed_form import ClosedFormPrior
 from .mixture import MixturePrior
+from .two_grid import TwoGridPrior
 
 KINDS: dict[str, Callable[[], Prior]] = {
     "closed-form": ClosedFormPrior,
     "adaptive": AdaptivePrior,
     "mixture": MixturePrior,
+    "two-grid": TwoGridPrior,
 }
 # A released name keeps its weights, so that cited numbers stay true. New weights get a new name.
 PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct")

@@ -1,28 +1,11 @@
 """A prior that sees the image flipped or turned."""
 
-from itertools import product
-from typing import NamedTuple
+from typing import Any
 
 from torch import Tensor
 
+from ..operators.symmetry import Turn
 from .base import Estimate, Prior
-
-
-class Turn(NamedTuple):
-    """Flip some of the last two axes, and then perhaps swap them."""
-
-    flips: tuple[int, ...]
-    swaps: bool
-
-    def apply(self, x: Tensor) -> Tensor:
-        return x.flip(self.flips).mT if self.swaps else x.flip(self.flips)
-
-    def undo(self, x: Tensor) -> Tensor:
-        return (x.mT if self.swaps else x).flip(self.flips)
-
-
-#: The seven besides the identity.
-TURNS = [Turn(*parts) for parts in product([(), (-1,), (-2,), (-2, -1)], [False, True])][1:]
 
 
 class TurnedPrior(Prior):
@@ -43,9 +26,16 @@ class TurnedPrior(Prior):
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         return self.turn.undo(self.prior.initial_variances(self.turn.apply(image), boundary))
 
-    def forward(self, estimate: Estimate) -> tuple[Tensor, Tensor | None]:
+    def centre(self, memory: Any) -> Tensor | None:
+        centre = self.prior.centre(memory)
+        return None if centre is None else self.turn.undo(centre)
+
+    def forward(self, estimate: Estimate) -> tuple[Tensor, Any]:
+        turn, evidence = self.turn.apply, estimate.evidence
         turned = estimate._replace(
-            image=self.turn.apply(estimate.image), pixel_variances=lambda: self.turn.apply(estimate.pixel_variances())
+            image=turn(estimate.image),
+            pixel_variances=lambda: turn(estimate.pixel_variances()),
+            evidence=evidence and (lambda: turn(evidence())),
         )
         variances, memory = self.prior(turned)
         return self.turn.undo(variances), memory

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..inference.loop import Iterate
 from ..inference.sampling import Gaussian
 from ..operators.interpolation import interpolate
-from ..priors.turned import TURNS, TurnedPrior
+from ..operators.symmetry import TURNS
+from ..priors.turned import TurnedPrior
 from .method import Method
 from .problem import Problem
 from .tiling import Piece
@@ -58,9 +59,9 @@ def solve_pieces(
         solved = _solve_piece(problem, method, piece, diagnose, chroma_posterior)
         problem.note(piece, solved.states[0])
         if method.ensemble:
-            turned = (method._replace(prior=TurnedPrior(method.prior, turn)) for turn in TURNS)
+            turned = (method._replace(prior=TurnedPrior(method.prior, turn)) for turn in TURNS[1:])
             total = sum((_solve_piece(problem, other, piece, False, False).planes for other in turned), solved.planes)
-            solved = solved._replace(planes=total / (len(TURNS) + 1))
+            solved = solved._replace(planes=total / len(TURNS))
         yield solved
 
 

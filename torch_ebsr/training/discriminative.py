@@ -7,44 +7,54 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ..backends import choose_backend
-from ..inference.loop import Iterate, empirical_bayes
+from ..inference.loop import Iterate, infer
+from ..observations import Frame
 from ..operators.cg import Stopping
-from ..priors import Prior
+from ..priors import Prior, TwoGridPrior
 from ..utils import distributed
-from .degradations import BOUNDARY, Batch, random_batch
-from .settings import Settings
+from .degradations import BOUNDARY, random_batch
+from .problems import Example, random_example
+from .settings import LONG_RUN_SHARE, Settings
+
+__all__ = ["ERROR_FLOOR", "LONG_RUN_SHARE", "TOLERANCE", "reconstruction_loss", "validation_psnr"]
 
 # Added to a patch's squared error before the logarithm, so that flat patches do not outweigh the rest.
 ERROR_FLOOR = 10.0
-# This share of batches runs for longer, so that more iterations do no harm.
-LONG_RUN_SHARE = 0.15
 TOLERANCE = 5e-3
+_VALIDATION = Settings(narrow_kernels=0)
 
 
-def _iterates(prior: Prior, batch: Batch, iterations: int) -> Iterator[Iterate]:
+def _example(prior: Prior, images: Sequence[Tensor], settings: Settings, random: Generator, part: slice) -> Example:
+    """Only a prior that reads where the data lie is trained on more than single frames."""
+    if isinstance(prior, TwoGridPrior):
+        return random_example(prior, images, settings, random, part)
+    batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels, settings.stripes)
+    batch = batch.part(part, prior.raw_filters.device)
     precision = torch.ones_like(batch.observed) / batch.noise_std.square()
     backend = choose_backend("auto", batch.observed)(batch.taps, BOUNDARY, precision)
-    stopping = Stopping(prior.cg_steps, TOLERANCE)
-    return empirical_bayes(batch.observed, batch.noise_std, backend, prior, stopping, iterations)
+    return Example(batch.sharp, Frame(batch.observed, backend, batch.noise_std))
 
 
-def _squared_error(state: Iterate, batch: Batch) -> Tensor:
-    return (state.image - batch.sharp).square().mean((1, 2, 3))
+def _iterates(prior: Prior, example: Example, iterations: int) -> Iterator[Iterate]:
+    return infer(example.observation, prior, Stopping(prior.cg_steps, TOLERANCE), iterations)
+
+
+def _squared_error(state: Iterate, example: Example) -> Tensor:
+    return (state.image - example.sharp).square().mean((1, 2, 3))
 
 
 def reconstruction_loss(prior: Prior, images: Sequence[Tensor], settings: Settings, random: Generator) -> Tensor:
     """The mean log squared error on this process's part of a random batch. Only the last iterations are tracked."""
-    batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels, settings.stripes)
-    batch = batch.part(distributed.my_slice(), prior.raw_filters.device)
-    tracked = prior.tracked_iterations
-    untracked = int(random.integers(1, prior.longest_training_run - tracked)) if random.random() < LONG_RUN_SHARE else 0
+    example = _example(prior, images, settings, random, distributed.my_slice())
+    tracked, is_long = settings.iterations or prior.tracked_iterations, random.random() < settings.long_runs
+    untracked = int(random.integers(1, max(prior.longest_training_run - tracked, 2))) if is_long else 0
     # One more is asked for than is taken: the stiff last solve would cost much and teach nothing.
-    iterates = _iterates(prior, batch, untracked + tracked + 1)
+    iterates = _iterates(prior, example, untracked + tracked + 1)
     with torch.no_grad():
         for _ in range(untracked):
             next(iterates)
     states = [next(iterates) for _ in range(tracked)]
-    return (_squared_error(states[-1], batch) + ERROR_FLOOR).log().mean()
+    return (_squared_error(states[-1], example) + ERROR_FLOOR).log().mean()
 
 
 @torch.no_grad()
@@ -52,7 +62,7 @@ def validation_psnr(prior: Prior, images: Sequence[Tensor], random: Generator, b
     """Mean PSNR over random problems like those of training."""
     errors = []
     for _ in range(batches):
-        batch = random_batch(images, 4, random).part(slice(None), prior.raw_filters.device)
-        *_, state = _iterates(prior, batch, prior.iterations)
-        errors.append(_squared_error(state, batch))
+        example = _example(prior, images, _VALIDATION, random, slice(None))
+        *_, state = _iterates(prior, example, prior.iterations)
+        errors.append(_squared_error(state, example))
     return float(10 * (255**2 / torch.cat(errors)).log10().mean())

@@ -1,6 +1,7 @@
 """The training loop: seeded, checkpointed and resumable."""
 
 import hashlib
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
+from ..operators.symmetry import Ties
 from ..priors import Prior, load_prior
 from ..priors.store import new_prior, read_record, write_record
 from ..utils import checks, distributed
@@ -40,7 +42,9 @@ class Objective(NamedTuple):
 
 
 OBJECTIVES = {
-    "reconstruction": Objective(reconstruction_loss, {"foe": "closed-form", "adaptive": "adaptive"}),
+    "reconstruction": Objective(
+        reconstruction_loss, {"foe": "closed-form", "adaptive": "adaptive", "adaptive2": "two-grid"}
+    ),
     "contrastive-divergence": Objective(contrastive_divergence_loss, {"foe": "mixture"}),
 }
 
@@ -81,6 +85,13 @@ def _first_prior(settings: Settings) -> Prior:
     return start.requires_grad_()
 
 
+def _ties(prior: Prior, settings: Settings) -> dict[str, Ties]:
+    ties = prior.ties() if settings.symmetric else {}
+    if settings.symmetric and not ties:
+        raise ValueError(f"only the prior 'adaptive2' can be kept symmetric, not {settings.prior!r}")
+    return {name: Ties._make(part.to(prior.raw_filters.device) for part in tie) for name, tie in ties.items()}
+
+
 def _resume(checkpoint: PathLike, run: dict[str, Any], prior: Prior, optimizer: Optimizer) -> int:
     record = read_record(checkpoint, CHECKPOINT_FORMAT)
     if changed := [f"{name} was {old!r}" for name, old in record["run"].items() if run.get(name) != old]:
@@ -91,23 +102,25 @@ def _resume(checkpoint: PathLike, run: dict[str, Any], prior: Prior, optimizer: 
 
 
 def train(
-    folder: PathLike,
+    folder: PathLike | Sequence[PathLike],
     settings: Settings = Settings(),
     *,
     checkpoint: PathLike | None = None,
     progress: bool = False,
     device: torch.device | str = "cpu",
 ) -> Prior:
-    """Fit a prior to the images in ``folder``. Under `torch.distributed`, all processes must call this.
+    """Fit a prior to the images in one folder or several. Under `torch.distributed`, all processes must call this.
 
     If ``checkpoint`` exists the run goes on from it, and ends with the weights that an unbroken run would have had.
     """
-    images = load_training_images(folder)
+    folders = [folder] if isinstance(folder, str | os.PathLike) else list(folder)
+    images = [image for each in folders for image in load_training_images(each)]
     training, held_out = split_images(images, settings.validation, settings.seed)
     digest = hashlib.sha256(b"".join(hashlib.sha256(image.numpy().tobytes()).digest() for image in images))
     run = {**asdict(settings), "images": len(images), "images_sha256": digest.hexdigest()}
     prior = _first_prior(settings).to(device)
-    optimizer = Optimizer(prior)
+    optimizer = Optimizer(prior, _ties(prior, settings))
+    optimizer.tie(gradients=False)
     first = _resume(checkpoint, run, prior, optimizer) if checkpoint and Path(checkpoint).exists() else 0
 
     def validate() -> float:
@@ -118,8 +131,10 @@ def train(
     for step in bar:
         with torch.enable_grad(), full_precision:
             loss(step).backward()
+        optimizer.tie(gradients=True)
         if torch.nn.utils.clip_grad_norm_(prior.parameters(), MAX_GRADIENT_NORM).isfinite():
-            optimizer.advance(settings.rate * min(step / WARM_UP_STEPS, 1, (1 - (step - 1) / steps) / 0.7))
+            left = (1 - (step - 1) / steps) / settings.decay if settings.decay else 1
+            optimizer.advance(settings.rate * min(step / WARM_UP_STEPS, 1, left))
         else:
             optimizer.zero_grad()
             bar.write(f"step {step} is skipped: its gradient is not finite")
@@ -131,5 +146,6 @@ def train(
     prior, random = prior.cpu(), np.random.default_rng(settings.seed)
     prior.calibration.copy_(fit_calibration(prior, held_out, random, settings.narrow_kernels))
     earlier = {"start_provenance": prior.provenance} if settings.start else {}
-    prior.provenance = {**run, **earlier, "folder": Path(folder).resolve().name, "validation_psnr": validate()}
+    names = ", ".join(Path(each).resolve().name for each in folders)
+    prior.provenance = {**run, **earlier, "folder": names, "validation_psnr": validate()}
     return prior.requires_grad_(False)

@@ -1,7 +1,11 @@
 """The optimiser: orthogonalised momentum (Muon; Jordan et al., 2024) for convolution layers, and Adam for the rest."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor, nn
+
+from ..operators.symmetry import Ties
 
 MUON_RATE, ADAM_RATE = 0.008, 0.002
 # Parameters that are logarithms have further to go.
@@ -23,13 +27,23 @@ def _orthogonalise(update: Tensor) -> Tensor:
 class Optimizer(torch.optim.Adam):
     """`torch.optim.Muon` takes only matrices and computes in bfloat16, which is very slow on most CPUs."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: nn.Module, ties: Mapping[str, Ties] | None = None) -> None:
+        self.ties = [(module.get_parameter(name), tie) for name, tie in (ties or {}).items()]
         self.matrices = [layer.weight for layer in module.modules() if isinstance(layer, nn.Conv2d)]
         groups = [
             {"params": [parameter], "peak_rate": LOG_RATE if name.startswith("log_") else ADAM_RATE}
             for name, parameter in module.named_parameters()
         ]
         super().__init__(groups, betas=(0.9, 0.99))
+
+    @torch.no_grad()
+    def tie(self, gradients: bool) -> None:
+        """Make the gradients, or the weights, keep the ties."""
+        for parameter, ties in self.ties:
+            if not gradients:
+                parameter.copy_(ties.copied(parameter))
+            elif parameter.grad is not None:
+                parameter.grad.copy_(ties.averaged(parameter.grad))
 
     @torch.no_grad()
     def advance(self, rate: float) -> None:

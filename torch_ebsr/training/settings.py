@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 from ..utils import checks
 
+LONG_RUN_SHARE = 0.15
+
 
 @dataclass(frozen=True)
 class Settings:
     """Everything that determines a training run, besides the images."""
 
-    #: ``"foe"`` or ``"adaptive"``.
+    #: ``"foe"``, ``"adaptive"`` or ``"adaptive2"``.
     prior: str = "foe"
     objective: str = "reconstruction"
     #: With 0, only the error bars are calibrated.
@@ -26,14 +28,25 @@ class Settings:
     seed: int = 0
     #: A prior's name or file to start from, in place of an untrained one.
     start: str | None = None
+    #: The share of the steps, at the end, over which the learning rates fall to zero.
+    decay: float = 0.7
+    #: The iterations that gradients pass through. None is the prior's usual number.
+    iterations: int | None = None
+    #: The share of batches that run for longer, so that more iterations do no harm.
+    long_runs: float = LONG_RUN_SHARE
+    #: Keeps the weights so that a flipped or turned image is treated alike. Only ``"adaptive2"`` can do this.
+    symmetric: bool = False
 
     def __post_init__(self) -> None:
         checks.whole_number("steps", self.steps, 0)
         checks.whole_number("batch_size", self.batch_size, 1)
         checks.whole_number("seed", self.seed, 0)
         checks.positive_number("rate", self.rate)
+        checks.flag("symmetric", self.symmetric)
+        if self.iterations is not None:
+            checks.whole_number("iterations", self.iterations, 2)
         if not 0 < self.validation < 1:
             raise ValueError(f"validation must be a share between 0 and 1, got {self.validation!r}")
-        for name in ("narrow_kernels", "stripes"):
+        for name in ("narrow_kernels", "stripes", "decay", "long_runs"):
             if not 0 <= getattr(self, name) <= 1:
                 raise ValueError(f"{name} must be a share from 0 to 1, got {getattr(self, name)!r}")

@@ -1,5 +1,6 @@
 """The "fused" backend: compiled, vectorised CPU kernels. Importing it needs Numba."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..flops import counted, counts_flops
 from ..network import VarianceNetwork
 from . import energy, team
 from .arrays import aligned, array
+from .blocks import BlockRunner, can_compile
 from .network_runner import NetworkRunner, is_compiled
 from .plan import STRIP, STRIP_PADDING, make_layout, make_plan, stencil_table
 from .samples import Samples
@@ -47,6 +49,8 @@ class FusedBackend(Backend):
         self.network_threads = self.threads
         #: The last solution and its ``A x``. Copies of this backend share it, as they share ``A``.
         self.last: list[Any] = [None, None]
+        #: Holds a `BlockRunner` once one is needed, which copies share too.
+        self.block_runners: list[BlockRunner] = []
         self.runner: NetworkRunner | None = None
         if count % self.threads == 0 or count >= 4 * self.threads or pixels < self.threads * MIN_PIXELS_PER_THREAD:
             self.threads = groups = min(self.threads, count)
@@ -125,3 +129,10 @@ class FusedBackend(Backend):
                 len(padded), padded.shape[2] // 2 - 1, padded.shape[3] // 2 - 1, self.network_threads
             )
         return self.runner(network, padded, memory)
+
+    def run_blocks(self, features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> Tensor:
+        if counts_flops() or not can_compile(features):
+            return super().run_blocks(features, weights, biases)
+        if not self.block_runners:
+            self.block_runners.append(BlockRunner(self.network_threads))
+        return self.block_runners[0](features, weights, biases)

@@ -17,6 +17,10 @@ TILE, WINDOW = 4, 6
 TILES_AT_ONCE = 2 * ROWS
 #: The ``work`` array of `convolve`, for up to 64 channels.
 WORK_SIZE = (WINDOW**2 + 1) * (TILES_AT_ONCE * 64 + SHORT) + 2 * WINDOW**2 * SHORT
+# The gradient of the weights sums over this many tiles at once.
+GRADIENT_TILES = 32
+#: The ``work`` array of `add_weight_gradient`.
+GRADIENT_WORK_SIZE = 2 * WINDOW**2 * (GRADIENT_TILES * 64 + SHORT) + WINDOW**2 * SHORT
 #: Takes a filter's three taps on one axis to the six that Winograd's tiles are multiplied by.
 FILTER_TRANSFORM = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 
@@ -73,6 +77,17 @@ def _gather(work: Any, start: int, step: int, target: int, stride: int) -> None:
     store(work, target + 3 * stride, (b - c) + splat_short(work, 8.0) * (d - e) + load_short(work, start + 5 * step))
 
 
+@inlined
+def _spread_tile(
+    source: Any, corner: int, pitch: int, channels: int, work: Any, half: int, first: int, plane: int
+) -> None:
+    """Both axes of the input's transform, by way of ``half``. The 36 results lie ``plane`` apart from ``first`` on."""
+    for line in range(WINDOW):
+        _spread(source, corner + line * pitch, channels, work, half + line * SHORT, WINDOW * SHORT)
+    for line in range(WINDOW):
+        _spread(work, half + line * WINDOW * SHORT, SHORT, work, first + line * plane, WINDOW * plane)
+
+
 @inner
 def convolve(
     work: Any, target: Any, source: Any, shape: Any, tiles: range, weights: Any, bias: Any, is_second: bool
@@ -93,11 +108,7 @@ def convolve(
             top, left = divmod(first + tile, across)
             for channel in range(0, channels, SHORT):
                 corner = TILE * (top * pitch + left * channels) + channel
-                for line in range(WINDOW):
-                    _spread(source, corner + line * pitch, channels, work, half + line * SHORT, WINDOW * SHORT)
-                for line in range(WINDOW):
-                    place = (line + 1) * plane + tile * channels + channel
-                    _spread(work, half + line * WINDOW * SHORT, SHORT, work, place, WINDOW * plane)
+                _spread_tile(source, corner, pitch, channels, work, half, plane + tile * channels + channel, plane)
         # Each product takes the place of the one before's input, so that all stay in the cache.
         for index in range(WINDOW**2):
             multiply(work, index * plane, (index + 1) * plane, count, weights, index * channels**2, channels, channels)
@@ -117,3 +128,63 @@ def convolve(
                             store(target, place, value + load_short(target, place))
                         else:
                             store(target, place, maximum(value, splat_short(work, 0.0)))
+
+
+@inlined
+def _scatter(source: Any, start: int, step: int, work: Any, target: int, stride: int) -> None:
+    """The adjoint of `_gather`."""
+    a, b = load_short(source, start), load_short(source, start + step)
+    c, d = load_short(source, start + 2 * step), load_short(source, start + 3 * step)
+    even, odd = a + splat_short(work, 4.0) * c, splat_short(work, 2.0) * b + splat_short(work, 8.0) * d
+    store(work, target, a)
+    store(work, target + stride, (a + c) + (b + d))
+    store(work, target + 2 * stride, (a + c) - (b + d))
+    store(work, target + 3 * stride, even + odd)
+    store(work, target + 4 * stride, even - odd)
+    store(work, target + 5 * stride, d)
+
+
+@inner
+def _add_outer_products(sums: Any, first: int, work: Any, left: int, right: int, count: int, channels: int) -> None:
+    """Add ``leftᵀ right``, of two ``(count, channels)`` matrices in ``work``, to the one at ``first``."""
+    for row in range(0, channels, 4):
+        for column in range(0, channels, SHORT):
+            place = first + row * channels + column
+            a, b = load_short(sums, place), load_short(sums, place + channels)
+            c, d = load_short(sums, place + 2 * channels), load_short(sums, place + 3 * channels)
+            for tile in range(count):
+                factor, start = load_short(work, right + tile * channels + column), left + tile * channels + row
+                a = a + factor * splat_short(work, work[np.uint64(start)])
+                b = b + factor * splat_short(work, work[np.uint64(start + 1)])
+                c = c + factor * splat_short(work, work[np.uint64(start + 2)])
+                d = d + factor * splat_short(work, work[np.uint64(start + 3)])
+            store(sums, place, a)
+            store(sums, place + channels, b)
+            store(sums, place + 2 * channels, c)
+            store(sums, place + 3 * channels, d)
+
+
+@inner
+def add_weight_gradient(work: Any, sums: Any, sources: Any, gradients: Any, shape: Any, tiles: range) -> None:
+    """Add to ``sums`` the gradient of `convolve`'s weights, from some tiles of a batch of framed images."""
+    rows, columns, channels = shape
+    across = (columns + TILE - 1) // TILE
+    pitch, plane = (TILE * across + 2) * channels, GRADIENT_TILES * channels + SHORT
+    second, half = WINDOW**2 * plane, 2 * WINDOW**2 * plane
+    for first in range(tiles.start, tiles.stop, GRADIENT_TILES):
+        count = min(GRADIENT_TILES, tiles.stop - first)
+        for tile in range(count):
+            image, within = divmod(first + tile, across * ((rows + TILE - 1) // TILE))
+            top, left = divmod(within, across)
+            source, gradient = sources[image], gradients[image]
+            for channel in range(0, channels, SHORT):
+                corner, place = TILE * (top * pitch + left * channels) + channel, tile * channels + channel
+                _spread_tile(source, corner, pitch, channels, work, half, place, plane)
+                for line in range(TILE):
+                    start = corner + (line + 1) * pitch + channels
+                    _scatter(gradient, start, channels, work, half + line * SHORT, TILE * SHORT)
+                for line in range(WINDOW):
+                    target = second + line * plane + place
+                    _scatter(work, half + line * TILE * SHORT, SHORT, work, target, WINDOW * plane)
+        for index in range(WINDOW**2):
+            _add_outer_products(sums, index * channels**2, work, index * plane, second + index * plane, count, channels)

@@ -1,0 +1,125 @@
+"""Compiled residual blocks, with their gradients, on feature maps whose channels come last."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from . import team
+from .arrays import aligned, array
+from .products import FILTER_TRANSFORM, GRADIENT_WORK_SIZE, TILE, WINDOW, WORK_SIZE, add_weight_gradient, convolve
+from .simd import SHORT
+from .team import join, kernel, share
+
+MAX_CHANNELS = 64
+_TRANSFORM = torch.from_numpy(np.kron(FILTER_TRANSFORM, FILTER_TRANSFORM)).float()
+
+
+def can_compile(features: Tensor) -> bool:
+    """Whether the kernels serve ``(N, H, W, C)`` features of this type and depth."""
+    return features.dtype == torch.float32 and features.shape[3] % SHORT == 0 and features.shape[3] <= MAX_CHANNELS
+
+
+@kernel
+def _convolve_images(
+    members: Any, scratch: Any, target: Any, source: Any, shape: Any, weights: Any, biases: Any, adds: bool, _: int
+) -> None:
+    """The threads share the tiles of all images."""
+    rank, size = join(members)
+    if rank >= size:
+        return
+    count = ((shape[0] + TILE - 1) // TILE) * ((shape[1] + TILE - 1) // TILE)
+    mine = share(count * len(source), rank, size)
+    for image in range(mine.start // count, (mine.stop + count - 1) // count):
+        tiles = range(max(mine.start - image * count, 0), min(mine.stop - image * count, count))
+        convolve(scratch[rank], target[image], source[image], shape, tiles, weights, biases[image], adds)
+
+
+@kernel
+def _weight_gradients(members: Any, scratch: Any, sums: Any, source: Any, gradient: Any, shape: Any, _: int) -> None:
+    """Each thread adds its tiles to sums of its own."""
+    rank, size = join(members)
+    if rank < size:
+        count = ((shape[0] + TILE - 1) // TILE) * ((shape[1] + TILE - 1) // TILE)
+        add_weight_gradient(scratch[rank], sums[rank], source, gradient, shape, share(count * len(source), rank, size))
+
+
+class BlockRunner:
+    """Runs `Backend.run_blocks` for one solve, during which the weights do not change."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self.scratch = aligned((threads, max(WORK_SIZE, GRADIENT_WORK_SIZE)), np.float32)
+        #: Each entry holds its weight, so that no other can take its id.
+        self._transformed: dict[tuple[int, bool], tuple[Tensor, Tensor]] = {}
+
+    def transformed(self, weight: Tensor, adjoint: bool) -> Tensor:
+        """A layer's weights as `convolve` takes them."""
+        if (id(weight), adjoint) not in self._transformed:
+            taps = weight.detach().permute(2, 3, 0, 1) if adjoint else weight.detach().permute(2, 3, 1, 0)
+            result = torch.from_numpy(aligned((WINDOW**2, weight.numel() // 9), np.float32, zeroed=False))
+            torch.mm(_TRANSFORM.flip(1) if adjoint else _TRANSFORM, taps.reshape(9, -1), out=result)
+            self._transformed[id(weight), adjoint] = weight, result.flatten()
+        return self._transformed[id(weight), adjoint][1]
+
+    def convolve(self, target: Tensor, source: Tensor, shape: Any, weights: Tensor, biases: Tensor, adds: bool) -> None:
+        arguments = (array(target.flatten(1)), array(source.flatten(1)), shape, array(weights), array(biases), adds)
+        team.run(_convolve_images, self.threads, self.scratch, *arguments)
+
+    def weight_gradient(self, source: Tensor, gradient: Tensor, shape: Any) -> Tensor:
+        channels = shape[2]
+        sums = aligned((self.threads, WINDOW**2 * channels**2), np.float32)
+        maps = (array(source.flatten(1)), array(gradient.flatten(1)))
+        team.run(_weight_gradients, self.threads, self.scratch, sums, *maps, shape)
+        total = torch.from_numpy(sums.sum(0) if self.threads > 1 else sums).view(WINDOW**2, -1)
+        return (_TRANSFORM.T @ total).view(3, 3, channels, channels).permute(3, 2, 0, 1)
+
+    def __call__(self, features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> Tensor:
+        tracks = torch.is_grad_enabled() and any(part.requires_grad for part in (features, biases, *weights))
+        result: Tensor = _Blocks.apply(self, tracks, features, biases, *weights)
+        return result
+
+
+def _frame(count: int, rows: int, columns: int, channels: int) -> Tensor:
+    """Zeros, with the margins that `convolve` needs."""
+    return torch.from_numpy(aligned((count, rows + -rows % TILE + 2, columns + -columns % TILE + 2, channels), "f4"))
+
+
+def _inside(framed: Tensor, shape: Sequence[int]) -> Tensor:
+    return framed[:, 1 : shape[0] + 1, 1 : shape[1] + 1]
+
+
+class _Blocks(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, runner: BlockRunner, tracks: bool, features: Tensor, biases: Tensor, *weights: Tensor) -> Any:
+        shape, kept = tuple(features.shape[1:]), []
+        current, hidden = _frame(*features.shape), _frame(*features.shape)
+        _inside(current, shape).copy_(features)
+        for first in range(0, len(weights), 2):
+            runner.convolve(hidden, current, shape, runner.transformed(weights[first], False), biases[:, first], False)
+            if tracks:
+                kept += [current.clone(), hidden.clone()]
+            second = runner.transformed(weights[first + 1], False)
+            runner.convolve(current, hidden, shape, second, biases[:, first + 1], True)
+        ctx.runner, ctx.weights, ctx.kept = runner, weights, kept
+        return _inside(current, shape)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        runner, shape = ctx.runner, tuple(gradient.shape[1:])
+        outer, inner = _frame(*gradient.shape), _frame(*gradient.shape)
+        _inside(outer, shape).copy_(gradient)
+        no_biases = gradient.new_zeros(len(gradient), shape[2])
+        for_weights, for_biases = [], []
+        for layer in reversed(range(len(ctx.weights))):
+            source, target = (outer, inner.zero_()) if layer % 2 else (inner, outer)
+            for_weights.append(runner.weight_gradient(ctx.kept[layer], source, shape))
+            for_biases.append(source.flatten(1, 2).sum(1))
+            runner.convolve(target, source, shape, runner.transformed(ctx.weights[layer], True), no_biases, True)
+            if layer % 2:
+                inner.mul_(ctx.kept[layer].sign())
+        return None, None, _inside(outer, shape), torch.stack(for_biases[::-1], 1), *for_weights[::-1]

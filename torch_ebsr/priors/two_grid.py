@@ -1,0 +1,153 @@
+"""The prior "adaptive2": a network on two grids sets the filter variances and the mean. This is not in the paper."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..backends.network import LOG_VARIANCE_RANGE, MEMORY_LIMIT
+from ..operators import symmetry
+from ..operators.boundary import extend
+from .adaptive import unwrapped
+from .base import Estimate, Prior, dct_filters
+
+CHANNELS = 64
+FILTERS = 16
+# Layers on the fine grid, on the coarse one, and on the fine one again.
+LAYERS = (2, 8, 2)
+# Features of the degradation, from which the layers' biases are made.
+CONDITIONS = 16
+
+
+def _first_filters() -> Tensor:
+    """The DCT, second differences in four directions, and first differences towards the four corners."""
+    differences = torch.zeros(2, 4, 9)
+    differences[..., 4] = -1
+    for direction, corner in enumerate((0, 2, 6, 8)):
+        differences[0, direction, [direction, 8 - direction]] = 0.5
+        differences[1, direction, corner] = 1
+    return torch.cat([dct_filters(), F.normalize(differences.flatten(0, 1), dim=1).view(8, 3, 3)])
+
+
+def _to_blocks(x: Tensor) -> Tensor:
+    """``(N, 2 H, 2 W, C)`` as ``(N, H, W, 4 C)``."""
+    return x.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3).flatten(3)
+
+
+def _from_blocks(x: Tensor) -> Tensor:
+    return x.unflatten(3, (2, 2, -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
+
+
+def _dense(layer: Any, x: Tensor) -> Tensor:
+    """A 1×1 convolution on channels that come last."""
+    return F.linear(x, layer.weight.flatten(1), layer.bias)
+
+
+class Memory(NamedTuple):
+    """What one call leaves for the next solve and the next call."""
+
+    centre: Tensor
+    features: Tensor
+
+
+class TwoGridPrior(Prior):
+    """``K (x − m)`` has the variances γ, and a network gives both ``m`` and γ.
+
+    It works on blocks of 2×2 pixels, and on blocks of 4×4 between its first and its last layers.
+    """
+
+    iterations = 4
+    cg_steps = 30
+    working_noise_std = 0.7
+    last_step_factor = 4
+    tracked_iterations = 4
+    longest_training_run = 12
+
+    def __init__(self) -> None:
+        super().__init__(_first_filters())
+        self.log_pooling = nn.Parameter((2 * torch.eye(FILTERS) + 0.02).log())
+        self.log_floor = nn.Parameter(torch.full((FILTERS,), math.log(40.0)))
+        self.encode = nn.Conv2d(5 * FILTERS + 8, CHANNELS, 1)
+        self.describe = nn.Linear(3, CONDITIONS)
+        self.condition = nn.Linear(CONDITIONS, (sum(LAYERS) // 2 + 2) * CHANNELS)
+        self.carry = nn.Parameter(torch.zeros(CHANNELS))
+        self.layers = nn.ModuleList(nn.Conv2d(CHANNELS, CHANNELS, 3, padding=1, bias=False) for _ in range(sum(LAYERS)))
+        self.down = nn.Conv2d(4 * CHANNELS, CHANNELS, 1, bias=False)
+        self.up = nn.Conv2d(CHANNELS, 4 * CHANNELS, 1)
+        self.decode = nn.Conv2d(CHANNELS, 4 * FILTERS, 1)
+        self.decode_centre = nn.Linear(CHANNELS, 4)
+        for layer in (self.condition, self.decode, self.decode_centre):
+            for parameter in layer.parameters():
+                nn.init.zeros_(parameter)
+
+    def ties(self) -> dict[str, symmetry.Ties]:
+        pixels, taps = symmetry.on_grid(2), symmetry.on_grid(3)
+        responses, features = symmetry.on_responses(_first_filters()), symmetry.on_features(CHANNELS)
+        levels, blocks = responses.abs(), symmetry.product(pixels, features)
+        planes = symmetry.product(pixels, symmetry.on_nothing(2))
+        biases = symmetry.product(symmetry.on_nothing(self.condition.out_features // CHANNELS), features)
+        layers = {
+            "encode": (features, symmetry.joined(symmetry.product(pixels, responses), levels, planes)),
+            "condition": (biases, symmetry.on_nothing(CONDITIONS)),
+            "down": (features, blocks),
+            "up": (blocks, features),
+            "decode": (symmetry.product(pixels, levels), features),
+            "decode_centre": (pixels, features),
+            **{f"layers.{index}": (features, features, taps) for index in range(len(self.layers))},
+        }
+        axes = {
+            "raw_filters": (responses, taps),
+            "log_initial_variance": (levels,),
+            "log_pooling": (levels, levels),
+            "log_floor": (levels,),
+            "carry": (features,),
+            **{f"{name}.weight": actions for name, actions in layers.items()},
+            **{f"{name}.bias": actions[:1] for name, actions in layers.items()},
+        }
+        return {name: symmetry.Ties.of(*axes[name]) for name, _ in self.named_parameters() if name in axes}
+
+    def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
+        return unwrapped(super().initial_variances(image, boundary), boundary)
+
+    def centre(self, memory: Memory) -> Tensor:
+        return memory.centre
+
+    def _read(self, image: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each block's first features, and its filters' energies with their logarithms."""
+        placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2)
+        windows = image[:, 0].unfold(1, 4, 2).unfold(2, 4, 2).flatten(3)
+        responses = F.linear(windows, placed.permute(1, 2, 0, 3, 4).reshape(-1, 16))
+        energy = F.linear(responses.square(), self.log_pooling.exp().repeat(1, 4), self.log_floor.exp())
+        log_energy = energy.log()
+        relative = (responses.unflatten(3, (4, -1)) * (3 * energy.rsqrt())[..., None, :]).flatten(3)
+        shown = _to_blocks(evidence.movedim(1, -1))
+        inputs = torch.cat([relative, 0.4 * log_energy - 2.4, shown * (shown.abs() + 1).rsqrt()], 3)
+        return _dense(self.encode, inputs), energy, log_energy
+
+    def forward(self, estimate: Estimate) -> tuple[Tensor, Memory]:
+        if estimate.evidence is None:
+            raise ValueError("this prior reads the estimate's evidence, which the loop provides")
+        backend, (height, width) = estimate.backend, estimate.image.shape[2:]
+        padded = extend(estimate.image, (1, 1 + -height % 4), (1, 1 + -width % 4), "symmetric")
+        with torch.no_grad():
+            evidence = extend(estimate.evidence(), (0, -height % 4), (0, -width % 4), "symmetric")
+        features, energy, log_energy = self._read(padded, evidence)
+        conditions = self.condition(F.silu(2 * self.describe(estimate.degradation))).unflatten(1, (-1, CHANNELS))
+        features = torch.addcmul(conditions[:, None, None, -1], features, 1 + conditions[:, None, None, -2])
+        if estimate.memory is not None:
+            features = features.addcmul_(estimate.memory.features, self.carry.sigmoid())
+        # The second layer of a block has no bias.
+        biases = F.pad(conditions[:, :-2], (0, CHANNELS)).view(len(features), -1, CHANNELS).split(LAYERS, 1)
+        weights: list[Any] = [layer.weight for layer in self.layers]
+        features = backend.run_blocks(features, weights[: LAYERS[0]], biases[0])
+        coarse = backend.run_blocks(_dense(self.down, _to_blocks(features)), weights[LAYERS[0] : -LAYERS[2]], biases[1])
+        features = features + _from_blocks(_dense(self.up, coarse))
+        features = backend.run_blocks(features, weights[-LAYERS[2] :], biases[2]).contiguous()
+
+        exponent = _dense(self.decode, features).unflatten(3, (4, -1)) + log_energy[..., None, :]
+        variances = _from_blocks(F.hardtanh(exponent, *LOG_VARIANCE_RANGE).exp_().flatten(3)).movedim(-1, 1)
+        centre = _from_blocks(self.decode_centre(features) * (0.05 * energy.mean(3, keepdim=True).sqrt()))
+        memory = Memory(centre.movedim(-1, 1)[..., :height, :width], F.hardtanh(features, -MEMORY_LIMIT, MEMORY_LIMIT))
+        return unwrapped(variances[..., :height, :width].contiguous(), backend.boundary), memory

@@ -1,0 +1,188 @@
+"""Random training problems of every kind of observation: single frames, missing pixels, JPEGs and bursts."""
+
+import io
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from PIL import Image
+from torch import Tensor
+
+from ..estimation.alignment import gradients
+from ..observations import Observation
+from ..observations.burst import Burst
+from ..observations.compression import Compression
+from ..operators import BlurDecimate, local_mean
+from ..operators.boundary import extend
+from ..operators.cg import Stopping
+from ..operators.interpolation import interpolate
+from ..operators.kernels import ALIGNMENTS, Array, Taps, as_tensor, place_kernel
+from ..operators.sampling import SampledBlur, Sampling
+from ..priors import Prior
+from ..solvers.jpeg_problem import JpegProblem
+from ..solvers.method import Method
+from ..solvers.problem import Problem
+from .degradations import MAX_NOISE_STD, add_stripes, random_kernel, random_patches
+from .settings import Settings
+
+T = TypeVar("T")
+# The usual side of a patch. This share of the batches has larger ones, so that not every pixel is near an edge.
+SIDE, LARGE_SIDE, LARGE_SHARE = 64, 96, 0.06
+# Of two patches, the busier is kept this often, because flat ones teach little.
+BUSY_SHARE = 0.7
+
+
+def _choose(shares: dict[T, float], random: Generator) -> T:
+    return list(shares)[random.choice(len(shares), p=np.array(list(shares.values())) / sum(shares.values()))]
+
+
+class Example(NamedTuple):
+    """Sharp ``(N, 1, H, W)`` patches, centred as their observation is."""
+
+    sharp: Tensor
+    observation: Observation
+
+
+class _Draw(NamedTuple):
+    """Patches on the 0–255 scale, with a generator for each, and one for what they have in common."""
+
+    sharp: Tensor
+    scale: int
+    method: Method
+    settings: Settings
+    own: list[Generator]
+    common: Generator
+
+    def each(self, draw: Callable[[Generator], object]) -> Tensor:
+        return as_tensor(np.array([draw(random) for random in self.own], float), self.sharp)
+
+    def log_uniform(self, low: float, high: float) -> Tensor:
+        return self.each(lambda random: random.uniform(np.log(low), np.log(high))).exp()
+
+    def kernels(self, share: float = 1.0) -> Taps:
+        """Kernels of all kinds in this share of the batches, and the bicubic one in the others."""
+        if self.common.random() >= share:
+            return place_kernel("bicubic", self.scale)
+        kernels = [random_kernel(self.scale, random, self.settings.narrow_kernels) for random in self.own]
+        return place_kernel(kernels, self.scale, self.common.choice(ALIGNMENTS))
+
+    def noisy(self, clean: Tensor, share: float, most: float = MAX_NOISE_STD) -> tuple[Tensor, Tensor]:
+        """``clean`` with noise on a share of its patches, and the levels, a little off as estimates are."""
+        levels = self.log_uniform(0.7, most) * (self.each(Generator.random) < share)
+        noise = self.each(lambda random: random.standard_normal(clean.shape[1:])) * levels.view(-1, 1, 1, 1)
+        return clean + noise, (levels * self.log_uniform(0.9, 1.17)).hypot(self.log_uniform(0.08, 0.45))
+
+    def rounded(self, values: Tensor, share: float) -> Tensor:
+        """A share of the patches in 8 bits. The luma of rounded colours has finer steps than rounded grey."""
+        steps = self.each(lambda random: random.choice([0.6, 1]) if random.random() < share else 1e-3).view(-1, 1, 1, 1)
+        return (values / steps).round() * steps
+
+    def blurred(self, taps: Taps) -> Tensor:
+        return BlurDecimate(taps, self.method.boundary)(self.sharp)
+
+    def example(self, problem: Problem) -> Example:
+        piece = next(problem.pieces(self.method))._replace(images=slice(None))
+        return Example(self.sharp - problem.offset, problem.observe(piece, slice(0, 1), self.method))
+
+
+def _reduced(draw: _Draw) -> Example:
+    taps = draw.kernels(0)
+    small, levels = draw.noisy(draw.blurred(taps), 0)
+    return draw.example(Problem(draw.rounded(small, 1), taps, levels, "luma", 255))
+
+
+def _blurred(draw: _Draw, holes: bool = False) -> Example:
+    taps = draw.kernels()
+    small, levels = draw.noisy(draw.blurred(taps), 0.45)
+    mask = draw.each(lambda random: random.random(small.shape[1:]) > random.uniform(0, 0.4)).bool() if holes else None
+    return draw.example(Problem(draw.rounded(small, 0.5), taps, levels, "luma", 255, mask=mask))
+
+
+def _compressed(draw: _Draw) -> Example:
+    taps = draw.kernels(0.15)
+    small, levels = draw.noisy(draw.blurred(taps), 0.15, 10)
+    qualities = draw.log_uniform(8 if draw.scale == 1 else 25, 96).int().tolist()
+    for patch, quality in zip(small, qualities, strict=True):
+        file = io.BytesIO()
+        Image.fromarray(patch[0].round().clamp(0, 255).byte().cpu().numpy()).save(file, "JPEG", quality=quality)
+        patch[0] = as_tensor(np.array(Image.open(file)), patch)
+    compressions = [Compression(quality, None, (0, 0)) for quality in qualities]
+    return draw.example(JpegProblem(compressions, small, taps, levels, "luma", 255))
+
+
+def _burst(draw: _Draw) -> Example:
+    """Frames that are shifted against each other, by amounts that the solver knows only nearly."""
+    taps, frames, side = draw.kernels(0.8), int(draw.common.integers(2, 11)), draw.sharp.shape[2]
+    sharp, small = draw.sharp - draw.sharp.mean((2, 3), keepdim=True), side // draw.scale
+    is_reference = (torch.arange(frames, device=sharp.device) == 0)[:, None, None]
+    grid = draw.scale * torch.stack(torch.meshgrid(*[torch.arange(small).to(sharp)] * 2, indexing="ij"))[:, None]
+
+    def moved(places: Tensor, deviation: float) -> Tensor:
+        return places + draw.each(lambda random: random.normal(0, deviation, (2, frames, 1, 1))) * ~is_reference
+
+    true = moved(grid, 0.5 * draw.scale)
+    known = moved(true, 0.015 * draw.scale).flatten(2, 3)
+    exact, sampling = (Sampling(places[:, 0], places[:, 1], (side, side)) for places in (true.flatten(2, 3), known))
+    values, levels = draw.noisy(SampledBlur(taps, draw.method.boundary, exact)(sharp), 0.7, 10)
+    values, noise_std = draw.rounded(values, 1), levels.view(-1, 1, 1, 1)
+    limits = ((known > -0.5) & (known < side - 0.5)).all(1, keepdim=True) / noise_std.square()
+    reference = values[:, :, :small]
+    slopes = local_mean(gradients(reference).square().sum(2), 3, "symmetric").repeat(1, 1, frames, 1)
+    backend = draw.method.make_backend(taps, limits, sampling)
+    start = interpolate(reference, taps, draw.method.boundary)
+    burst = Burst(values, backend, noise_std, start, is_reference, limits, slopes, noise_std, False)
+    return Example(sharp, burst.renewed(sampling(interpolate(reference, place_kernel("none", draw.scale, "corner")))))
+
+
+class _Kind(NamedTuple):
+    observe: Callable[[_Draw], Example]
+    share: float
+    scales: dict[int, float]
+    circular_share: float = 0.0
+
+
+_ANY_SCALE = {1: 0.12, 2: 0.25, 3: 0.37, 4: 0.26}
+KINDS = {
+    "reduced": _Kind(_reduced, 0.5, {2: 0.32, 3: 0.28, 4: 0.38, 6: 0.01, 8: 0.01}),
+    "blurred": _Kind(_blurred, 0.31, _ANY_SCALE, 0.25),
+    "masked": _Kind(partial(_blurred, holes=True), 0.02, _ANY_SCALE),
+    "compressed": _Kind(_compressed, 0.13, {1: 0.55, 2: 0.28, 3: 0.07, 4: 0.1}),
+    "burst": _Kind(_burst, 0.04, {1: 0.05, 2: 0.4, 3: 0.25, 4: 0.3}),
+}
+
+
+def _patch(images: Sequence[Tensor], shares: Array, side: int, stripes: float, random: Generator) -> Tensor:
+    """``(1, side, side)``. An image that is too small is mirrored."""
+    candidates = []
+    for index in random.choice(len(images), 1 + (random.random() < BUSY_SHARE), p=shares):
+        image = images[index]
+        if min(image.shape) < side:
+            image = extend(image, (0, side), (0, side), "symmetric")
+        candidates.append(random_patches([image], 1, side, random)[0])
+    patch = max(candidates, key=lambda candidate: float(candidate.diff().abs().mean()))
+    patch = add_stripes(patch, random) if random.random() < stripes else patch
+    return ((patch - 128) * random.uniform(0.8, 1.2) + 128).clamp(0, 255)
+
+
+def random_example(
+    prior: Prior,
+    images: Sequence[Tensor],
+    settings: Settings,
+    random: Generator,
+    part: slice = slice(None),
+    kind: str | None = None,
+) -> Example:
+    """A batch that is observed in one way and at one scale. ``part`` of it has the patches that the whole has there."""
+    chosen = KINDS[kind or _choose({name: entry.share for name, entry in KINDS.items()}, random)]
+    scale = _choose(chosen.scales, random)
+    boundary = "circular" if random.random() < chosen.circular_share else "symmetric"
+    side = (LARGE_SIDE if random.random() < LARGE_SHARE else SIDE) // scale * scale
+    own = random.spawn(settings.batch_size)[part]
+    # Large images are drawn more often, but not in proportion.
+    weights = np.array([image.numel() for image in images]) ** 0.75
+    patches = torch.stack([_patch(images, weights / weights.sum(), side, settings.stripes, each) for each in own])
+    method = Method(prior, prior.iterations, Stopping(prior.cg_steps, 0), boundary, "auto", 0)
+    return chosen.observe(_Draw(patches.to(prior.raw_filters.device), scale, method, settings, own, random))
