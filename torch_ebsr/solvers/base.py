@@ -144,7 +144,8 @@ class Solver(nn.Module):
         if not tracing.is_traced():
             return self._run(images, **given)
         if self.differentiable and torch.is_grad_enabled():
-            if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
+            # In torch 2.8, is_exporting() is true under torch.compile too. A strict export fails by itself below.
+            if not torch.compiler.is_dynamo_compiling():
                 raise ValueError(
                     "differentiable=True works with backward() and torch.compile, but not with export, jit.trace or "
                     "torch.func: pass the whole batch to the solver, or call it under torch.no_grad()"

@@ -19,7 +19,8 @@ def _describe(frame: Any) -> str:
 
 def stacked_frames(frames: Any) -> Tensor:
     """A tensor ``(..., F, C, h, w)``, from one or from a list of frames that are alike."""
-    if isinstance(frames, list | tuple) and frames:
+    # The compiler of torch 2.8 cannot read a union of types.
+    if isinstance(frames, (list, tuple)) and frames:
         for index, frame in enumerate(frames):
             if not isinstance(frame, Tensor) or frame.ndim < 3:
                 raise ValueError(f"frame {index} must be a tensor (..., C, h, w), got {_describe(frame)}")
