@@ -21,7 +21,7 @@ from .blocks import BlockRunner, can_compile
 from .network_runner import NetworkRunner, is_compiled
 from .plan import STRIP, STRIP_PADDING, make_layout, make_plan, stencil_table
 from .samples import Samples
-from .simd import LANES
+from .simd import LANES, SHORT
 from .solve import Arrays, solve_planes
 
 # With less work than this for each, threads spend more time at the barriers than they save.
@@ -94,7 +94,7 @@ class FusedBackend(Backend):
             self.work,
             torch.zeros(len(self.work), 2, 2 * at.height + 2, dtype=torch.float64).numpy(),
             self._zeros(self.threads, (STRIP + 2) * len(filters) * (at.pitch + STRIP_PADDING) + 2 * LANES),
-            self._zeros(self.threads, max(at.pitch, at.small_pitch)),
+            self._zeros(self.threads, 2 * max(at.pitch, at.small_pitch)),
         )
         stencil = stencil_table(array(filters), at.pitch + STRIP_PADDING)
         tolerance = max(stopping.tolerance, torch.finfo(variances.dtype).eps)
@@ -107,12 +107,13 @@ class FusedBackend(Backend):
 
     def response_energy(self, filters: Tensor, image: Tensor, pixel_variances: Tensor, weights: Tensor) -> Tensor:
         # A prior may have turned the image, and the layout is for one shape.
-        if image.shape[2:] != self.layout[:2] or _is_watched(filters, image, pixel_variances, weights):
+        fits = image.shape[2:] == self.layout[:2] and image.shape[3] >= SHORT
+        if not fits or _is_watched(filters, image, pixel_variances, weights):
             return super().response_energy(filters, image, pixel_variances, weights)
         a, b, _ = weights[..., None, None]
         taps = torch.stack([filters * a.sqrt(), filters.square() * b])
         result = self._empty(len(image), len(filters), *image.shape[2:])
-        scratch = self._zeros(self.threads, (6 + energy.AT_ONCE) * self.layout.pitch)
+        scratch = self._zeros(self.threads, 6 * self.layout.pitch)
         inputs = (array(image), array(pixel_variances))
         padding = (0, -len(filters) % energy.AT_ONCE)
         flat, floors = F.pad(taps.flatten(1), (0, 9 * padding[1])), F.pad(weights[2], padding)

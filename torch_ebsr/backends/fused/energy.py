@@ -27,11 +27,11 @@ def _four_filters(lines: Any, position: int, pitch: int, taps: Any, which: int) 
 def response_energy(
     team: Any, scratch: Any, at: Layout, inputs: Any, taps: Any, floors: Any, result: Any, _: int
 ) -> None:
-    """``(taps[0] ⋆ inputs[0])² + taps[1] ⋆ inputs[1] + floors``. A thread's scratch space holds ten rows."""
+    """``(taps[0] ⋆ inputs[0])² + taps[1] ⋆ inputs[1] + floors``. The image is at least `SHORT` wide."""
     rank, size = join(team)
     if rank >= size:
         return
-    lines, output = scratch[rank], 6 * at.pitch
+    lines, plane = scratch[rank], at.height * at.width
     for number in share(len(result) * at.height, rank, size):
         image, row = divmod(number, at.height)
         sources = (row - 1 if row else at.above, row, row + 1 if row + 1 < at.height else at.below)
@@ -40,15 +40,12 @@ def response_energy(
             copy(lines, start + 1, values)
             lines[start], lines[start + 1 + at.width] = values[at.before], values[at.after]
         for which in range(0, len(floors), AT_ONCE):
-            for column in range(0, at.width, SHORT):
-                for index, response in enumerate(_four_filters(lines, column, at.pitch, taps[0], which)):
-                    store(
-                        lines,
-                        output + index * at.pitch + column,
-                        response * response + splat_short(lines, floors[which + index]),
-                    )
-                for index, spread in enumerate(_four_filters(lines, 3 * at.pitch + column, at.pitch, taps[1], which)):
-                    place = output + index * at.pitch + column
-                    store(lines, place, load_short(lines, place) + spread)
-            for index in range(min(AT_ONCE, result.shape[1] - which)):
-                copy(result[image, which + index, row], 0, lines[output + index * at.pitch :][: at.width])
+            count, first = result.shape[1] - which, which * plane + row * at.width
+            for whole in range(0, at.width, SHORT):
+                column = min(whole, at.width - SHORT)  # The last vector overlaps the one before.
+                responses = _four_filters(lines, column, at.pitch, taps[0], which)
+                spreads = _four_filters(lines, 3 * at.pitch + column, at.pitch, taps[1], which)
+                for index in range(AT_ONCE):
+                    if index < count:
+                        square = responses[index] * responses[index] + splat_short(lines, floors[which + index])
+                        store(result[image], first + index * plane + column, square + spreads[index])

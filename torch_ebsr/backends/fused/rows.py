@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .plan import DIRECTION, GUARD, PRODUCT, Layout, Table
-from .simd import LANES, load, load_short, splat, splat_short, store, total
+from .simd import LANES, SHORT, load, load_short, splat, splat_short, store, total
 from .team import inlined, inner
 
 
@@ -27,17 +27,17 @@ def weighted_sum(source: Any, position: int, table: Table, row: int) -> Any:
 @inlined
 def _three_sums(strip: Any, position: int, table: Table, row: int, a: Any, b: Any, c: Any) -> tuple[Any, Any, Any]:
     for tap in range(table.start[row], table.start[row + 1]):
-        value, weights = load_short(strip, position + table.offset[tap]), table.weight[np.uint64(3) * tap :]
-        a = a + value * splat_short(strip, weights[0])
-        b = b + value * splat_short(strip, weights[1])
-        c = c + value * splat_short(strip, weights[2])
+        value, first = load(strip, position + table.offset[tap]), np.uint64(3) * tap
+        a = a + value * splat(strip, table.weight[first])
+        b = b + value * splat(strip, table.weight[first + np.uint64(1)])
+        c = c + value * splat(strip, table.weight[first + np.uint64(2)])
     return a, b, c
 
 
 @inlined
 def stencil_planes(work: Any, at: Layout, pixel: int, strip: Any, position: int, table: Table, down: int) -> None:
-    """One short vector of each plane whose offset is ``down`` rows. See `stencil_table`."""
-    zero = splat_short(work, 0.0)
+    """One vector of each plane whose offset is ``down`` rows. See `stencil_table`."""
+    zero = splat(work, 0.0)
     c, d, e = _three_sums(strip, position, table, 3 * down, zero, zero, zero)
     b, c, d = _three_sums(strip, position, table, 3 * down + 1, zero, c, d)
     a, b, c = _three_sums(strip, position, table, 3 * down + 2, zero, b, c)
@@ -107,32 +107,52 @@ def fold_row(work: Any, at: Layout, plane: int, row: int) -> None:
 
 
 @inlined
-def _pair(work: Any, at: Layout, pixel: int, down: int, right: int, result: Any) -> Any:
-    """Add the stencil's terms for an offset and for its opposite, which share a plane."""
-    weights, centre = (5 * down + right) * at.plane + pixel, DIRECTION * at.plane + pixel
-    offset = down * at.pitch + right
-    result = result + load(work, weights) * load(work, centre + offset)
-    return result + load(work, weights - offset) * load(work, centre - offset)
+def _column(
+    work: Any, at: Layout, pixel: int, right: int, sums: tuple[Any, Any, Any, Any]
+) -> tuple[Any, Any, Any, Any]:
+    """Add the terms of the offsets that lead ``right`` columns aside, and one or two rows down.
+
+    An offset shares its plane with its opposite. The first two sums are for this row, and the others for the next two.
+    """
+    near, far = (5 + right) * at.plane + pixel, (10 + right) * at.plane + pixel
+    centre = DIRECTION * at.plane + pixel
+    source = load_short(work, centre - right)
+    return (
+        sums[0] + load_short(work, near) * load_short(work, centre + at.pitch + right),
+        sums[1] + load_short(work, far) * load_short(work, centre + 2 * at.pitch + right),
+        sums[2] + load_short(work, near - right) * source,
+        sums[3] + load_short(work, far - right) * source,
+    )
 
 
 @inlined
-def _five_pairs(work: Any, at: Layout, pixel: int, down: int, result: Any) -> Any:
-    # Written out: as a loop, one instruction reads many planes, which defeats the prefetcher and triples the time.
-    result = _pair(work, at, pixel, down, -2, result)
-    result = _pair(work, at, pixel, down, -1, result)
-    result = _pair(work, at, pixel, down, 0, result)
-    result = _pair(work, at, pixel, down, 1, result)
-    return _pair(work, at, pixel, down, 2, result)
+def _beside(work: Any, at: Layout, pixel: int, right: int, result: Any) -> Any:
+    """Add the terms of an offset along the row, and of its opposite."""
+    weights, centre = right * at.plane + pixel, DIRECTION * at.plane + pixel
+    result = result + load_short(work, weights) * load_short(work, centre + right)
+    return result + load_short(work, weights - right) * load_short(work, centre - right)
 
 
 @inner
-def stencil_row(work: Any, at: Layout, row: int) -> float:
-    """Apply the stencil to the search direction. Returns the row's part of their dot product."""
-    dot = splat(work, 0.0)
-    for pixel in range(row_start(at, 0, row), row_start(at, 0, row + 1), LANES):
-        direction = load(work, DIRECTION * at.plane + pixel)
-        result = _pair(work, at, pixel, 0, 2, _pair(work, at, pixel, 0, 1, load(work, pixel) * direction))
-        result = _five_pairs(work, at, pixel, 2, _five_pairs(work, at, pixel, 1, result))
-        store(work, PRODUCT * at.plane + pixel, result)
-        dot = dot + result * direction
+def stencil_row(work: Any, at: Layout, row: int, carried: Any, keeps: bool) -> float:
+    """Apply the stencil to the search direction. Returns the row's part of their dot product.
+
+    What this row adds to the next two waits in ``carried``, so that no weight is fetched twice. The two rows before
+    must therefore have been passed. Their own products are written only if ``keeps``.
+    """
+    dot = zero = splat_short(work, 0.0)
+    for column in range(0, at.pitch, SHORT):
+        pixel = row_start(at, 0, row) + column
+        direction = load_short(work, DIRECTION * at.plane + pixel)
+        own = _beside(work, at, pixel, 1, load_short(work, pixel) * direction)
+        other = _beside(work, at, pixel, 2, load_short(carried, column))
+        # Written out: as a loop, one instruction reads many planes, which defeats the prefetcher and triples the time.
+        sums = _column(work, at, pixel, -2, (own, other, load_short(carried, at.pitch + column), zero))
+        sums = _column(work, at, pixel, 0, _column(work, at, pixel, -1, sums))
+        sums = _column(work, at, pixel, 2, _column(work, at, pixel, 1, sums))
+        store(carried, column, sums[2])
+        store(carried, at.pitch + column, sums[3])
+        if keeps:
+            store(work, PRODUCT * at.plane + pixel, sums[0] + sums[1])
+        dot = dot + (sums[0] + sums[1]) * direction
     return total(dot)

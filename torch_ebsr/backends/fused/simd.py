@@ -86,7 +86,7 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes, in a fixed order."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, count = args[0], LANES
+        value, count = args[0], vector.lanes
         while count > 1:
             count //= 2
             halves = (_shuffle(builder, value, list(range(first, first + count))) for first in (0, count))

@@ -35,7 +35,7 @@ from .rows import (
     weighted_sum,
 )
 from .samples import Samples, resample, row_curvature
-from .simd import LANES, SHORT, load, splat, store, total
+from .simd import LANES, load, splat, store, total
 from .team import barrier, inlined, inner, join, kernel, share
 
 
@@ -65,7 +65,7 @@ class Member(NamedTuple):
     #: Each row's part of the two dot products of a step.
     curvatures: Any
     energies: Any
-    #: This thread's own scratch space: a strip of 1/γ, and one row.
+    #: This thread's own scratch space: a strip of 1/γ, and two rows.
     strip: Any
     line: Any
 
@@ -96,16 +96,18 @@ def _build(me: Member, at: Layout, stencil: Table, variances: Any, diagonal: Any
     rows = share(at.height + 2, me.rank, me.size)
     for first in range(rows.start - 1, rows.stop - 1, STRIP):
         last = min(first + STRIP, rows.stop - 1)
-        for row in range(first - 1, last + 1):
+        for row in range(first - 2, last):
+            # Each row of 1/γ is made just before its first use.
             for index in range(filters):
-                start = LANES + ((row - first + 1) * filters + index) * pitch
-                if 0 <= row < at.height:
-                    invert(me.strip, start + 1, variances[index, row])
+                start = LANES + ((row - first + 2) * filters + index) * pitch
+                if 0 <= row + 1 < at.height:
+                    invert(me.strip, start + 1, variances[index, row + 1])
                 else:
                     clear(me.strip, start, at.pitch)
-        for row in range(first, last):
+            if row < first:
+                continue
             position = LANES + (row - first) * filters * pitch
-            for column in range(0, at.pitch, SHORT):
+            for column in range(0, at.pitch, LANES):
                 pixel = row_start(at, 0, row) + column
                 stencil_planes(work, at, pixel, me.strip, position + column, stencil, 0)
                 stencil_planes(work, at, pixel, me.strip, position + column, stencil, 1)
@@ -190,42 +192,79 @@ def _advance(me: Member, at: Layout, plan: Plan, which: int, step: float) -> Non
 
 
 @inner
-def _turn(me: Member, at: Layout, step: float, memory: float) -> None:
-    """Add the old direction to the solution, and replace it with the next."""
-    work = me.work
+def _turn(work: Any, at: Layout, row: int, step: float, memory: float) -> None:
+    """Add a row of the old direction to the solution, and replace it with the next."""
     length, kept = splat(work, step), splat(work, memory)
-    for row in share(at.height, me.rank, me.size):
-        for pixel in range(row_start(at, 0, row), row_start(at, 0, row + 1), LANES):
-            direction = load(work, DIRECTION * at.plane + pixel)
-            store(work, SOLUTION * at.plane + pixel, load(work, SOLUTION * at.plane + pixel) + length * direction)
-            descent = load(work, PRECONDITIONER * at.plane + pixel) * load(work, RESIDUAL * at.plane + pixel)
-            store(work, DIRECTION * at.plane + pixel, descent + kept * direction)
-        extend_row(work, at, row)
+    for pixel in range(row_start(at, 0, row), row_start(at, 0, row + 1), LANES):
+        direction = load(work, DIRECTION * at.plane + pixel)
+        store(work, SOLUTION * at.plane + pixel, load(work, SOLUTION * at.plane + pixel) + length * direction)
+        descent = load(work, PRECONDITIONER * at.plane + pixel) * load(work, RESIDUAL * at.plane + pixel)
+        store(work, DIRECTION * at.plane + pixel, descent + kept * direction)
+    extend_row(work, at, row)
+
+
+@inner
+def _sweep(me: Member, at: Layout, turns: bool, step: float, memory: float) -> None:
+    """`_turn` if asked to, and apply the stencil to each row while it is in the cache."""
+    rows = share(at.height, me.rank, me.size)
+    # Other threads read the first two and the last two rows, so those turn beforehand.
+    for row in rows:
+        if turns and not rows.start + 2 <= row < rows.stop - 2:
+            _turn(me.work, at, row, step, memory)
+    barrier(me.team, me.size)
+    first, last = rows.start - (me.rank == 0), rows.stop + (me.rank == me.size - 1)
+    for row in range(first - 2, last):
+        if turns and rows.start <= row < rows.stop - 4:
+            _turn(me.work, at, row + 2, step, memory)
+        curvature = stencil_row(me.work, at, row, me.line, row >= first)
+        if row >= first:
+            me.curvatures[row + 1] = curvature
     barrier(me.team, me.size)
 
 
 @inner
-def _conjugate_gradient(me: Member, at: Layout, plan: Plan, system: System, steps: int, tolerance: float) -> int:
-    """Step 0 moves by 1 along the start, which yields the first residual. Returns the number of further steps."""
-    which = system.which
-    energy = target = 0.0
+def _conjugate_gradient(
+    me: Member, at: Layout, plan: Plan, system: System, steps: int, tolerance: float
+) -> tuple[int, float]:
+    """Step 0 moves by 1 along the start, which yields the first residual.
+
+    Returns the number of further steps, and how far the solution has still to move along the direction.
+    """
+    energy = target = memory = 0.0
+    length = 1.0
     for step in range(steps + 1):
-        for row in share(at.height + 2, me.rank, me.size):
-            me.curvatures[row] = stencil_row(me.work, at, row - 1)
+        _sweep(me, at, step > 0, length, memory)
         _blur(me, at, plan, system, step == 0)
-        curvature = _sum(me.curvatures)
-        _spread(me, at, plan, which)
-        if step and not curvature > 0:
-            return step - 1
-        length = energy / curvature if step else 1.0
-        _advance(me, at, plan, which, length)
+        if step:
+            curvature = _sum(me.curvatures)
+            if not curvature > 0:
+                return step - 1, 0.0
+            length = energy / curvature
+        if step == steps:
+            break
+        _spread(me, at, plan, system.which)
+        _advance(me, at, plan, system.which, length)
         previous, energy = energy, _sum(me.energies)
-        _turn(me, at, length, energy / previous if step else 0.0)
-        if step == 0:
+        if step:
+            memory = energy / previous
+        else:
             target = energy * tolerance**2
         if not energy > target:
-            return step
-    return steps
+            return step, length
+    return steps, length
+
+
+@inner
+def _finish(me: Member, at: Layout, step: float, image: Any) -> None:
+    """Make the last move, and put the solution in ``image`` and in the direction's place."""
+    work, length = me.work, splat(me.work, step)
+    for row in share(at.height, me.rank, me.size):
+        for pixel in range(row_start(at, 0, row), row_start(at, 0, row + 1), LANES):
+            solution = load(work, SOLUTION * at.plane + pixel)
+            if step:
+                solution = solution + length * load(work, DIRECTION * at.plane + pixel)
+            store(work, DIRECTION * at.plane + pixel, solution)
+        copy(image[row], 0, work[row_start(at, DIRECTION, row) + 1 :][: at.width])
 
 
 @inner
@@ -251,8 +290,6 @@ def _load(me: Member, at: Layout, data: Arrays, image: int, side: int, is_burst:
 def _predict(me: Member, at: Layout, plan: Plan, system: System, predicted: Any) -> None:
     """Blur the solution once more, as a direction with a precision of 1."""
     work, rows = me.work, share(len(predicted), me.rank, me.size)
-    for row in share(at.height, me.rank, me.size):
-        copy(work, row_start(at, DIRECTION, row), work[row_start(at, SOLUTION, row) : row_start(at, SOLUTION, row + 1)])
     for row in rows:
         work[at.precision + row * at.small_pitch :][: predicted.shape[1]] = 1
     barrier(me.team, me.size)
@@ -295,10 +332,8 @@ def solve_planes(
             system = System(
                 image % len(plan.middle_rows), samples.corners[image], samples.weights[image], precision, observed
             )
-            taken = _conjugate_gradient(me, at, plan, system, steps, tolerance)
+            taken, length = _conjugate_gradient(me, at, plan, system, steps, tolerance)
             data.steps[image, side] = taken
-            for row in share(at.height, me.rank, me.size):
-                start = row_start(at, SOLUTION, row) + 1
-                copy(data.image[image, side, row], 0, me.work[start : start + at.width])
+            _finish(me, at, length, data.image[image, side])
             if data.predicted.size:
                 _predict(me, at, plan, system, data.predicted[image, side])
