@@ -23,7 +23,7 @@ import benchmark_costs
 import benchmark_stacks
 import numpy as np
 import torch
-from common import markdown
+from common import PRIORS, markdown
 from peers import PEERS
 from torch import Tensor
 
@@ -62,17 +62,18 @@ HEADLINE = [
     PEER,
     VDSR,
     IMDN,
-    *(Case(prior, backend) for prior in ("foe", "adaptive") for backend in ("fused", "torch")),
+    *(Case(prior, backend) for prior in PRIORS for backend in ("fused", "torch")),
 ]
 SCALING = [
     Case(size=(255, 255)),
     Case(size=(1614, 1614)),
     Case(size=(1614, 1614), options=(("tile", 0),)),
     Case("adaptive", size=(1614, 1614)),
+    Case("adaptive2", size=(1614, 1614)),
     Case(size=(6000, 6000), scale=4),
     Case(size=(201, 201), batch=64),
     Case(size=(512, 512), scale=2),
-    *(case._replace(size=(512, 512), scale=4) for case in (Case(), Case("adaptive"), IMDN)),
+    *(case._replace(size=(512, 512), scale=4) for case in (*map(Case, PRIORS), IMDN)),
     Case(motion=True),
     *(Case(options=(("cg_steps", steps),)) for steps in (5, 20, 80)),
 ]
@@ -179,7 +180,8 @@ def _plot(results: dict[Case, Measured], path: Path) -> None:
 
     figure = Figure((7, 3.4), layout="constrained")
     axes = figure.subplots()
-    for prior, label in (("adaptive", "EBSR+"), ("foe", "EBSR")):
+    for prior, method in reversed(PRIORS.items()):
+        label = method.upper()
         fused, plain = results[Case(prior)], results[Case(prior, "torch")]
         colour = axes.plot(fused.seconds, fused.psnr, "o", label=label)[0].get_color()
         axes.plot(plain.seconds, plain.psnr, "o", color=colour, fillstyle="none", label=f"{label}, torch backend")
@@ -225,6 +227,7 @@ def main() -> None:
     sections: dict[str, Callable[[], str]] = {
         "headline": lambda: _headline(args.image, args.output),
         "scaling": lambda: "\n\n".join([_table(SCALING, args.image)[1], _cg_step(), _first_call()]),
+        "priors": lambda: benchmark_costs.priors(args.image),
         "jpeg": lambda: benchmark_costs.jpeg(args.image),
         "blind": lambda: benchmark_costs.blind(args.image),
         "launches": lambda: benchmark_costs.launches(args.image),

@@ -64,6 +64,17 @@ def _colour(image: Path) -> Tensor:
     )
 
 
+def priors(image: Path) -> str:
+    """The two priors with a network, on bicubic reductions."""
+    rows = []
+    for scale in (2, 3, 4):
+        side = scale * round(SIDE / scale)
+        small = Protocol.named("bicubic", scale).degrade(_sharp(image, side, 1))
+        first, second = _in_turns([partial(EBSRSolver(scale, prior=name), small) for name in ("adaptive", "adaptive2")])
+        rows.append([f"×{scale} to {side}×{side}", first, second, second / first])
+    return markdown(["Seconds", "adaptive", "adaptive2", "Ratio"], rows)
+
+
 def jpeg(image: Path) -> str:
     """A colour picture of quality 75, with the file's tables and with "auto", against the same as a PNG."""
     rows = []

@@ -89,7 +89,7 @@ def pictures(args: argparse.Namespace) -> str:
         crops = {label: panel[:, 50:290, 110:350] for label, panel in panels.items()}
         side_by_side(crops).save(args.output / f"{name}.jpg", quality=92)
 
-    photo: dict[str, Any] = {"prior": "adaptive", "jpeg": "auto", "color": "all", "boundary": "open"}
+    photo: dict[str, Any] = {"prior": "adaptive2", "jpeg": "auto", "color": "all", "boundary": "open"}
     soft = photograph(2, "gaussian:1.7")
     results = {"default": EBSRSolver(2, jpeg="auto")(soft), "--photo": EBSRSolver(2, "auto", **photo)(soft)}
     save("photo", {"bicubic": bicubic(soft[None], 2)[0], **results, "original": sharp})

@@ -1,7 +1,8 @@
-"""The scores and pictures of docs/bursts.md, all with the prior "adaptive"."""
+"""The scores and pictures of docs/bursts.md."""
 
 import argparse
 from importlib.resources import files
+from itertools import product
 from statistics import fmean
 
 import torch
@@ -14,7 +15,8 @@ from torch_ebsr.evaluation.bursts import photograph
 from torch_ebsr.evaluation.panels import side_by_side
 from torch_ebsr.files import read_picture
 
-PRIOR = "adaptive"
+PRIOR = "adaptive2"
+COMPARED = ("adaptive", PRIOR)
 STRANGERS = [1, 6]
 
 
@@ -28,15 +30,15 @@ def means(rows: list[list[float]]) -> list[float]:
 
 def simulated(args: argparse.Namespace) -> str:
     rows = []
-    for scale in (3, 4):
+    for scale, prior in product((3, 4), COMPARED):
         protocol, scores = Protocol.named("burst", scale), []
-        fuse = protocol.build(MultiFrameSolver, prior=PRIOR)
+        fuse = protocol.build(MultiFrameSolver, prior=prior)
         for case in cases(args.data / "Set5", protocol):
             results = fuse([case.small]), fuse(case.frames), fuse(case.frames, motion=case.motion)
             scores.append([float(protocol.score(result, case.reference)[0]) for result in results])
         one, every, true = means(scores)
-        rows.append([f"×{scale}, {protocol.frames} frames", one, every, every - one, true])
-    return markdown(("Set5", "One frame", "All frames", "Gain", "With the true motion"), rows)
+        rows.append([f"×{scale}, {protocol.frames} frames", prior, one, every, every - one, true])
+    return markdown(("Set5", "Prior", "One frame", "All frames", "Gain", "With the true motion"), rows)
 
 
 def strangers(args: argparse.Namespace) -> str:
@@ -70,15 +72,14 @@ def ghost(args: argparse.Namespace) -> str:
 
 
 def video(args: argparse.Namespace) -> str:
-    protocol, scores = Protocol.named("bicubic", 4), {}
-    fuse = protocol.build(MultiFrameSolver, prior=PRIOR, motion="flow")
-    for clip in ("calendar", "walk"):
+    protocol, rows = Protocol.named("bicubic", 4), []
+    for clip, prior in product(("calendar", "walk"), COMPARED):
+        fuse = protocol.build(MultiFrameSolver, prior=prior, motion="flow")
         originals = protocol.crop(torch.cat(list(load_folder(args.data / "Vid4" / clip).values())))
         frames, middle = protocol.degrade(originals), len(originals) // 2
         one, every = (float(protocol.score(fuse(part), originals[middle])[0]) for part in ([frames[middle]], frames))
-        scores[clip] = [one, every, every - one]
-    scores["Mean"] = means(list(scores.values()))
-    return markdown(("Vid4 ×4", "One frame", "7 frames", "Gain"), [[clip, *row] for clip, row in scores.items()])
+        rows.append([clip, prior, one, every, every - one])
+    return markdown(("Vid4 ×4", "Prior", "One frame", "7 frames", "Gain"), rows)
 
 
 def real(args: argparse.Namespace) -> str:

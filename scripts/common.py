@@ -10,7 +10,8 @@ from torch import Tensor
 from torch_ebsr.files import list_images, read_picture
 
 Section = Callable[[argparse.Namespace], str]
-PRIORS = ("foe", "adaptive")
+#: The trained priors, with the name of each one's method in `evaluate`.
+PRIORS = {"foe": "ebsr", "adaptive": "ebsr+", "adaptive2": "ebsr++"}
 
 
 def markdown(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
@@ -35,10 +36,10 @@ def run_sections(description: str | None, sections: Mapping[str, Section]) -> No
         "--output", type=Path, default=Path("results"), help="for tables and figures (default: results)"
     )
     parser.add_argument(
-        "--prior", action="append", help="for the sections that compare priors (default: foe, adaptive)"
+        "--prior", action="append", help=f"for the sections that compare priors (default: {', '.join(PRIORS)})"
     )
     args = parser.parse_args()
-    args.prior = args.prior or PRIORS
+    args.prior = args.prior or list(PRIORS)
     if unknown := set(args.sections) - set(sections):
         parser.error(f"there is no section {', '.join(sorted(unknown))}")
     args.output.mkdir(parents=True, exist_ok=True)

@@ -5,7 +5,7 @@ from importlib.resources import files
 from statistics import fmean
 
 import torch
-from common import load_folder, markdown, run_sections
+from common import PRIORS, load_folder, markdown, run_sections
 from torch import Tensor
 
 from torch_ebsr import EBSRSolver
@@ -26,16 +26,16 @@ def _cases(args: Namespace, dataset: str, protocol: Protocol) -> list[tuple[Tens
 def classic5(args: Namespace) -> str:
     table: dict[str, list[float]] = {}
     for quality in (10, 30):
-        methods = {"JPEG": "bicubic", "foe": "ebsr", "adaptive": "ebsr+"}
+        methods = {"JPEG": "bicubic", **PRIORS}
         for row in evaluate(args.data / "Classic5", methods, scale=1, jpeg=quality).with_published():
             table.setdefault(row.method + " (quoted)" * bool(row.source), []).append(row.psnr)
     return markdown(["Classic5", "Quality 10", "Quality 30"], [[name, *cells] for name, cells in table.items()])
 
 
 def enlarging(args: Namespace) -> str:
-    runs = [evaluate(args.data / "Set5", ["bicubic", "ebsr", "ebsr+"], scale=2, jpeg=quality) for quality in QUALITIES]
+    runs = [evaluate(args.data / "Set5", ["bicubic", *PRIORS.values()], scale=2, jpeg=quality) for quality in QUALITIES]
     rows: list[list[object]] = [["Bicubic", *(run["bicubic"].psnr for run in runs)]]
-    for prior, method in (("foe", "ebsr"), ("adaptive", "ebsr+")):
+    for prior, method in PRIORS.items():
         least = [
             min(a.psnr - b.psnr for a, b in zip(run[method].images, run["bicubic"].images, strict=True)) for run in runs
         ]
@@ -46,7 +46,7 @@ def enlarging(args: Namespace) -> str:
 def colour(args: Namespace) -> str:
     table: dict[str, list[float]] = {}
     for quality in QUALITIES:
-        luma, both = (EBSRSolver(2, prior="adaptive", jpeg=quality, color=color) for color in ("luma", "all"))
+        luma, both = (EBSRSolver(2, prior="adaptive2", jpeg=quality, color=color) for color in ("luma", "all"))
         scores: dict[str, list[float]] = {}
         for original, small in _cases(args, "Set5", Protocol.named("bicubic", 2, jpeg=quality)):
             restored, chroma = luma(small), YCBCR.split(luma.interpolate(small))[:, 1:]
@@ -86,7 +86,7 @@ def detection(args: Namespace) -> str:
 
 
 def scales(args: Namespace) -> str:
-    methods = {"Bicubic": "bicubic", "foe": "ebsr", "adaptive": "ebsr+"}
+    methods = {"Bicubic": "bicubic", **PRIORS}
     runs = [evaluate(args.data / "Set5", methods, scale=scale) for scale in (1.5, 2.5, 3.5)]
     return markdown(["Set5", "×1.5", "×2.5", "×3.5"], [[name, *(run[name].psnr for run in runs)] for name in methods])
 
@@ -104,7 +104,7 @@ def missing(args: Namespace) -> str:
 
 def picture(args: Namespace) -> str:
     original = read_picture(str(files("torch_ebsr") / "data" / "astronaut.png")).pixels[None] / 255
-    small, solver = Protocol.named("bicubic", 2, jpeg=40).degrade(original), EBSRSolver(2, prior="adaptive")
+    small, solver = Protocol.named("bicubic", 2, jpeg=40).degrade(original), EBSRSolver(2, prior="adaptive2")
     panels = {
         "Bicubic": solver.interpolate(small),
         "Without jpeg=": solver(small),

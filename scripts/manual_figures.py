@@ -42,11 +42,11 @@ def main() -> None:
     sharp = read_picture(str(files("torch_ebsr") / "data" / "astronaut.png")).pixels / 255
     solver = EBSRSolver(3)
     small = solver.degrade(sharp)
-    results = {prior: EBSRSolver(3, prior=prior)(small) for prior in ("dct", "foe", "adaptive")}
+    results = {prior: EBSRSolver(3, prior=prior)(small) for prior in ("foe", "adaptive", "adaptive2")}
     save("priors", {**results, "original": sharp}, top=144, left=24)
     save(
         "python",
-        {"lr": nearest(small, 3), "bicubic": solver.interpolate(small), "sr": results["adaptive"], "hr": sharp},
+        {"lr": nearest(small, 3), "bicubic": solver.interpolate(small), "sr": results["adaptive2"], "hr": sharp},
     )
     errors = {"posterior_std": solver.posterior_std(small), "true error": results["foe"] - sharp}
     maps = {label: error.square().mean(0, keepdim=True).sqrt() / LARGEST_ERROR for label, error in errors.items()}

@@ -6,12 +6,12 @@ from statistics import fmean
 
 import numpy as np
 import torch
-from common import load_folder, markdown, run_sections
+from common import PRIORS, load_folder, markdown, run_sections
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.evaluation import Protocol, evaluate, psnr
+from torch_ebsr.evaluation import Builtin, Protocol, evaluate, psnr
 from torch_ebsr.files import Picture, read_kernel
 
 STANDARD = [("bicubic", 2), ("bicubic", 3), ("bicubic", 4), ("bd", 3)]
@@ -24,7 +24,7 @@ def standard(args: Namespace) -> str:
         for protocol, scale in STANDARD:
             header.append(f"{dataset} {'BD ' * (protocol == 'bd')}×{scale}")
             for row in evaluate(
-                args.data / dataset, ["bicubic", "ebsr", "ebsr+"], protocol=protocol, scale=scale
+                args.data / dataset, ["bicubic", *PRIORS.values()], protocol=protocol, scale=scale
             ).with_published():
                 name = f"{row.method} (quoted)" if row.source else f"**{row.method}**"
                 table.setdefault(name, {})[header[-1]] = f"{row.psnr:.2f}" + (f" / {row.ssim:.4f}" if row.ssim else "")
@@ -56,6 +56,25 @@ def usrnet(args: Namespace) -> str:
         for row in evaluate(args.data / "Set5", {"bicubic-aligned": "bicubic-aligned", **methods}, protocol=protocol):
             table.setdefault(row.method, []).append(row.psnr)
     return markdown(["Kernel", *range(1, 13)], [[method, *scores] for method, scores in table.items()])
+
+
+def gaussian8(args: Namespace) -> str:
+    table: dict[str, list[float]] = {prior: [] for prior in args.prior}
+    for scale in (2, 3, 4):
+        methods = {prior: Builtin("ebsr:true-kernel", prior=prior) for prior in args.prior}
+        for prior, row in zip(
+            args.prior, evaluate(args.data / "Set5", methods, protocol="gaussian8", scale=scale), strict=True
+        ):
+            table[prior].append(row.psnr)
+    return markdown(["Set5, true kernel", "×2", "×3", "×4"], [[prior, *scores] for prior, scores in table.items()])
+
+
+def ensemble(args: Namespace) -> str:
+    rows = []
+    for prior in args.prior:
+        methods = {str(many): EBSRSolver(3, prior=prior, ensemble=many) for many in (False, True)}
+        rows.append([prior, *(row.psnr for row in evaluate(args.data / "Set5", methods, scale=3))])
+    return markdown(["Set5 ×3", "One solve", "Ensemble"], rows)
 
 
 def noise(args: Namespace) -> str:
@@ -148,5 +167,5 @@ def deblurring(args: Namespace) -> str:
 
 
 if __name__ == "__main__":
-    sections = (standard, rounding, usrnet, noise, iterations, backends, scales, deblurring)
+    sections = (standard, rounding, usrnet, gaussian8, ensemble, noise, iterations, backends, scales, deblurring)
     run_sections(__doc__, {section.__name__: section for section in sections})

@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import fmean
 
 import numpy as np
-from common import load_folder, markdown, run_sections
+from common import PRIORS, load_folder, markdown, run_sections
 from matplotlib.figure import Figure
 
 from torch_ebsr.evaluation import Protocol, Results, evaluate
@@ -16,7 +16,8 @@ from torch_ebsr.evaluation.published import published
 
 PAPER = published()["paper"]
 NOISY_IMAGES = list(PAPER["x3_noisy"]["1"])
-OURS = ["nearest", "bicubic", "bicubic-aligned", "ebsr", "ebsr+"]
+SOLVERS = list(PRIORS.values())
+OURS = ["nearest", "bicubic", "bicubic-aligned", *SOLVERS]
 CROP = 192
 
 
@@ -61,8 +62,7 @@ def table1(args: Namespace) -> str:
         "bicubic",
         "bicubic-aligned",
         "ebsr, paper",
-        "ebsr",
-        "ebsr+",
+        *SOLVERS,
     ]
     return _with_mean(list(PAPER["x3"]), {name: columns[name] for name in order}) + (
         "\n\nThe paper's nearest and bicubic are centre-aligned on a corner-aligned input, and so one pixel off; "
@@ -76,7 +76,7 @@ def table2(args: Namespace) -> str:
     for name in table:
         first = (images[name].shape[-1] - CROP) // 2
         crops.append(images[name][0, :, first : first + CROP, first : first + CROP])
-    results = evaluate(crops, ["nearest", "ebsr", "ebsr+"], protocol="paper", scale=4, noise=1)
+    results = evaluate(crops, ["nearest", *SOLVERS], protocol="paper", scale=4, noise=1)
     rows = [
         [
             cells["ebsr"][0] - cells["nearest"][0],
@@ -87,7 +87,7 @@ def table2(args: Namespace) -> str:
     labelled = [
         [name, *row] for name, row in zip([*table, "**mean**"], [*rows, np.mean(rows, 0).tolist()], strict=True)
     ]
-    return markdown(["Gain over nearest, dB", "ebsr, paper", "ebsr", "ebsr+"], labelled) + (
+    return markdown(["Gain over nearest, dB", "ebsr, paper", *SOLVERS], labelled) + (
         "\n\nThe paper states neither where its 192×192 crops lie nor its kernel at ×4. These are central crops "
         "with the ×3 kernel and noise of σ = 1, so only gains can be compared, and only roughly."
     )
@@ -95,23 +95,23 @@ def table2(args: Namespace) -> str:
 
 def table3(args: Namespace) -> str:
     images = load_folder(args.data / "paper8")
-    columns: dict[str, list[tuple[float, float]]] = {"ebsr, paper": [], "ebsr": [], "ebsr+": []}
+    columns: dict[str, list[tuple[float, float]]] = {name: [] for name in ("ebsr, paper", *SOLVERS)}
     labels = []
     for noise in (0, 1, 2, 4):
         protocol = Protocol.named("paper", 3, noise=noise)
         for name in NOISY_IMAGES:
             reference = protocol.crop(images[name])
             columns["ebsr, paper"].append((PAPER["x3_noisy"][str(noise)] if noise else PAPER["x3"])[name]["ebsr"])
-            for method, prior in (("ebsr", "foe"), ("ebsr+", "adaptive")):
+            for prior, method in PRIORS.items():
                 solution = protocol.solver(prior=prior).solve(protocol.degrade(reference, name))
                 psnr, ssim = protocol.score(solution.image, reference)
                 columns[method].append((float(psnr), float(ssim)))
             labels.append(f"{name}, σ = {noise} (estimated {255 * float(solution.noise_std):.2f})")
     figure = Figure((9, 3.2), layout="constrained")
     for which, (axes, title) in enumerate(zip(figure.subplots(1, 2), ("PSNR (dB)", "SSIM"), strict=True)):
-        means = np.array(list(columns.values()))[..., which].reshape(3, 4, -1).mean(2)
+        means = np.array(list(columns.values()))[..., which].reshape(len(columns), 4, -1).mean(2)
         for index, method in enumerate(columns):
-            axes.bar(np.arange(4) + 0.27 * (index - 1), means[index], 0.27, label=method)
+            axes.bar(np.arange(4) + 0.21 * (index - 1.5), means[index], 0.21, label=method)
         axes.set(
             ylabel=title, xlabel="noise σ", xticks=range(4), xticklabels=["0", "1", "2", "4"], ylim=0.93 * means.min()
         )
@@ -144,7 +144,7 @@ def crops(args: Namespace) -> str:
     for name, (top, left) in {"cameraman": (35, 85), "peppers": (60, 90), "lena": (235, 240)}.items():
         reference = protocol.crop(images[name])
         small = protocol.degrade(reference)
-        results = {"bicubic": bicubic(small, 3), **{m: METHODS[m](protocol, {})(small) for m in ("ebsr", "ebsr+")}}
+        results = {"bicubic": bicubic(small, 3), **{m: METHODS[m](protocol, {})(small) for m in SOLVERS}}
         panels = {"original": reference}
         for method, result in results.items():
             quoted = f" (paper {PAPER['x3'][name][method][0]:.2f})" if method in PAPER["x3"][name] else ""
@@ -159,7 +159,7 @@ def sampler(args: Namespace) -> str:
     columns |= {
         f"ebsr, prior {prior}": _ours(args.data, "ebsr" if prior == "foe" else prior) for prior in ("gsm", "dct", "foe")
     }
-    rows = [_times_three(args.data, method)[0] for method in ("bicubic-aligned", "nbsr", "ebsr", "ebsr+")]
+    rows = [_times_three(args.data, method)[0] for method in ("bicubic-aligned", "nbsr", *SOLVERS)]
     figure = Figure((9, 3.2), layout="constrained")
     for which, (axes, title) in enumerate(zip(figure.subplots(1, 2), ("PSNR (dB)", "SSIM"), strict=True)):
         for row in rows:

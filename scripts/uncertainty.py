@@ -1,12 +1,15 @@
 """How often the error bars hold, and what the generative prior's samples look like."""
 
 from argparse import Namespace
+from pathlib import Path
 from statistics import NormalDist
 
 import numpy as np
 import torch
 from common import load_folder, markdown, run_sections
 from matplotlib.figure import Figure
+from torch import Tensor
+from torchvision.transforms.functional import center_crop
 
 from torch_ebsr.evaluation import Protocol
 from torch_ebsr.inference.gibbs import FRAME, sample_prior
@@ -14,31 +17,46 @@ from torch_ebsr.priors import MixturePrior, load_prior
 from torch_ebsr.training.data import load_training_images, split_images
 from torch_ebsr.training.degradations import random_patches
 
-CASES = {
-    "paper8, clean": ("paper8", Protocol.named("paper", 3)),
-    "paper8, σ = 2": ("paper8", Protocol.named("paper", 3, noise=2)),
-    "Set14, bicubic ×3": ("Set14", Protocol.named("bicubic", 3)),
-}
+# The side of the held-out images' central crops.
+CROP = 180
+
+
+def _held_out(data: Path) -> list[Tensor]:
+    """Crops of the images that the training of "adaptive2" left out, from the smoothest to the most detailed."""
+    images = [image for name in ("Train400", "TrainColour") for image in load_training_images(data / name)]
+    provenance = load_prior("adaptive2").provenance
+    _, held_out = split_images(images, provenance["validation"], provenance["seed"])
+    crops = [center_crop(image[None, None], [CROP, CROP]) / 255 for image in held_out]
+    return sorted(crops, key=lambda crop: float(crop.diff().abs().mean()))
 
 
 def coverage(args: Namespace) -> str:
+    paper8, set14 = (load_folder(args.data / name) for name in ("paper8", "Set14"))
+    held_out = [(f"{index}", crop) for index, crop in enumerate(_held_out(args.data))]
+    third, bicubic = len(held_out) // 3, Protocol.named("bicubic", 3)
+    cases = {
+        "paper8, clean": (paper8, Protocol.named("paper", 3)),
+        "paper8, σ = 2": (paper8, Protocol.named("paper", 3, noise=2)),
+        "Set14": (set14, bicubic),
+        "Smooth": (dict(held_out[:third]), bicubic),
+        "Detailed": (dict(held_out[-third:]), bicubic),
+    }
     rows = []
     for prior in args.prior:
         cells = []
-        for dataset, protocol in CASES.values():
+        for images, protocol in cases.values():
             solver, shares = protocol.solver(prior=prior), []
-            for name, original in load_folder(args.data / dataset).items():
+            for name, original in images.items():
                 truth = protocol.crop(original)
                 small = protocol.degrade(truth, name)
-                inside = ((solver(small) - truth).abs() <= NormalDist().inv_cdf(0.95) * solver.posterior_std(small))[
-                    0
-                ].float()
+                bound = NormalDist().inv_cdf(0.95) * solver.posterior_std(small)
+                inside = ((solver(small) - truth).abs() <= bound)[0].float()
                 slope = torch.hypot(*torch.gradient(truth[0].mean(0)))
                 shares.append([inside.mean(), inside[:, slope >= slope.quantile(0.9)].mean()])
             everywhere, edges = np.mean(shares, 0)
             cells.append(f"{everywhere:.1%} ({edges:.1%})")
         rows.append([prior, *cells])
-    return markdown(["All pixels (strongest edges)", *CASES], rows)
+    return markdown(["All pixels (strongest edges)", *cases], rows)
 
 
 def histograms(args: Namespace) -> str:

@@ -77,7 +77,7 @@ def test_the_posterior_mean_matches_a_dense_solve(grey, boundary, noise_std):
     np.testing.assert_allclose(solver(small, noise_std=noise_std).ravel(), mean, atol=1e-8)
 
 
-@pytest.mark.parametrize("prior", ["dct", "foe", "adaptive"])
+@pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2"])
 def test_backends_agree_on_a_photograph(photo, prior):
     small = EBSRSolver(3).degrade(photo)
     plain, fused = (EBSRSolver(3, prior=prior, color="all", backend=name)(small) for name in ("torch", "fused"))
@@ -111,6 +111,25 @@ def test_the_compiled_network_matches_torchs(count, rows, columns):
         torch.testing.assert_close((variances.log(), memory), (expected.log(), expected_memory), atol=2e-3, rtol=0)
 
 
+@given(st.integers(1, 3), st.integers(1, 14), st.sampled_from([1, 4, 7, 50]), st.sampled_from([16, 64]))
+def test_compiled_blocks_and_their_gradients_match_torchs(count, rows, columns, channels):
+    torch.manual_seed(rows)
+    shapes = [(count, rows, columns, channels), (count, 4, channels), *[(channels, channels, 3, 3)] * 4]
+    features, biases, *weights = inputs = [(0.05 * torch.randn(shape)).requires_grad_() for shape in shapes]
+    # Far from the ReLU's kink, so that rounding cannot switch a gradient on or off.
+    biases, probe, results = (
+        biases + 3 * biases.sign() * torch.tensor([[1], [0], [10], [0]]),
+        torch.randn(shapes[0]),
+        [],
+    )
+    for name in ("torch", "fused"):
+        backend = choose_backend(name, probe)(place_kernel("none", 1), "symmetric", torch.ones(count, 1, 2, 2))
+        result = backend.run_blocks(features, weights, biases)
+        results.append([result, *torch.autograd.grad((result * probe).sum(), inputs, retain_graph=True)])
+    for expected, found in zip(*results, strict=True):
+        assert (found - expected).norm() < 1e-4 * expected.norm()
+
+
 def _solve_in_child(small, queue):
     torch.set_num_threads(1)
     queue.put(EBSRSolver(2)(small).numpy())
@@ -141,7 +160,7 @@ torch_ebsr.EBSRSolver(2, backend="fused")(torch.rand(1, 8, 8))
     assert "needs Numba, which the extra 'fast' installs" in done.stderr
 
 
-@pytest.mark.parametrize("prior", ["foe", "adaptive"])
+@pytest.mark.parametrize("prior", ["foe", "adaptive", "adaptive2"])
 @pytest.mark.parametrize("kernel", ["bicubic", torch.rand(2, 15, 15)], ids=["separable", "fft"])
 def test_every_tensor_follows_the_input_and_the_host_reads_none(prior, kernel):
     solver = EBSRSolver(2, kernel, prior=prior, color="all", iterations=2, cg_steps=1, tile=16)
@@ -157,7 +176,7 @@ def test_fake_tensors():
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("prior", ["foe", "adaptive"])
+@pytest.mark.parametrize("prior", ["foe", "adaptive", "adaptive2"])
 @pytest.mark.parametrize("kernel", ["bicubic", torch.rand(15, 15)], ids=["separable", "fft"])
 def test_cuda_matches_the_cpu(photo, prior, kernel):
     solver = EBSRSolver(2, kernel, prior=prior, color="all")

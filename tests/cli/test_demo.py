@@ -19,10 +19,12 @@ def test_every_case_beats_bicubic_by_an_independent_score(shown):
         inside = slice(example.protocol.scale, -example.protocol.scale)
         truth, result = (
             rgb2ycbcr((255 * image[0].clamp(0, 1)).round().byte().movedim(0, -1).numpy())[inside, inside, 0]
-            for image in (example.original, example.results["EBSR+"])
+            for image in (example.original, example.results["EBSR++"])
         )
-        assert example.score("EBSR+") == pytest.approx(peak_signal_noise_ratio(truth, result, data_range=255), abs=1e-3)
-        assert example.score("EBSR+") > example.score("Bicubic") + 0.5
+        assert example.score("EBSR++") == pytest.approx(
+            peak_signal_noise_ratio(truth, result, data_range=255), abs=1e-3
+        )
+        assert example.score("EBSR++") > example.score("Bicubic") + 0.5
 
 
 def test_only_a_different_picture_needs_overwrite(shown, tmp_path, monkeypatch, capsys):

@@ -26,7 +26,7 @@ def test_photo_is_the_preset_and_says_what_it_found(soft, tmp_path, capsys, name
     picture.to_pil().save(tmp_path / "resaved.png")
     result = read_picture(enlarged(tmp_path / name, "--photo", to="b.png")).pixels
     jpeg = picture.compression if name == "a.jpg" else "auto"
-    expected = EBSRSolver(2, "auto", prior="adaptive", jpeg=jpeg, color="all", boundary="open").solve(picture.pixels)
+    expected = EBSRSolver(2, "auto", prior="adaptive2", jpeg=jpeg, color="all", boundary="open").solve(picture.pixels)
     assert psnr(result, expected.image) > 55
     line, _ = capsys.readouterr().out.splitlines()
     found = re.fullmatch(rf".*{name}: kernel about (.*)×(.*) pixels wide, JPEG quality 60, 4:2:0, noise (.*)", line)

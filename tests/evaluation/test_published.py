@@ -43,6 +43,11 @@ def test_ebsr_plus_beats_the_small_networks_on_set5(data, protocol, scale):
     assert row.psnr > (figures["IRCNN_G"] if protocol == "bd" else figures["FSRCNN"][scale - 2])
 
 
+@pytest.mark.parametrize(("scale", "least"), [(2, 37.65), (3, 34.0), (4, 31.7)])
+def test_ebsr_plus_plus_on_set5(data, scale, least):
+    assert evaluate(data / "Set5", "ebsr++", scale=scale)[0].psnr >= least
+
+
 def test_set14s_grey_image_is_scored_as_grey(data):
     bridge = read_picture(data / "Set14" / "bridge.bmp").pixels
     grey, as_rgb = (evaluate([image], "bicubic", scale=3)[0].psnr for image in (bridge, bridge.expand(3, -1, -1)))
@@ -79,7 +84,7 @@ def test_table_three(data, prior, least):
     assert fmean(scores) >= least
 
 
-@pytest.mark.parametrize("prior", ["dct", "foe", "adaptive"])
+@pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2"])
 def test_deblurring(data, prior):
     solver, sharp = EBSRSolver(1, np.load(data / "kernels" / "levin_2.npy"), prior=prior), load(data, "house")
     blurred = solver.degrade(sharp) + 0.01 * torch.randn_like(sharp)

@@ -29,7 +29,7 @@ def test_samples_match_the_dense_posterior(grey, backend, noise_std):
     np.testing.assert_allclose(std.ravel(), np.sqrt(covariance.diagonal()), rtol=0.17)
 
 
-@pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "gsm"])
+@pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2", "gsm"])
 @pytest.mark.parametrize("color", ["luma", "all"])
 def test_sampling_a_batch_in_colour(photo, prior, color):
     solver, small = EBSRSolver(2, prior=prior, color=color), photo[:, :12, :14].expand(2, -1, -1, -1)

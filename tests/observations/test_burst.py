@@ -73,7 +73,7 @@ def test_the_operator_and_the_solve_match_their_dense_twins(name, width, scale, 
     np.testing.assert_allclose(solved.image.ravel(), expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("prior", ["dct", "foe", "adaptive"])
+@pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2"])
 def test_several_frames_beat_one_and_come_close_to_the_true_motion(scene, backend, prior):
     frames, motion = burst(scene)
     fuse = MultiFrameSolver(3, KERNEL, prior=prior, backend=backend)

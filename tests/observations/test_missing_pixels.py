@@ -18,7 +18,9 @@ def test_the_result_is_the_dense_posterior_of_the_valid_pixels(grey):
     np.testing.assert_allclose(solution.image.ravel(), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"color": "all", "tile": 40}, {"jpeg": 95}, {"prior": "adaptive"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"color": "all", "tile": 40}, {"jpeg": 95}, {"prior": "adaptive"}, {"prior": "adaptive2"}]
+)
 def test_missing_values_are_ignored_and_filled(photo, backend, options):
     solver = EBSRSolver(2, backend=backend, **options)
     small, mask = solver.degrade(photo), torch.rand(36, 36) > 0.1

@@ -17,7 +17,7 @@ from torch_ebsr.priors import Prior
 from torch_ebsr.priors.base import dct_filters
 from torch_ebsr.utils.launches import LaunchCounter
 
-both_priors = pytest.mark.parametrize("prior", ["foe", "adaptive"])
+trained_priors = pytest.mark.parametrize("prior", ["foe", "adaptive", "adaptive2"])
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def fresh_compiler():
     torch.compiler.reset()
 
 
-@both_priors
+@trained_priors
 def test_compile_and_export_match_on_another_image(pair, prior):
     solver = EBSRSolver(2, prior=prior)
     for traced in (torch.compile(solver, fullgraph=True), torch.export.export(solver, pair[:1]).module()):
@@ -105,7 +105,7 @@ def test_vmap(pair):
     torch.testing.assert_close(torch.vmap(solver)(batch, kernels), solver(batch, kernels), atol=1e-4, rtol=0)
 
 
-@both_priors
+@trained_priors
 def test_flops_are_the_same_in_every_backend(pair, prior):
     counts = []
     for backend in ("fused", "torch", "accelerator"):
@@ -114,10 +114,8 @@ def test_flops_are_the_same_in_every_backend(pair, prior):
             solver(pair[0])
         counts.append(counter.get_total_flops())
     steps = 5 * (solver.iterations - 1 + solver.prior.last_step_factor)
-    stencil, network = (
-        2 * 25 * steps * 64**2,
-        2 * 4 * 9 * 48**2 * 32**2 * (solver.iterations - 1) * (prior == "adaptive"),
-    )
+    weights_per_block = {"foe": 0, "adaptive": 4 * 9 * 48**2, "adaptive2": (4 + 8 / 4) * 9 * 64**2}[prior]
+    stencil, network = 2 * 25 * steps * 64**2, 2 * weights_per_block * 32**2 * (solver.iterations - 1)
     assert stencil + network < min(counts) <= max(counts) < 1.15 * min(counts)
 
 
@@ -161,6 +159,7 @@ def test_global_settings_change_nothing(pair, setting, backend):
         return [
             EBSRSolver(2, **options)(small),
             EBSRSolver(1.5, prior="adaptive", color="all", jpeg="auto", **options)(small, mask=mask),
+            EBSRSolver(2, prior="adaptive2", **options)(small),
             EBSRSolver(2, "auto", **options).posterior_std(small[:1], 1),
             MultiFrameSolver(2, **options)(frames),
         ]
@@ -202,7 +201,7 @@ def test_a_range_from_minus_one_to_one(pair, options):
         EBSRSolver(2, data_range=(1, -1))
 
 
-@pytest.mark.parametrize(("prior", "most"), [("foe", 2500), ("adaptive", 4000)])
+@pytest.mark.parametrize(("prior", "most"), [("foe", 2500), ("adaptive", 4000), ("adaptive2", 4000)])
 def test_launches_of_a_full_size_call(prior, most):
     solver = EBSRSolver(3, prior=prior).to("meta")
     with LaunchCounter() as counter:
@@ -210,7 +209,7 @@ def test_launches_of_a_full_size_call(prior, most):
     assert 11 * solver.iterations * solver.stopping.steps < counter.launches <= most
 
 
-@both_priors
+@trained_priors
 @pytest.mark.parametrize("options", [{}, {"jpeg": 80, "color": "all", "size": (60, 66), "noise_std": 0.01}])
 def test_fixed_steps_read_nothing_back_and_score_the_same(photo, prior, options):
     sharp = photo[:, :60, :66]
@@ -228,7 +227,8 @@ def test_fixed_steps_read_nothing_back_and_score_the_same(photo, prior, options)
 
 
 @pytest.mark.parametrize("options", [{}, {"jpeg": 80, "color": "all", "size": (30, 33), "noise_std": 0.01}])
-def test_fixed_steps_copy_nothing_from_the_host_after_one_call(options):
+@pytest.mark.parametrize("prior", ["adaptive", "adaptive2"])
+def test_fixed_steps_copy_nothing_from_the_host_after_one_call(options, prior):
     class Uploads(LaunchCounter):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             result = func(*args, **(kwargs or {}))
@@ -236,7 +236,7 @@ def test_fixed_steps_copy_nothing_from_the_host_after_one_call(options):
             self.operations[func.__name__] += on_host and getattr(result, "is_meta", False)
             return result
 
-    solver = EBSRSolver(2, prior="adaptive", fixed_steps=True, iterations=2, cg_steps=1, **options).to("meta")
+    solver = EBSRSolver(2, prior=prior, fixed_steps=True, iterations=2, cg_steps=1, **options).to("meta")
     small, counts = torch.empty(3, 16, 16, device="meta"), []
     for _ in range(2):
         with Uploads() as counter:
@@ -251,7 +251,7 @@ def test_fixed_steps_refuse_what_needs_the_host(pair, options):
         EBSRSolver(2, fixed_steps=True, **options)(pair[0])
 
 
-@both_priors
+@trained_priors
 def test_no_float64_reaches_a_device_that_lacks_it(pair, prior, monkeypatch):
     class Dtypes(LaunchCounter):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):

@@ -14,7 +14,7 @@ from torch_ebsr.operators.boundary import BOUNDARIES
 from torch_ebsr.operators.kernels import ALIGNMENTS, place_kernel
 from torch_ebsr.solvers.tiling import pieces
 
-every_prior = pytest.mark.parametrize("prior", ["dct", "foe", "adaptive"])
+every_prior = pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2"])
 
 
 def assert_same(a, b):
@@ -222,7 +222,7 @@ def test_options_from_yaml(photo):
     assert EBSRSolver(**options)(photo).equal(expected(photo))
 
 
-@pytest.mark.parametrize("prior", ["foe", "adaptive"])
+@pytest.mark.parametrize("prior", ["foe", "adaptive", "adaptive2"])
 @pytest.mark.parametrize(
     ("kernel", "boundary"),
     [

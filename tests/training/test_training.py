@@ -26,7 +26,8 @@ def folder(tmp_path, astronaut):
 
 
 @pytest.mark.parametrize(
-    ("prior", "channels", "noise_std"), [("foe", 1, 0.002), ("foe", 3, 0.02), ("foe", 1, None), ("adaptive", 1, 0.02)]
+    ("prior", "channels", "noise_std"),
+    [("foe", 1, 0.002), ("foe", 3, 0.02), ("foe", 1, None), ("adaptive", 1, 0.02), ("adaptive2", 1, 0.02)],
 )
 def test_gradcheck(photo, prior, channels, noise_std):
     solver = EBSRSolver(
@@ -66,7 +67,7 @@ def test_training_improves_on_the_start(folder, monkeypatch):
     assert trained.provenance["validation_psnr"] > untrained.provenance["validation_psnr"] + 0.1
 
 
-@pytest.mark.parametrize("kind", ["foe", "adaptive"])
+@pytest.mark.parametrize("kind", ["foe", "adaptive", "adaptive2"])
 def test_a_resumed_run_ends_like_an_unbroken_one(folder, tmp_path, monkeypatch, kind):
     settings, checkpoint = Settings(prior=kind, steps=4, batch_size=1, stripes=0.5), tmp_path / "checkpoint"
     monkeypatch.setattr(fit, "validation_psnr", lambda *_: 0.0)
@@ -98,6 +99,14 @@ def test_the_command_writes_a_prior_that_the_solver_loads(folder, tmp_path, grey
     assert not solver(grey).equal(EBSRSolver(2, prior="dct")(grey))
     assert main(command) == 1
     assert "already exists" in capsys.readouterr().err
+
+
+def test_several_folders_are_read_as_one(folder, tmp_path, grey, monkeypatch):
+    monkeypatch.setattr(fit, "validation_psnr", lambda *_: 0.0)
+    monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(6, 6))
+    write_picture(Picture((255 * grey).byte()), tmp_path / "grey" / "one.png")
+    provenance = train([folder, tmp_path / "grey"], Settings(steps=0)).provenance
+    assert (provenance["images"], provenance["folder"]) == (10, "images, grey")
 
 
 def test_no_steps_only_calibrate(folder, monkeypatch):
@@ -152,7 +161,8 @@ RELEASED = {
 def test_a_released_name_keeps_its_weights(name):
     content = (ROOT / "torch_ebsr" / "priors" / "weights" / f"{name}.pt").read_bytes()
     assert hashlib.sha256(content).hexdigest()[:16] == RELEASED[name]
-    assert sum(parameter.numel() for parameter in load_prior(name).parameters()) <= 100_000
+    weights = sum(parameter.numel() for parameter in load_prior(name).parameters())
+    assert weights <= (500_000 if name == "adaptive2" else 100_000)
 
 
 GRADIENTS = """
@@ -163,13 +173,14 @@ from torch_ebsr.training import Settings, calibration, fit
 from torch_ebsr.utils import distributed
 
 with distributed.process_group():
-    prior, gradients = load_prior("adaptive").double().requires_grad_(), []
-    images = [image.double() for image in fit.load_training_images("images")]
-    loss = fit.shared_loss(prior, images, Settings(batch_size=2))
-    for step in range(1, 3):
-        prior.zero_grad()
-        loss(step).backward()
-        gradients.append(torch.cat([part.grad.ravel() for part in prior.parameters() if part.grad is not None]))
+    images, gradients = [image.double() for image in fit.load_training_images("images")], []
+    for name in ("adaptive", "adaptive2"):
+        prior = load_prior(name).double().requires_grad_()
+        loss = fit.shared_loss(prior, images, Settings(batch_size=2))
+        for step in range(1, 3):
+            prior.zero_grad()
+            loss(step).backward()
+            gradients.append(torch.cat([part.grad.ravel() for part in prior.parameters() if part.grad is not None]))
     if distributed.is_first():
         torch.save(gradients, f"{distributed.count()}.pt")
     calibration.BATCHES, fit.validation_psnr = 1, lambda *_: 0.0

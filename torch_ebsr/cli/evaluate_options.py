@@ -81,7 +81,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
     add_shared_options(parser)
-    methods("--prior", action="append", help="for the method ebsr: foe (default), adaptive, another name or a file")
+    methods("--prior", action="append", help="for the method ebsr: foe (default), adaptive2, another name or a file")
 
 
 def protocols_from(args: argparse.Namespace) -> list[Protocol]:

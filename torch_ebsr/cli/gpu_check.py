@@ -67,6 +67,7 @@ class _Case(NamedTuple):
 CASES = [
     _Case("foe", {}),
     _Case("adaptive", {"prior": "adaptive"}),
+    _Case("adaptive2", {"prior": "adaptive2"}),
     _Case("fixed steps", {"fixed_steps": True}),
     _Case("CUDA graph", {"prior": "adaptive", "fixed_steps": True}, _replay),
     _Case("line kernel, colour", {"kernel": torch.eye(15).tolist(), "color": "all", "noise_std": 0.02}),

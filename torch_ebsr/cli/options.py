@@ -40,7 +40,7 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
     """How to solve and how to run, as against what the degradation is."""
     solver = parser.add_argument_group("solver")
     solver.add_argument(
-        "--prior", help="foe (the paper's method; default), adaptive (EBSR+, better), gsm, dct or a file"
+        "--prior", help="foe (the paper's method; default), adaptive2 (best), adaptive, gsm, dct or a file"
     )
     solver.add_argument("--iterations", type=int, metavar="T", help="empirical Bayes iterations (default: the prior's)")
     solver.add_argument("--color", choices=list(COLOR_SPACES), help="solve luma only (default), or chroma too")

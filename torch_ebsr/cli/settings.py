@@ -7,12 +7,13 @@ from typing import Any
 
 from ..operators.boundary import BOUNDARIES
 from ..operators.kernels import ALIGNMENTS
+from ..priors.store import BEST_PRIOR
 from ..solvers.base import Solver
 from ..solvers.sizes import MAX_SCALE
 from .options import KERNEL_HELP, kernel_from, solver_options
 
 # What `--photo` stands for. The noise is estimated anyway, and a JPEG file's own tables come before "auto".
-PHOTO = {"prior": "adaptive", "kernel": "auto", "jpeg": "auto", "color": "all", "boundary": "open"}
+PHOTO = {"prior": BEST_PRIOR, "kernel": "auto", "jpeg": "auto", "color": "all", "boundary": "open"}
 
 
 class _Default(str):

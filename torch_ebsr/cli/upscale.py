@@ -2,7 +2,7 @@
 
 examples:
   torch-ebsr upscale photo.jpg -o large.png --scale 2.5 --photo
-  torch-ebsr upscale photos/ -o large/ --size 1920x --prior adaptive
+  torch-ebsr upscale photos/ -o large/ --size 1920x --prior adaptive2
   torch-ebsr upscale shaken.png -o sharp.png --scale 1 --kernel auto:motion --save-kernel shake.png
   torch-ebsr upscale cells.tif -o large.tif --scale 2 --kernel psf.tif --uncertainty
 

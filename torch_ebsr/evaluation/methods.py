@@ -18,7 +18,7 @@ from .scales import Scale, enlarged
 
 Method = Callable[[Tensor], Tensor]
 #: The solver's names in a table, with the options that each stands for.
-EBSR_OPTIONS: dict[str, dict[str, Any]] = {"ebsr": {}, "ebsr+": {"prior": "adaptive"}}
+EBSR_OPTIONS: dict[str, dict[str, Any]] = {"ebsr": {}, "ebsr+": {"prior": "adaptive"}, "ebsr++": {"prior": "adaptive2"}}
 
 
 def nearest(small: Tensor, scale: Scale) -> Tensor:

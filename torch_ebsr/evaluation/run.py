@@ -71,7 +71,7 @@ def evaluate(
             quality); or a `Protocol`.
         lr_folder: Ready-made inputs. The protocol then says how they were made, and how to score.
         name: The data set's name in the table. The default is the folder's.
-        solver_options: For the methods ``"ebsr"`` and ``"ebsr+"``, such as ``{"color": "all", "jpeg": "auto"}``.
+        solver_options: For ``"ebsr"``, ``"ebsr+"`` and ``"ebsr++"``, such as ``{"color": "all", "jpeg": "auto"}``.
         device: Where inputs go, unless the method is a network whose weights are elsewhere.
         cost: Also measure weights, FLOPs and peak memory. Each method then runs four times on each case.
         save_images: A folder for the results, as ``DATASET/PROTOCOL_xSCALE/METHOD/NAME.png``.

@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from ..files import read_picture
+from ..priors.store import BEST_PRIOR
 from ..solvers.multiframe import MultiFrameSolver
 from ..solvers.single import EBSRSolver
 from .methods import bicubic
@@ -25,7 +26,7 @@ class Example(NamedTuple):
     title: str
     protocol: Protocol
     original: Tensor
-    #: By method: bicubic first, and EBSR+ last.
+    #: By method: bicubic first, and EBSR++ last.
     results: dict[str, Tensor]
 
     def score(self, method: str) -> float:
@@ -45,32 +46,32 @@ def examples(scale: int = 3) -> Iterator[Example]:
 
     example, small = start("Enlarging", Protocol.named("bicubic", scale))
     example.results["EBSR"] = example.protocol.solver()(small)
-    example.results["EBSR+"] = example.protocol.solver(prior="adaptive")(small)
+    example.results["EBSR++"] = example.protocol.solver(prior=BEST_PRIOR)(small)
     yield example
 
     example, small = start(f"JPEG of quality {JPEG_QUALITY}", Protocol.named("bicubic", 2, jpeg=JPEG_QUALITY))
-    example.results["EBSR+"] = example.protocol.solver(prior="adaptive", color="all")(small)
+    example.results["EBSR++"] = example.protocol.solver(prior=BEST_PRIOR, color="all")(small)
     yield example
 
     example, small = start("Unknown blur", Protocol.named("bicubic", 2, kernel=UNKNOWN_KERNEL))
-    example.results["EBSR+"] = EBSRSolver(2, "auto", prior="adaptive", color="all")(small)
+    example.results["EBSR++"] = EBSRSolver(2, "auto", prior=BEST_PRIOR, color="all")(small)
     yield example
 
     burst = Protocol.named("burst", scale)
     example, _ = start(f"Burst of {burst.frames} frames", burst)
     frames, _ = burst.burst(example.original)
-    example.results["EBSR+"] = burst.build(MultiFrameSolver, prior="adaptive", color="all")(frames)
+    example.results["EBSR++"] = burst.build(MultiFrameSolver, prior=BEST_PRIOR, color="all")(frames)
     yield example
 
 
 def sheet(shown: Sequence[Example], rows: slice = slice(None), columns: slice = slice(None)) -> Image.Image:
-    """A column for each case, with a region of bicubic's result above that of EBSR+. The scores are of the whole."""
+    """A column for each case, with a region of bicubic's result above that of EBSR++. The scores are of the whole."""
     step = ZOOM * max(example.original[..., columns].shape[-1] for example in shown) + GAP
     height = LABEL_HEIGHT + ZOOM * max(example.original[..., rows, :].shape[-2] for example in shown)
     whole = Image.new("RGB", (len(shown) * step - GAP, LABEL_HEIGHT + 2 * height), "white")
     for column, example in enumerate(shown):
         ImageDraw.Draw(whole).text((column * step + 4, 2), example.title, "black", ImageFont.load_default(20))
-        for row, name in enumerate(("Bicubic", "EBSR+")):
+        for row, name in enumerate(("Bicubic", "EBSR++")):
             panel = {f"{name}: {example.score(name):.2f} dB": example.results[name][0, :, rows, columns]}
             whole.paste(side_by_side(panel, ZOOM), (column * step, LABEL_HEIGHT + row * height))
     return whole

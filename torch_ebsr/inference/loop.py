@@ -37,11 +37,15 @@ def evidence(backend: Backend, misfit: Tensor, noise_std: Tensor) -> Tensor:
     return torch.cat([pull * usual.rsqrt(), backend.data_diagonal / usual], 1)
 
 
-def infer(observation: Observation, prior: Prior, stopping: Stopping, iterations: int) -> Iterator[Iterate]:
+def infer(
+    observation: Observation, prior: Prior, stopping: Stopping, iterations: int, *, track_evidence: bool = True
+) -> Iterator[Iterate]:
     """Alternate between the posterior mean of ``x`` and the filter variances γ.
 
     With little noise ``W`` is stiff, and CG crawls. So all solves but the last use a lower precision τ′ and aim at
     ``y′ = y + (1 − τ′/τ)(y′ − A x)``. That is the method of multipliers, and its fixed point is the mean under τ.
+
+    Without ``track_evidence`` no gradient passes through `evidence`, which makes training quicker.
     """
     image, target = observation.first_guess(), observation.values
     variances, memory, centre = prior.initial_variances(image, observation.backend.boundary), None, None
@@ -58,6 +62,7 @@ def infer(observation: Observation, prior: Prior, stopping: Stopping, iterations
         misfit = target - predicted
         target = observation.values.addcmul(1 - softening, misfit)
         # 4: γ from the responses K x and their spread under v.
+        misfit = misfit if track_evidence else misfit.detach()
         shown = partial(evidence, soft, misfit, observation.noise_std.clamp_min(prior.working_noise_std))
         seen = (observation.noise_std, observation.backend, memory, observation.frames, shown)
         variances, memory = prior(Estimate(image, pixel_variances, *seen))

@@ -82,6 +82,10 @@ class Prior(nn.Module, ABC):
     tracked_iterations = 10
     #: Some training batches first run without gradients, for up to this many iterations in all.
     longest_training_run = 30
+    #: The prior may work on blocks with this side, in output pixels. Tiles are cut between them.
+    block_side = 2
+    #: The output pixels of context that it needs on each side of a cut.
+    context = 12
 
     #: The matrix of `spread_factor` with which error bars held on held-out training images.
     calibration: Tensor

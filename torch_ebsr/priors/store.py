@@ -22,7 +22,9 @@ KINDS: dict[str, Callable[[], Prior]] = {
     "two-grid": TwoGridPrior,
 }
 # A released name keeps its weights, so that cited numbers stay true. New weights get a new name.
-PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct")
+PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct", "adaptive2")
+#: The prior of ``--photo`` and of the demo.
+BEST_PRIOR = "adaptive2"
 WEIGHTS = Path(__file__).with_name("weights")
 PRIOR_FORMAT = "torch_ebsr prior"
 

@@ -1,8 +1,9 @@
-"""The prior "adaptive2": a network on two grids sets the filter variances and the mean. This is not in the paper."""
+"""EBSR++, or "adaptive2": a network on two grids sets the filter variances and the mean. This is not in the paper."""
 
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -40,6 +41,15 @@ def _from_blocks(x: Tensor) -> Tensor:
     return x.unflatten(3, (2, 2, -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
 
 
+def _to_planes(x: Tensor, height: int, width: int) -> Tensor:
+    """Blocks ``(N, ·, ·, 4 C)`` as ``(N, C, height, width)``."""
+    planes = x.new_empty(len(x), x.shape[3] // 4, height, width)
+    for row, column in np.ndindex(2, 2):
+        phase = planes[..., row::2, column::2]
+        phase.copy_(x.chunk(4, 3)[2 * row + column].movedim(3, 1)[..., : phase.shape[2], : phase.shape[3]])
+    return planes
+
+
 def _dense(layer: Any, x: Tensor) -> Tensor:
     """A 1×1 convolution on channels that come last."""
     return F.linear(x, layer.weight.flatten(1), layer.bias)
@@ -58,12 +68,14 @@ class TwoGridPrior(Prior):
     It works on blocks of 2×2 pixels, and on blocks of 4×4 between its first and its last layers.
     """
 
-    iterations = 4
+    iterations = 3
     cg_steps = 30
     working_noise_std = 0.7
     last_step_factor = 4
-    tracked_iterations = 4
-    longest_training_run = 12
+    tracked_iterations = 3
+    longest_training_run = 10
+    block_side = 4
+    context = 24
 
     def __init__(self) -> None:
         super().__init__(_first_filters())
@@ -131,8 +143,7 @@ class TwoGridPrior(Prior):
             raise ValueError("this prior reads the estimate's evidence, which the loop provides")
         backend, (height, width) = estimate.backend, estimate.image.shape[2:]
         padded = extend(estimate.image, (1, 1 + -height % 4), (1, 1 + -width % 4), "symmetric")
-        with torch.no_grad():
-            evidence = extend(estimate.evidence(), (0, -height % 4), (0, -width % 4), "symmetric")
+        evidence = extend(estimate.evidence(), (0, -height % 4), (0, -width % 4), "symmetric")
         features, energy, log_energy = self._read(padded, evidence)
         conditions = self.condition(F.silu(2 * self.describe(estimate.degradation))).unflatten(1, (-1, CHANNELS))
         features = torch.addcmul(conditions[:, None, None, -1], features, 1 + conditions[:, None, None, -2])
@@ -143,11 +154,13 @@ class TwoGridPrior(Prior):
         weights: list[Any] = [layer.weight for layer in self.layers]
         features = backend.run_blocks(features, weights[: LAYERS[0]], biases[0])
         coarse = backend.run_blocks(_dense(self.down, _to_blocks(features)), weights[LAYERS[0] : -LAYERS[2]], biases[1])
-        features = features + _from_blocks(_dense(self.up, coarse))
+        features = _from_blocks(_dense(self.up, coarse)).add_(features)
         features = backend.run_blocks(features, weights[-LAYERS[2] :], biases[2]).contiguous()
 
-        exponent = _dense(self.decode, features).unflatten(3, (4, -1)) + log_energy[..., None, :]
-        variances = _from_blocks(F.hardtanh(exponent, *LOG_VARIANCE_RANGE).exp_().flatten(3)).movedim(-1, 1)
-        centre = _from_blocks(self.decode_centre(features) * (0.05 * energy.mean(3, keepdim=True).sqrt()))
-        memory = Memory(centre.movedim(-1, 1)[..., :height, :width], F.hardtanh(features, -MEMORY_LIMIT, MEMORY_LIMIT))
-        return unwrapped(variances[..., :height, :width].contiguous(), backend.boundary), memory
+        # A fresh array of this size costs more than the arithmetic on it.
+        in_place = not features.requires_grad
+        exponent = _dense(self.decode, features).unflatten(3, (4, -1)).add_(log_energy[..., None, :])
+        variances = _to_planes(F.hardtanh(exponent, *LOG_VARIANCE_RANGE, in_place).exp_().flatten(3), height, width)
+        centre = _to_planes(self.decode_centre(features) * (0.05 * energy.mean(3, keepdim=True).sqrt()), height, width)
+        memory = Memory(centre, F.hardtanh(features, -MEMORY_LIMIT, MEMORY_LIMIT, in_place))
+        return unwrapped(variances, backend.boundary), memory

@@ -90,7 +90,7 @@ class Problem:
 
     def pieces(self, method: Method) -> Iterator[Piece]:
         """The tiles and chunks that are solved one after the other."""
-        return pieces(self.planes, self.leading, self.taps, method.boundary, method.tile)
+        return pieces(self.planes, self.leading, self.taps, method.boundary, method.tile, method.prior)
 
     def _precision(self, piece: Piece, planes: slice, noise_std: Tensor) -> Tensor:
         precision = piece.precision(noise_std)

@@ -48,7 +48,8 @@ class EBSRSolver(Solver):
         align: Input pixel ``i`` lies at ``s·i + (s−1)/2`` (``"center"``) or at ``s·i`` (``"corner"``).
         boundary: How the image continues past its edge: ``"symmetric"``, ``"replicate"``, ``"circular"``, or
             ``"open"``, which assumes nothing and suits real photographs with a wide blur.
-        prior: ``"foe"`` (the paper's), ``"adaptive"`` (EBSR+), ``"dct"``, the path of a prior file, or a `Prior`.
+        prior: ``"foe"`` (the paper's), ``"adaptive"`` (EBSR+), ``"adaptive2"`` (EBSR++, the best), ``"dct"``, the
+            path of a prior file, or a `Prior`.
         iterations: The paper's ``T``. The default is the prior's own.
         noise_std: The noise in each channel, in the input's units. None estimates it for each image.
         color: For RGB, ``"luma"`` solves luma and interpolates chroma, and ``"all"`` solves both.

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..operators.boundary import source_index
 from ..operators.kernels import Taps, as_tensor
+from ..priors import Prior
 from ..utils.devices import constant
 
 # The side of a tile in output pixels. On a CPU, one tile's stencil then stays in the last-level cache.
@@ -19,8 +20,8 @@ from ..utils.devices import constant
 CPU_TILE, ACCELERATOR_TILE = 560, 1024
 # A piece may hold this many times a tile's area: cutting an image that is only a little larger would not pay.
 AREA_SLACK = 1.6
-# Context on each side of a cut, beyond twice the kernel's reach: this many output pixels, plus input pixels.
-CONTEXT_OUTPUT, CONTEXT_INPUT = 12, 2
+# Context on each side of a cut, beyond twice the kernel's reach: the prior's output pixels, plus input pixels.
+CONTEXT_OUTPUT, CONTEXT_INPUT = Prior.context, 2
 # Pixels whose kernel crosses a cut count as this noisy, on the 0–255 scale. At full weight they would ring. With none,
 # the cut's free pixels would slow CG, and change the whole tile's result.
 CUT_NOISE_STD = 6.0
@@ -99,12 +100,15 @@ class Piece(NamedTuple):
         target[self.images] = result
 
 
-def _spans(size: int, side: int, margins: tuple[int, int], scale: int, boundary: str) -> list[Span]:
-    # Even cuts and margins keep a prior that works on 2×2 blocks in step from tile to tile.
-    before, after = (2 * math.ceil(margin / scale / 2) for margin in margins)
-    context = 2 * math.ceil(((2 * max(margins) + CONTEXT_OUTPUT) / scale + CONTEXT_INPUT) / 2)
+def _spans(
+    size: int, side: int, margins: tuple[int, int], scale: int, boundary: str, prior: Prior | type[Prior]
+) -> list[Span]:
+    # Cuts and margins come in steps that keep the prior's blocks in the same place from tile to tile.
+    step = max(2, prior.block_side // math.gcd(prior.block_side, scale))
+    before, after = (step * math.ceil(margin / scale / step) for margin in margins)
+    context = step * math.ceil(((2 * max(margins) + prior.context) / scale + CONTEXT_INPUT) / step)
     count = math.ceil(size * scale / side)
-    cuts = sorted({size * part // count // 2 * 2 for part in range(count)} | {size})
+    cuts = sorted({size * part // count // step * step for part in range(count)} | {size})
     # The solver's boundary holds at the image's own edges, unless it is open, or circular and the axis is cut.
     outside = (
         (before, after)
@@ -121,7 +125,14 @@ def _spans(size: int, side: int, margins: tuple[int, int], scale: int, boundary:
     return spans
 
 
-def pieces(planes: Tensor, planes_per_image: int, taps: Taps, boundary: str, tile: int | None) -> Iterator[Piece]:
+def pieces(
+    planes: Tensor,
+    planes_per_image: int,
+    taps: Taps,
+    boundary: str,
+    tile: int | None,
+    prior: Prior | type[Prior] = Prior,
+) -> Iterator[Piece]:
     """Cover ``(N, C, h, w)``. ``tile`` is the largest side kept from a tile: None chooses it, and 0 never cuts."""
     count, _, height, width = planes.shape
     usual = CPU_TILE if planes.device.type == "cpu" else ACCELERATOR_TILE
@@ -129,7 +140,7 @@ def pieces(planes: Tensor, planes_per_image: int, taps: Taps, boundary: str, til
     if tile is None:
         tile = usual if height * width > budget else 0
     rows, columns = (
-        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary)
+        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary, prior)
         for size, margins in zip((height, width), taps.margins, strict=True)
     )
     for row, column in product(rows, columns):

@@ -36,7 +36,7 @@ def _example(prior: Prior, images: Sequence[Tensor], settings: Settings, random:
 
 
 def _iterates(prior: Prior, example: Example, iterations: int) -> Iterator[Iterate]:
-    return infer(example.observation, prior, Stopping(prior.cg_steps, TOLERANCE), iterations)
+    return infer(example.observation, prior, Stopping(prior.cg_steps, TOLERANCE), iterations, track_evidence=False)
 
 
 def _squared_error(state: Iterate, example: Example) -> Tensor:
