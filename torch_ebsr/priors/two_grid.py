@@ -20,6 +20,8 @@ FILTERS = 16
 LAYERS = (2, 8, 2)
 # Features of the degradation, from which the layers' biases are made.
 CONDITIONS = 16
+# In a block with less energy than this the mean fades to zero, so that a flat image stays exactly flat.
+FLAT_ENERGY = 0.02
 
 
 def _first_filters() -> Tensor:
@@ -161,6 +163,8 @@ class TwoGridPrior(Prior):
         in_place = not features.requires_grad
         exponent = _dense(self.decode, features).unflatten(3, (4, -1)).add_(log_energy[..., None, :])
         variances = _to_planes(F.hardtanh(exponent, *LOG_VARIANCE_RANGE, in_place).exp_().flatten(3), height, width)
-        centre = _to_planes(self.decode_centre(features) * (0.05 * energy.mean(3, keepdim=True).sqrt()), height, width)
+        activity = (energy - self.log_floor.exp()).mean(3, keepdim=True).clamp_min(0)
+        reach = 0.05 * energy.mean(3, keepdim=True).sqrt() * activity / (activity + FLAT_ENERGY)
+        centre = _to_planes(self.decode_centre(features) * reach, height, width)
         memory = Memory(centre, F.hardtanh(features, -MEMORY_LIMIT, MEMORY_LIMIT, in_place))
         return unwrapped(variances, backend.boundary), memory
