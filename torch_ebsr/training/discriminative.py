@@ -12,7 +12,7 @@ from ..observations import Frame
 from ..operators.cg import Stopping
 from ..priors import Prior, TwoGridPrior
 from ..utils import distributed
-from .degradations import BOUNDARY, random_batch
+from .degradations import BOUNDARY, ROUNDING_STD, random_batch
 from .problems import Example, random_example
 from .settings import LONG_RUN_SHARE, Settings
 
@@ -65,4 +65,5 @@ def validation_psnr(prior: Prior, images: Sequence[Tensor], random: Generator, b
         example = _example(prior, images, _VALIDATION, random, slice(None))
         *_, state = _iterates(prior, example, prior.iterations)
         errors.append(_squared_error(state, example))
-    return float(10 * (255**2 / torch.cat(errors)).log10().mean())
+    # A flat patch comes back exactly, and would make the mean infinite.
+    return float(10 * (255**2 / torch.cat(errors).clamp_min(ROUNDING_STD**2)).log10().mean())

@@ -147,10 +147,10 @@ class _Kind(NamedTuple):
 _ANY_SCALE = {1: 0.12, 2: 0.25, 3: 0.37, 4: 0.26}
 KINDS = {
     "reduced": _Kind(_reduced, 0.5, {2: 0.32, 3: 0.28, 4: 0.38, 6: 0.01, 8: 0.01}),
-    "blurred": _Kind(_blurred, 0.31, _ANY_SCALE, 0.25),
+    "blurred": _Kind(_blurred, 0.3, _ANY_SCALE, 0.25),
     "masked": _Kind(partial(_blurred, holes=True), 0.02, _ANY_SCALE),
-    "compressed": _Kind(_compressed, 0.13, {1: 0.55, 2: 0.28, 3: 0.07, 4: 0.1}),
-    "burst": _Kind(_burst, 0.04, {1: 0.05, 2: 0.4, 3: 0.25, 4: 0.3}),
+    "compressed": _Kind(_compressed, 0.1, {1: 0.55, 2: 0.28, 3: 0.07, 4: 0.1}),
+    "burst": _Kind(_burst, 0.08, {1: 0.05, 2: 0.4, 3: 0.25, 4: 0.3}),
 }
 
 
