@@ -60,6 +60,20 @@ def add_stripes(patch: Tensor, random: Generator) -> Tensor:
     return patch + region * torch.tensor(random.uniform(5, 45) * stripes).to(patch)
 
 
+def soften(patch: Tensor, random: Generator) -> Tensor:
+    """``(1, H, W)`` under a slight Gaussian blur. Training images were mostly reduced, and so are sharper than most."""
+    taps = place_kernel(f"gaussian:{random.uniform(0.35, 0.9)}", 1)
+    return BlurDecimate(taps, BOUNDARY)(patch[None])[0]
+
+
+def varied(patch: Tensor, stripes: float, soft: float, random: Generator) -> Tensor:
+    """``(1, H, W)``, with these chances of `add_stripes` and of `soften`."""
+    for chance, change in ((stripes, add_stripes), (soft, soften)):
+        if chance and random.random() < chance:
+            patch = change(patch, random)
+    return patch
+
+
 def _anisotropic_gaussian(scale: int, random: Generator) -> Array:
     sigmas = random.uniform(0.5, 0.8 * scale + 1, 2)
     angle = random.uniform(0, np.pi)
@@ -99,14 +113,18 @@ def random_kernel(scale: int, random: Generator, narrow: float) -> str | Array:
 
 
 def random_batch(
-    images: Sequence[Tensor], count: int, random: Generator, narrow: float = 0.0, striped: float = 0.0
+    images: Sequence[Tensor],
+    count: int,
+    random: Generator,
+    narrow: float = 0.0,
+    striped: float = 0.0,
+    soft: float = 0.0,
 ) -> Batch:
     """One scale, and a kernel and noise level for each patch: none, 8-bit rounding, or up to `MAX_NOISE_STD`."""
     scale = int(random.choice(list(SCALE_SHARES), p=list(SCALE_SHARES.values())))
     taps = place_kernel([random_kernel(scale, random, narrow) for _ in range(count)], scale, random.choice(ALIGNMENTS))
-    sharp = random_patches(images, count, PATCH, random)
-    if striped:
-        sharp = torch.stack([add_stripes(patch, random) if random.random() < striped else patch for patch in sharp])
+    patches = random_patches(images, count, PATCH, random)
+    sharp = torch.stack([varied(patch, striped, soft, random) for patch in patches])
     gains = random.uniform(0.7, 1.3, count) * random.choice([1, -1], count, p=[0.8, 0.2])
     sharp = (sharp - sharp.mean((2, 3), keepdim=True)) * torch.tensor(gains).to(sharp).view(-1, 1, 1, 1)
     observed = BlurDecimate(taps, BOUNDARY)(sharp)

@@ -28,7 +28,7 @@ def _example(prior: Prior, images: Sequence[Tensor], settings: Settings, random:
     """Only a prior that reads where the data lie is trained on more than single frames."""
     if isinstance(prior, TwoGridPrior):
         return random_example(prior, images, settings, random, part)
-    batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels, settings.stripes)
+    batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels, settings.stripes, settings.soft)
     batch = batch.part(part, prior.raw_filters.device)
     precision = torch.ones_like(batch.observed) / batch.noise_std.square()
     backend = choose_backend("auto", batch.observed)(batch.taps, BOUNDARY, precision)

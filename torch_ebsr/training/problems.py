@@ -25,7 +25,7 @@ from ..priors import Prior
 from ..solvers.jpeg_problem import JpegProblem
 from ..solvers.method import Method
 from ..solvers.problem import Problem
-from .degradations import MAX_NOISE_STD, add_stripes, random_kernel, random_patches
+from .degradations import MAX_NOISE_STD, random_kernel, random_patches, varied
 from .settings import Settings
 
 T = TypeVar("T")
@@ -154,7 +154,7 @@ KINDS = {
 }
 
 
-def _patch(images: Sequence[Tensor], shares: Array, side: int, stripes: float, random: Generator) -> Tensor:
+def _patch(images: Sequence[Tensor], shares: Array, side: int, settings: Settings, random: Generator) -> Tensor:
     """``(1, side, side)``. An image that is too small is mirrored."""
     candidates = []
     for index in random.choice(len(images), 1 + (random.random() < BUSY_SHARE), p=shares):
@@ -163,7 +163,7 @@ def _patch(images: Sequence[Tensor], shares: Array, side: int, stripes: float, r
             image = extend(image, (0, side), (0, side), "symmetric")
         candidates.append(random_patches([image], 1, side, random)[0])
     patch = max(candidates, key=lambda candidate: float(candidate.diff().abs().mean()))
-    patch = add_stripes(patch, random) if random.random() < stripes else patch
+    patch = varied(patch, settings.stripes, settings.soft, random)
     return ((patch - 128) * random.uniform(0.8, 1.2) + 128).clamp(0, 255)
 
 
@@ -183,6 +183,6 @@ def random_example(
     own = random.spawn(settings.batch_size)[part]
     # Large images are drawn more often, but not in proportion.
     weights = np.array([image.numel() for image in images]) ** 0.75
-    patches = torch.stack([_patch(images, weights / weights.sum(), side, settings.stripes, each) for each in own])
+    patches = torch.stack([_patch(images, weights / weights.sum(), side, settings, each) for each in own])
     method = Method(prior, prior.iterations, Stopping(prior.cg_steps, 0), boundary, "auto", 0)
     return chosen.observe(_Draw(patches.to(prior.raw_filters.device), scale, method, settings, own, random))

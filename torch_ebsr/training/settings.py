@@ -36,6 +36,8 @@ class Settings:
     long_runs: float = LONG_RUN_SHARE
     #: Keeps the weights so that a flipped or turned image is treated alike. Only ``"adaptive2"`` can do this.
     symmetric: bool = False
+    #: The share of patches that are slightly blurred, as a camera's lens leaves them.
+    soft: float = 0.0
 
     def __post_init__(self) -> None:
         checks.whole_number("steps", self.steps, 0)
@@ -47,6 +49,6 @@ class Settings:
             checks.whole_number("iterations", self.iterations, 2)
         if not 0 < self.validation < 1:
             raise ValueError(f"validation must be a share between 0 and 1, got {self.validation!r}")
-        for name in ("narrow_kernels", "stripes", "decay", "long_runs"):
+        for name in ("narrow_kernels", "stripes", "soft", "decay", "long_runs"):
             if not 0 <= getattr(self, name) <= 1:
                 raise ValueError(f"{name} must be a share from 0 to 1, got {getattr(self, name)!r}")
