@@ -195,3 +195,13 @@ def test_odd_bursts_stay_finite(model, shape):
 def test_bad_input(frames, options, message):
     with pytest.raises(ValueError, match=message):
         MultiFrameSolver(2)(frames, **options)
+
+
+def test_fusing_takes_six_iterations_unless_a_number_is_chosen(scene):
+    frames = burst(scene[:1, :48, :48], 3)[0]
+    fuse = MultiFrameSolver(3, KERNEL, prior="adaptive2")
+    assert len(fuse.solve(frames).history) == fuse.settings()["iterations"] == 6
+    assert fuse(frames[:1]).equal(EBSRSolver(3, KERNEL, prior="adaptive2")(frames[0]))
+    assert len(MultiFrameSolver(3, KERNEL, prior="adaptive2", iterations=3).solve(frames).history) == 3
+    fuse.iterations = 2
+    assert len(fuse.solve(frames).history) == 2

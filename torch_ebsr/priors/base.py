@@ -74,6 +74,8 @@ class Prior(nn.Module, ABC):
     #: The solver's defaults with this prior: empirical Bayes iterations, and CG steps in each.
     iterations = 10
     cg_steps = 10
+    #: A burst gets at least this many by default, because each iteration also weighs the frames anew.
+    burst_iterations = 6
     #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
     working_noise_std = 1.5
     #: The last solve is the stiff one, and may take this many times the steps.

@@ -48,16 +48,18 @@ class MultiFrameSolver(Solver):
         motion: What moves between the frames: ``"translation"``, ``"affine"``, ``"homography"``, or ``"flow"``, in
             which every pixel may move in its own way.
         options: As for `EBSRSolver`, apart from ``jpeg``, ``fixed_steps`` and the circular boundary. The kernel is
-            shared by a burst's frames.
+            shared by a burst's frames. Unless ``iterations`` is given, fusing takes at least six of them.
     """
 
     _image_axes = 4
+    _chose_iterations = True
 
     def __init__(
         self, scale: ScaleLike | None = None, kernel: KernelLike = "bicubic", *, motion: str = "affine", **options: Any
     ) -> None:
         super().__init__(scale, kernel, **options)
         self.motion = checks.one_of("motion", motion, MOTION_MODELS)
+        self._chose_iterations = options.get("iterations") is not None
         if self.fixed_steps:
             raise ValueError("fixed_steps is for single frames: the host must read the motion to lay out a burst")
         if self.boundary == "circular":
@@ -112,11 +114,21 @@ class MultiFrameSolver(Solver):
                 motion = motion.view(*shape, *motion.shape[2:])
             return Fusion(**vars(solution), motion=motion, weights=weights.view(*shape, *frames.shape[-2:]))
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "iterations":
+            vars(self).update(_chose_iterations=True)
+        super().__setattr__(name, value)
+
     def settings(self) -> dict[str, Any]:
-        return {**super().settings(), "motion": self.motion}
+        return {**super().settings(), "iterations": self._burst_iterations, "motion": self.motion}
 
     def _arguments(self) -> dict[str, Any]:
-        return {**super()._arguments(), "motion": getattr(self, "motion", None)}
+        iterations = self.iterations if self._chose_iterations else None
+        return {**super()._arguments(), "iterations": iterations, "motion": getattr(self, "motion", None)}
+
+    @property
+    def _burst_iterations(self) -> int:
+        return self.iterations if self._chose_iterations else max(self.iterations, self.prior.burst_iterations)
 
     def _task(
         self,
@@ -156,4 +168,6 @@ class MultiFrameSolver(Solver):
                 groups.append(([place], ReferenceProblem(*arguments, backend=self.backend, progress=progress)))
         groups = groups or [([], Problem(bursts[:, reference], taps, levels, self.color, self.data_range))]
         method = self._method(groups[0][1], kernel)
+        if any(isinstance(problem, BurstProblem) for _, problem in groups):
+            method = method._replace(iterations=self._burst_iterations)
         return Task(groups, method, grid, frames.shape[:-4], self._kernel(known), [None] * len(bursts)), found
