@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -19,7 +18,7 @@ from . import energy, team
 from .arrays import aligned, array
 from .blocks import BlockRunner, can_compile
 from .network_runner import NetworkRunner, is_compiled
-from .plan import STRIP, STRIP_PADDING, make_layout, make_plan, stencil_table
+from .plan import STRIP_PADDING, make_layout, make_plan, stencil_table
 from .samples import Samples
 from .simd import LANES, SHORT
 from .solve import Arrays, solve_planes
@@ -57,12 +56,25 @@ class FusedBackend(Backend):
         else:
             groups = 1
         self.work = self._zeros(groups, self.layout.size)
+        self.scratches: dict[int, tuple[NDArray[Any], ...]] = {}
 
     def _zeros(self, *shape: int) -> NDArray[Any]:
         return aligned(shape, self.plan.table.weight.dtype)
 
     def _empty(self, *shape: int) -> Tensor:
         return torch.from_numpy(aligned(shape, self.plan.table.weight.dtype, zeroed=False))
+
+    def _scratch(self, filters: int) -> tuple[NDArray[Any], ...]:
+        """The work arrays, the rows' sums, and each thread's strip and lines."""
+        if filters not in self.scratches:
+            at = self.layout
+            self.scratches[filters] = (
+                self.work,
+                np.zeros((len(self.work), 2, 2 * at.height + 2)),
+                self._zeros(self.threads, 3 * filters * (at.pitch + STRIP_PADDING) + 2 * LANES),
+                self._zeros(self.threads, 2 * max(at.pitch, at.small_pitch)),
+            )
+        return self.scratches[filters]
 
     @counted
     def solve(
@@ -87,16 +99,11 @@ class FusedBackend(Backend):
         predicted = torch.empty_like(self.noise_precision, memory_format=torch.contiguous_format) if is_asked else None
         self.last[:] = solved.image, predicted
         tensors = (variances, self.noise_precision, self.data_diagonal, observed, source, start, *solved, predicted)
-        data = Arrays._make(self._zeros(0, 0, 0, 0) if tensor is None else array(tensor) for tensor in tensors)
+        absent = np.empty((0, 0, 0, 0), self.work.dtype)
+        data = Arrays._make(absent if tensor is None else array(tensor) for tensor in tensors)
         samples = Samples(*self.positions, data.precision.ravel(), data.observed.ravel())
         self.work[:, at.observed :] = 0
-        scratch = (
-            self.work,
-            torch.zeros(len(self.work), 2, 2 * at.height + 2, dtype=torch.float64).numpy(),
-            self._zeros(self.threads, (STRIP + 2) * len(filters) * (at.pitch + STRIP_PADDING) + 2 * LANES),
-            self._zeros(self.threads, 2 * max(at.pitch, at.small_pitch)),
-        )
-        stencil = stencil_table(array(filters), at.pitch + STRIP_PADDING)
+        scratch, stencil = self._scratch(len(filters)), stencil_table(array(filters))
         tolerance = max(stopping.tolerance, torch.finfo(variances.dtype).eps)
         team.run(solve_planes, self.threads, scratch, at, self.plan, stencil, data, samples, stopping.steps, tolerance)
         return solved
@@ -110,15 +117,14 @@ class FusedBackend(Backend):
         fits = image.shape[2:] == self.layout[:2] and image.shape[3] >= SHORT
         if not fits or _is_watched(filters, image, pixel_variances, weights):
             return super().response_energy(filters, image, pixel_variances, weights)
-        a, b, _ = weights[..., None, None]
-        taps = torch.stack([filters * a.sqrt(), filters.square() * b])
+        kernels, (a, b, c) = array(filters).reshape(-1, 9), array(weights)[..., None]
+        packed = np.zeros((len(c) + -len(c) % energy.AT_ONCE, 19), c.dtype)
+        packed[: len(c)] = np.hstack([kernels * np.sqrt(a), kernels**2 * b, c])
+        taps, floors = np.stack([packed[:, :9].ravel(), packed[:, 9:18].ravel()]), packed[:, 18].copy()
         result = self._empty(len(image), len(filters), *image.shape[2:])
         scratch = self._zeros(self.threads, 6 * self.layout.pitch)
         inputs = (array(image), array(pixel_variances))
-        padding = (0, -len(filters) % energy.AT_ONCE)
-        flat, floors = F.pad(taps.flatten(1), (0, 9 * padding[1])), F.pad(weights[2], padding)
-        arguments = (inputs, array(flat), array(floors), array(result))
-        team.run(energy.response_energy, self.threads, scratch, self.layout, *arguments)
+        team.run(energy.response_energy, self.threads, scratch, self.layout, inputs, taps, floors, array(result))
         return result
 
     def run_network(self, network: VarianceNetwork, padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -12,9 +12,9 @@ AT_ONCE = 4
 
 
 @inlined
-def _four_filters(lines: Any, position: int, pitch: int, taps: Any, which: int) -> tuple[Any, Any, Any, Any]:
-    """The responses of filter ``which`` and the next three, which share their loads."""
-    a = b = c = d = splat_short(lines, 0.0)
+def _four_filters(lines: Any, position: int, pitch: int, taps: Any, which: int, sums: Any) -> tuple[Any, Any, Any, Any]:
+    """``sums`` plus the responses of filter ``which`` and the next three, which share their loads."""
+    a, b, c, d = sums
     weights = taps[9 * which :]
     for tap in range(9):
         value = load_short(lines, position + tap // 3 * pitch + tap % 3)
@@ -31,7 +31,7 @@ def response_energy(
     rank, size = join(team)
     if rank >= size:
         return
-    lines, plane = scratch[rank], at.height * at.width
+    lines, plane, zero = scratch[rank], at.height * at.width, splat_short(floors, 0.0)
     for number in share(len(result) * at.height, rank, size):
         image, row = divmod(number, at.height)
         sources = (row - 1 if row else at.above, row, row + 1 if row + 1 < at.height else at.below)
@@ -43,9 +43,10 @@ def response_energy(
             count, first = result.shape[1] - which, which * plane + row * at.width
             for whole in range(0, at.width, SHORT):
                 column = min(whole, at.width - SHORT)  # The last vector overlaps the one before.
-                responses = _four_filters(lines, column, at.pitch, taps[0], which)
-                spreads = _four_filters(lines, 3 * at.pitch + column, at.pitch, taps[1], which)
+                a, b, c, d = _four_filters(lines, column, at.pitch, taps[0], which, (zero, zero, zero, zero))
+                squares = (a * a, b * b, c * c, d * d)
+                energies = _four_filters(lines, 3 * at.pitch + column, at.pitch, taps[1], which, squares)
                 for index in range(AT_ONCE):
                     if index < count:
-                        square = responses[index] * responses[index] + splat_short(lines, floors[which + index])
-                        store(result[image], first + index * plane + column, square + spreads[index])
+                        floor = splat_short(lines, floors[which + index])
+                        store(result[image], first + index * plane + column, energies[index] + floor)

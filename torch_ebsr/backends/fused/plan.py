@@ -24,9 +24,8 @@ Integers = NDArray[np.int64]
 SOLUTION, RESIDUAL, DIRECTION, PRODUCT, PRECONDITIONER, MIDDLE = range(len(OFFSETS), len(OFFSETS) + 6)
 # Rows above the image in a plane: one for the boundary, and three of zeros for the stencil to read.
 GUARD = 4
-# Rows of the stencil that are built from one pass over 1/γ.
-STRIP = 16
-# Added to the pitch of that strip. With a power of two, its rows would all compete for the same cache sets.
+# Added to the pitch of the strip that holds three rows of 1/γ. With a power of two, its lines would all compete for
+# the same cache sets.
 STRIP_PADDING = 16
 # The four tables of one kernel.
 DOWN, BLUR, BLUR_ADJOINT, DOWN_ADJOINT = range(4)
@@ -148,15 +147,14 @@ def make_plan(taps: Taps, boundary: str, at: Layout, dtype: Any) -> Plan:
     return Plan(_table(parts, dtype), first_rows, counts[::4].copy(), (columns + 1).astype(np.uint32))
 
 
-def stencil_table(filters: NDArray[Any], pitch: int) -> Table:
-    """Makes the stencil's planes from a strip of ``1/γ``, which is ``(rows, L, pitch)``.
+def stencil_table(filters: NDArray[Any]) -> NDArray[Any]:
+    """``(3, 3 L, 9)``: the weights that make the stencil's planes from three rows of ``1/γ``, each with ``L`` lines.
 
-    Row ``3 d + c`` pairs the filters' taps in column ``c`` with those ``d`` rows below. Each of its entries has three
-    weights, one for each column of the second tap, so that a value is loaded once for three planes.
+    Entry ``d`` pairs each of the filters' taps with the three that lie ``d`` rows below it.
     """
-    count = len(filters)
-    down, column, row = np.nonzero(np.broadcast_to(np.arange(3) < 3 - np.arange(3)[:, None, None], (3, 3, 3)))
-    weights = filters[:, row, column, None] * filters[:, row + down]
-    offsets = ((2 - row[:, None]) * count + np.arange(count)) * pitch + 1 - column[:, None]
-    starts = count * np.array([0, 3, 6, 9, 11, 13, 15, 16, 17, 18], np.uint64)
-    return Table(starts, offsets.ravel(), weights.swapaxes(0, 1).ravel())
+    rows = filters.swapaxes(0, 1)[::-1].reshape(-1, 3)
+    table = np.zeros((3, len(rows), 3, 3), filters.dtype)
+    for down in range(3):
+        first = down * len(filters)
+        table[down, first:] = rows[first:, :, None] * rows[: len(rows) - first, None]
+    return table.reshape(3, -1, 9)

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
-from .plan import DIRECTION, GUARD, PRODUCT, Layout, Table
+from .plan import DIRECTION, GUARD, PRODUCT, STRIP_PADDING, Layout, Table
 from .simd import LANES, SHORT, load, load_short, splat, splat_short, store, total
 from .team import inlined, inner
 
@@ -25,27 +23,36 @@ def weighted_sum(source: Any, position: int, table: Table, row: int) -> Any:
 
 
 @inlined
-def _three_sums(strip: Any, position: int, table: Table, row: int, a: Any, b: Any, c: Any) -> tuple[Any, Any, Any]:
-    for tap in range(table.start[row], table.start[row + 1]):
-        value, first = load(strip, position + table.offset[tap]), np.uint64(3) * tap
-        a = a + value * splat(strip, table.weight[first])
-        b = b + value * splat(strip, table.weight[first + np.uint64(1)])
-        c = c + value * splat(strip, table.weight[first + np.uint64(2)])
-    return a, b, c
+def _three_sums(value: Any, weights: Any, first: int, a: Any, b: Any, c: Any) -> tuple[Any, Any, Any]:
+    return (
+        a + value * splat_short(weights, weights[first]),
+        b + value * splat_short(weights, weights[first + 1]),
+        c + value * splat_short(weights, weights[first + 2]),
+    )
 
 
 @inlined
-def stencil_planes(work: Any, at: Layout, pixel: int, strip: Any, position: int, table: Table, down: int) -> None:
-    """One vector of each plane whose offset is ``down`` rows. See `stencil_table`."""
-    zero = splat(work, 0.0)
-    c, d, e = _three_sums(strip, position, table, 3 * down, zero, zero, zero)
-    b, c, d = _three_sums(strip, position, table, 3 * down + 1, zero, c, d)
-    a, b, c = _three_sums(strip, position, table, 3 * down + 2, zero, b, c)
+def stencil_planes(
+    work: Any, at: Layout, pixel: int, strip: Any, position: int, oldest: int, table: Any, down: int
+) -> None:
+    """One short vector of each plane whose offset is ``down`` rows. See `stencil_table`.
+
+    ``strip`` is a ring of lines, which starts at ``oldest``. The middle plane has two sums, so that none waits long
+    for its last term. With more, AVX2 runs out of registers.
+    """
+    a = b = c = other = d = e = splat_short(work, 0.0)
+    lines = table.shape[1]
+    for line in range(down * lines // 3, lines):
+        place = oldest + line - (lines if oldest + line >= lines else 0)
+        weights, start = table[down, line], position + place * (at.pitch + STRIP_PADDING)
+        c, d, e = _three_sums(load_short(strip, start + 1), weights, 0, c, d, e)
+        b, other, d = _three_sums(load_short(strip, start), weights, 3, b, other, d)
+        a, b, c = _three_sums(load_short(strip, start - 1), weights, 6, a, b, c)
     middle = 5 * down * at.plane + pixel
     if down:
         store(work, middle - 2 * at.plane, a)
         store(work, middle - at.plane, b)
-    store(work, middle, c)
+    store(work, middle, c + other)
     store(work, middle + at.plane, d)
     store(work, middle + 2 * at.plane, e)
 

@@ -16,11 +16,9 @@ from .plan import (
     PRODUCT,
     RESIDUAL,
     SOLUTION,
-    STRIP,
     STRIP_PADDING,
     Layout,
     Plan,
-    Table,
 )
 from .rows import (
     apply_table,
@@ -35,7 +33,7 @@ from .rows import (
     weighted_sum,
 )
 from .samples import Samples, resample, row_curvature
-from .simd import LANES, load, splat, store, total
+from .simd import LANES, SHORT, load, splat, store, total
 from .team import barrier, inlined, inner, join, kernel, share
 
 
@@ -89,30 +87,28 @@ def _sum(values: Any) -> float:
 
 
 @inner
-def _build(me: Member, at: Layout, stencil: Table, variances: Any, diagonal: Any, pixel_variances: Any) -> None:
+def _build(me: Member, at: Layout, stencil: Any, variances: Any, diagonal: Any, pixel_variances: Any) -> None:
     """Fill the stencil's planes and the preconditioner."""
     work, one = me.work, variances.dtype.type(1)
     filters, pitch = len(variances), at.pitch + STRIP_PADDING
     rows = share(at.height + 2, me.rank, me.size)
-    for first in range(rows.start - 1, rows.stop - 1, STRIP):
-        last = min(first + STRIP, rows.stop - 1)
-        for row in range(first - 2, last):
-            # Each row of 1/γ is made just before its first use.
-            for index in range(filters):
-                start = LANES + ((row - first + 2) * filters + index) * pitch
-                if 0 <= row + 1 < at.height:
-                    invert(me.strip, start + 1, variances[index, row + 1])
-                else:
-                    clear(me.strip, start, at.pitch)
-            if row < first:
-                continue
-            position = LANES + (row - first) * filters * pitch
-            for column in range(0, at.pitch, LANES):
-                pixel = row_start(at, 0, row) + column
-                stencil_planes(work, at, pixel, me.strip, position + column, stencil, 0)
-                stencil_planes(work, at, pixel, me.strip, position + column, stencil, 1)
-                stencil_planes(work, at, pixel, me.strip, position + column, stencil, 2)
-            copy(work, row_start(at, PRODUCT, row), work[row_start(at, 0, row) : row_start(at, 0, row + 1)])
+    for row in range(rows.start - 3, rows.stop - 1):
+        # Each row of 1/γ is made just before its first use, in the place of the oldest.
+        newest, oldest = (row + 3) % 3 * filters, (row + 4) % 3 * filters
+        for index in range(filters):
+            start = LANES + (newest + index) * pitch
+            if 0 <= row + 1 < at.height:
+                invert(me.strip, start + 1, variances[index, row + 1])
+            else:
+                clear(me.strip, start, at.pitch)
+        if row < rows.start - 1:
+            continue
+        for column in range(0, at.pitch, SHORT):
+            pixel = row_start(at, 0, row) + column
+            stencil_planes(work, at, pixel, me.strip, LANES + column, oldest, stencil, 0)
+            stencil_planes(work, at, pixel, me.strip, LANES + column, oldest, stencil, 1)
+            stencil_planes(work, at, pixel, me.strip, LANES + column, oldest, stencil, 2)
+        copy(work, row_start(at, PRODUCT, row), work[row_start(at, 0, row) : row_start(at, 0, row + 1)])
     barrier(me.team, me.size)
     for row in share(at.height, me.rank, me.size):
         fold_row(work, at, PRODUCT, row)
@@ -304,7 +300,7 @@ def solve_planes(
     scratch: Any,
     at: Layout,
     plan: Plan,
-    stencil: Table,
+    stencil: Any,
     data: Arrays,
     samples: Samples,
     steps: int,
