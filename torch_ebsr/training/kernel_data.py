@@ -13,13 +13,15 @@ from torch import Tensor
 
 from ..estimation.smooth_family import normalised, positions, smooth_kernels
 from ..operators.kernels import Array, cubic
-from .degradations import random_patches
+from .degradations import random_patches, varied
 
 # Input pixels that are cut from each side, because the blur wraps around.
 MARGIN = 4
 KERNEL_SHARES = {"bicubic": 0.22, "reduced": 0.33, "sampled": 0.33, "other": 0.12}
 NOISE_SHARES = {"none": 0.07, "rounding": 0.51, "noise": 0.19, "jpeg": 0.17, "both": 0.06}
 SOFT_SHARE, SHALLOW_SHARE = 0.45, 0.15
+# A network that has met no fine stripes takes them for the mark of a slanted blur.
+STRIPED_SHARE = 0.1
 
 
 class KernelBatch(NamedTuple):
@@ -117,7 +119,8 @@ def random_kernel_batch(images: Sequence[Tensor], count: int, side: int, scale: 
     """``count`` inputs of ``side × side`` pixels, from those grey images that are large enough."""
     span = scale * (side + 2 * MARGIN)
     patches = random_patches([image for image in images if min(image.shape) >= span], count, span, random)
-    sharp = torch.stack([_softened(patch, random) for patch in patches[:, 0]])
+    striped = [varied(patch, STRIPED_SHARE, 0, random)[0].clamp(0, 255) for patch in patches]
+    sharp = torch.stack([_softened(patch, random) for patch in striped])
     kernels = _kernels(count, scale, random)
     blurred = torch.fft.irfft2(torch.fft.rfft2(sharp) * torch.fft.rfft2(kernels, (span, span)), (span, span))
     clean = blurred.roll((-(kernels.shape[1] // 2),) * 2, (1, 2))[:, ::scale, ::scale]

@@ -171,7 +171,10 @@ def _spread(me: Member, at: Layout, plan: Plan, which: int) -> None:
 
 @inner
 def _advance(me: Member, at: Layout, plan: Plan, which: int, step: float) -> None:
-    """Complete ``W p``, move the solution and the residual by ``step``, and measure the new residual."""
+    """Complete ``W p``, move the residual by ``step``, and measure it.
+
+    The preconditioned residual takes the product's place, so that the next sweep has two planes fewer to fetch.
+    """
     work = me.work
     length, table_row = splat(work, step), plan.first_rows[which, DOWN_ADJOINT]
     for row in share(at.height, me.rank, me.size):
@@ -182,7 +185,9 @@ def _advance(me: Member, at: Layout, plan: Plan, which: int, step: float) -> Non
             product = load(work, PRODUCT * at.plane + pixel) + weighted_sum(work, column, plan.table, table_row + row)
             residual = load(work, RESIDUAL * at.plane + pixel) - length * product
             store(work, RESIDUAL * at.plane + pixel, residual)
-            dot = dot + residual * load(work, PRECONDITIONER * at.plane + pixel) * residual
+            descent = residual * load(work, PRECONDITIONER * at.plane + pixel)
+            store(work, PRODUCT * at.plane + pixel, descent)
+            dot = dot + descent * residual
         me.energies[row] = total(dot)
     barrier(me.team, me.size)
 
@@ -194,8 +199,7 @@ def _turn(work: Any, at: Layout, row: int, step: float, memory: float) -> None:
     for pixel in range(row_start(at, 0, row), row_start(at, 0, row + 1), LANES):
         direction = load(work, DIRECTION * at.plane + pixel)
         store(work, SOLUTION * at.plane + pixel, load(work, SOLUTION * at.plane + pixel) + length * direction)
-        descent = load(work, PRECONDITIONER * at.plane + pixel) * load(work, RESIDUAL * at.plane + pixel)
-        store(work, DIRECTION * at.plane + pixel, descent + kept * direction)
+        store(work, DIRECTION * at.plane + pixel, load(work, PRODUCT * at.plane + pixel) + kept * direction)
     extend_row(work, at, row)
 
 
