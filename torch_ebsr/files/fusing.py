@@ -1,18 +1,16 @@
 """Running `MultiFrameSolver` on `Picture` objects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..solvers.multiframe import Fusion, MultiFrameSolver
-from ..solvers.single import EBSRSolver
+from ..solvers.multiframe import MultiFrameSolver
 from ..solvers.task import Degradation
 from .intensity import IntensityRange, shown
 from .picture import Picture
-from .upscaling import upscale_picture
+from .upscaling import finished_picture, prepare_call
 
 
 class Fused(NamedTuple):
@@ -23,32 +21,6 @@ class Fused(NamedTuple):
     weights: list[float]
     #: With the noise in the pictures' levels.
     found: Degradation
-
-
-@dataclass
-class _WithOtherFrames:
-    """Looks like a solver of the reference alone, so that `upscale_picture` treats the result as it does any other."""
-
-    solver: MultiFrameSolver
-    #: ``(F, C, h, w)``.
-    frames: Tensor
-    mask: Tensor | None
-    options: dict[str, Any]
-    fusion: Fusion = field(init=False)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.solver, name)
-
-    def __call__(self, images: Tensor, noise_std: Tensor | None = None, **_: Any) -> Tensor:
-        def arranged(planes: Tensor) -> Tensor:
-            """As one burst, or as one for each band if ``images`` has the bands as its batch."""
-            return planes.unflatten(1, images.shape[:2]).transpose(0, 1).to(images.device)
-
-        mask = None if self.mask is None else arranged(self.mask)
-        self.fusion = self.solver.solve(
-            arranged(self.frames), noise_std=noise_std, mask=mask, variances=False, **self.options
-        )
-        return self.fusion.image
 
 
 def as_still(picture: Picture) -> Picture:
@@ -85,11 +57,14 @@ def fuse_pictures(
     """
     intensity, still = IntensityRange.of(pictures), as_still(pictures[reference])
     frames = torch.stack([intensity.stretch(picture, solver.data_range) for picture in pictures])
-    levels = {"noise_std": options.pop("noise_std")} if "noise_std" in options else {}
-    helped = _WithOtherFrames(solver, frames, _mask(pictures, reference), {"reference": reference, **options})
-    picture = upscale_picture(
-        cast(EBSRSolver, helped), still, device, intensity=intensity, fill_missing=fill_missing, **levels
-    )
-    fusion, unit = helped.fusion, intensity.unit(still, solver.data_range).flatten()
-    found = Degradation(fusion.noise_std.cpu() * unit, fusion.kernel.mean(0).cpu(), fusion.jpeg)
+    call, mask = prepare_call(solver, still, device, intensity, options), _mask(pictures, reference)
+
+    def arranged(planes: Tensor) -> Tensor:
+        """``(F, C, h, w)`` as one burst, or as one for each band if the call has the bands as its batch."""
+        return planes.unflatten(1, call.images.shape[:2]).transpose(0, 1).to(device)
+
+    own = {"noise_std": call.options.get("noise_std"), "mask": None if mask is None else arranged(mask)}
+    fusion = solver.solve(arranged(frames), variances=False, reference=reference, **{**options, **own})
+    picture = finished_picture(solver, still, call, fusion.image, fill_missing)
+    found = Degradation(fusion.noise_std.cpu() * call.unit.flatten(), fusion.kernel.mean(0).cpu(), fusion.jpeg)
     return Fused(picture, fusion.weights.mean((2, 3)).amax(0).tolist(), found)

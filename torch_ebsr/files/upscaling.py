@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..operators.filling import fill
+from ..solvers.base import Solver
 from ..solvers.single import EBSRSolver
 from ..solvers.task import Degradation
 from ..utils.tensors import to_dtype
@@ -26,7 +27,7 @@ def fill_hidden(picture: Picture) -> Tensor:
     return _fill_hidden(picture.pixels, picture)
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
     """A picture as the solver gets it: a batch of one colour image, or of one grey image for each band."""
 
     images: Tensor
@@ -36,13 +37,14 @@ class _Call(NamedTuple):
     unit: Tensor
 
 
-def _prepare(
-    solver: EBSRSolver,
+def prepare_call(
+    solver: Solver,
     picture: Picture,
     device: torch.device | str,
     intensity: IntensityRange | None,
     options: dict[str, Any],
-) -> _Call:
+) -> Call:
+    """The arguments with which ``solver`` is to be called on a picture."""
     intensity = intensity or IntensityRange.of([picture])
     pixels, valid = _fill_hidden(intensity.stretch(picture, solver.data_range), picture), picture.valid
     # Luma is unknown where one colour is missing, so colours with holes of their own are solved as bands too.
@@ -55,10 +57,10 @@ def _prepare(
         options["noise_std"] = torch.as_tensor(level) / unit.flatten()
     if picture.is_deep:  # Stretched values are no longer those that a JPEG's tables would describe.
         options["jpeg"] = "off"
-    return _Call(pixels.unsqueeze(axis).to(device), options, intensity, unit)
+    return Call(pixels.unsqueeze(axis).to(device), options, intensity, unit)
 
 
-def _stretches(solver: EBSRSolver, picture: Picture, large: Tensor) -> list[Stretch]:
+def _stretches(solver: Solver, picture: Picture, large: Tensor) -> list[Stretch]:
     factors = (new / old for new, old in zip(large.shape[-2:], picture.pixels.shape[-2:], strict=True))
     return [Stretch(factor, (factor - 1) / 2 * (solver.align == "corner")) for factor in factors]
 
@@ -71,6 +73,19 @@ def _mark_missing(large: Tensor, picture: Picture, valid: Tensor, stretches: lis
         marks, missing = marks.take(nearest, axis, mode="clip"), missing.take(nearest, axis, mode="clip")
     large.numpy()[missing] = marks[missing]
     return large
+
+
+def finished_picture(solver: Solver, picture: Picture, call: Call, result: Tensor, fill_missing: bool) -> Picture:
+    """The ``result`` of a call, with the picture's type, marks, alpha and metadata."""
+    pixels = call.intensity.restore(result.flatten(0, 1), picture, solver.data_range)
+    stretches = _stretches(solver, picture, pixels)
+    if (valid := picture.valid) is not None:
+        pixels = _mark_missing(pixels, picture, valid, stretches, fill_missing)
+    alpha = picture.alpha
+    if alpha is not None:
+        large = solver.interpolate(alpha.float(), call.options.get("kernel"), size=pixels.shape[1:])
+        alpha = to_dtype(large.clamp(0, float(alpha.max())) if alpha.is_floating_point() else large, alpha.dtype)
+    return Picture(pixels, alpha, picture.profile, picture.metadata.enlarged(*stretches))
 
 
 def upscale_picture(
@@ -87,16 +102,8 @@ def upscale_picture(
     ``intensity`` is the range of the stack that the picture is from. Missing pixels stay marked, unless
     ``fill_missing`` is set. ``options`` are those of the solver's call, with any noise level in the picture's levels.
     """
-    call = _prepare(solver, picture, device, intensity, options)
-    pixels = call.intensity.restore(solver(call.images, **call.options).flatten(0, 1), picture, solver.data_range)
-    stretches = _stretches(solver, picture, pixels)
-    if (valid := picture.valid) is not None:
-        pixels = _mark_missing(pixels, picture, valid, stretches, fill_missing)
-    alpha = picture.alpha
-    if alpha is not None:
-        large = solver.interpolate(alpha.float(), options.get("kernel"), size=pixels.shape[1:])
-        alpha = to_dtype(large.clamp(0, float(alpha.max())) if alpha.is_floating_point() else large, alpha.dtype)
-    return Picture(pixels, alpha, picture.profile, picture.metadata.enlarged(*stretches))
+    call = prepare_call(solver, picture, device, intensity, options)
+    return finished_picture(solver, picture, call, solver(call.images, **call.options), fill_missing)
 
 
 def picture_uncertainty(
@@ -111,7 +118,7 @@ def picture_uncertainty(
 
     Each band has its own. For RGB it is the root mean square over the colours.
     """
-    call = _prepare(solver, picture, device, intensity, options)
+    call = prepare_call(solver, picture, device, intensity, options)
     std = solver.posterior_std(call.images, **call.options).flatten(0, 1).cpu() * call.unit.float()
     if (valid := picture.valid) is not None:
         std[~valid.any((1, 2))] = torch.nan
@@ -130,6 +137,6 @@ def inspect_picture(
     **options: Any,
 ) -> Degradation:
     """What the solver would take the picture's noise, kernel and compression to be. Bands share one kernel."""
-    call = _prepare(solver, picture, device, intensity, options)
+    call = prepare_call(solver, picture, device, intensity, options)
     noise_std, kernels, jpeg = solver.inspect(call.images, **call.options)
     return Degradation(noise_std.cpu() * call.unit.flatten(), kernels.mean(0).cpu(), jpeg)
