@@ -9,6 +9,7 @@ from torch_ebsr.evaluation import psnr
 from torch_ebsr.operators.symmetry import TURNS
 from torch_ebsr.priors import TwoGridPrior, load_prior
 from torch_ebsr.training import Settings
+from torch_ebsr.training.degradations import varied
 from torch_ebsr.training.optimizer import Optimizer
 from torch_ebsr.training.problems import KINDS, random_example
 
@@ -52,3 +53,11 @@ def test_a_training_problem_is_explained_by_its_own_patches(astronaut, kind):
         observation = whole.observation
         misfit = observation.values - observation.backend.predict(whole.sharp)
         assert (misfit.square() * observation.backend.noise_precision).median() < 4
+
+
+def test_soft_blurs_that_share_of_the_patches():
+    patch, random = 255 * torch.rand(1, 32, 32), np.random.default_rng(0)
+    drawn = [varied(patch, 0, 0.25, random) for _ in range(200)]
+    changed = [each for each in drawn if not each.equal(patch)]
+    assert 35 < len(changed) < 65
+    assert all(each.diff().std() < patch.diff().std() and abs(each.mean() - patch.mean()) < 0.1 for each in changed)
