@@ -35,7 +35,7 @@ def blocks(page, language):
 
 def examples(page):
     """The Python blocks, and each command's arguments. What torchrun would start is run in one process."""
-    text = "\n".join(blocks(page, "(?:sh|text)"))
+    text = "\n".join(blocks(page, "(?:sh|text)")).replace("\\\n", "")
     commands = re.findall(r"^(?:torch-ebsr|torchrun .* torch_ebsr) (.*)", text, re.MULTILINE)
     return blocks(page, "python"), [shlex.split(command, comments=True) for command in commands]
 
@@ -63,6 +63,7 @@ def test_examples_run(page, photo, tmp_path, monkeypatch):
     monkeypatch.setattr("torch_ebsr.training.fit.validation_psnr", lambda *_: 0.0)
     for name in ("photo", "photos/a", "photos/b", "Set5/a", "Set5/b", "Set14/a", "Train400/a", "Train400/b"):
         write_picture(Picture((255 * photo).byte()), f"{name}.png")
+    shutil.copytree("Train400", "TrainColour")
     write_picture(Picture((255 * photo[:, ::4, ::4]).byte()), "Set5_LR/ax4.png")
     shutil.copy("Set5_LR/ax4.png", "Set5_LR/bx4.png")
     (tmp_path / "psf.txt").write_text("1 2 1\n2 4 2\n1 2 1\n")
