@@ -73,7 +73,7 @@ class TwoGridPrior(Prior):
     iterations = 3
     cg_steps = 30
     working_noise_std = 0.7
-    last_step_factor = 4
+    last_step_factor = 6
     tracked_iterations = 3
     longest_training_run = 10
     block_side = 4
