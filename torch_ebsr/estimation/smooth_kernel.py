@@ -15,9 +15,9 @@ LEAST_SIDE = 16
 PIXELS, TILE = 256**2, 64
 # The axes that are reversed, and what that does to the sign of the covariance.
 MIRRORS = (((), 1), ((-1,), -1), ((-2, -1), 1), ((-2,), -1))
-# The solver forgives a wide kernel more at ×2 than the training loss expects. These factors on the width, one for each
-# of SCALES, come from whole solves of held-out training images.
-WIDTH_FACTORS = (1.08, 1.01, 0.99)
+# At large scales the solver minds a wide kernel more than the training loss expects. These factors on the width, one
+# for each of SCALES, come from whole solves of held-out training images at ×4.
+NARROWING = (1.0, 0.975, 0.95)
 # Outer rows and columns that together weigh less than this are set to zero, which saves the solver time.
 NEGLIGIBLE = 5e-4
 # A kernel whose second singular value is below this share of the first is made separable, which saves more.
@@ -56,7 +56,7 @@ def _simplified(kernel: Tensor) -> Tensor:
 def estimate_smooth(tiles: Tensor, scale: tuple[float, float], between_pixels: tuple[bool, bool]) -> Tensor:
     """The kernel on the output grid, from float32 tiles ``(T, h, w)`` on the CPU and on the 0–255 scale."""
     parameters = _parameters(tiles, min(scale)).double()
-    parameters[:3] *= float(np.interp(min(scale), SCALES, WIDTH_FACTORS))
+    parameters[:3] *= float(np.interp(min(scale), SCALES, NARROWING))
     return _simplified(smooth_kernels(parameters[None], scale, between_pixels)[0])
 
 
