@@ -241,12 +241,13 @@ def test_options_from_yaml(photo):
     ],
 )
 def test_tiles_match_the_whole(astronaut, prior, kernel, boundary):
-    whole, tiled = (EBSRSolver(3, kernel, boundary=boundary, prior=prior, tile=tile) for tile in (0, 100))
+    # With its default steps, "adaptive2" stops too far short under the wide kernel; see docs/performance.md.
+    options = {"cg_steps": 60} if (prior, boundary) == ("adaptive2", "circular") else {}
+    whole, tiled = (EBSRSolver(3, kernel, boundary=boundary, prior=prior, tile=tile, **options) for tile in (0, 100))
     small = whole.degrade(astronaut)
     first, second = whole.solve(small), tiled.solve(small)
     assert abs(psnr(first.image, astronaut) - psnr(second.image, astronaut)) < 0.02
-    # "adaptive2" has few solves, and under this wide kernel CG stops well short in them; see docs/performance.md.
-    assert psnr(first.image, second.image) > (47 if prior == "adaptive2" and boundary == "circular" else 55)
+    assert psnr(first.image, second.image) > 55
     assert first.noise_std == second.noise_std
 
 

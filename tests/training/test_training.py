@@ -170,13 +170,16 @@ GRADIENTS = """
 import sys, torch
 from torch_ebsr.cli import main
 from torch_ebsr.priors import load_prior
-from torch_ebsr.training import Settings, calibration, fit
+from torch_ebsr.training import Settings, calibration, discriminative, fit
 from torch_ebsr.utils import distributed
 
+# CG that stops early magnifies rounding, which differs with the batch's size, so the solves are run to the end.
+discriminative.TOLERANCE = 1e-11
 with distributed.process_group():
     images, gradients = [image.double() for image in fit.load_training_images("images")], []
     for name in ("adaptive", "adaptive2"):
         prior = load_prior(name).double().requires_grad_()
+        prior.cg_steps = 1000
         loss = fit.shared_loss(prior, images, Settings(batch_size=2))
         for step in range(1, 3):
             prior.zero_grad()
@@ -196,6 +199,5 @@ def test_two_processes_give_the_gradient_and_the_prior_of_one(folder, monkeypatc
     subprocess.run([sys.executable, "script.py"], check=True)
     assert torchrun("script.py").count("wrote") == 1
     for one, two in zip(torch.load("1.pt"), torch.load("2.pt"), strict=True):
-        # CG stops early and magnifies rounding: a change of 1e-15 in the images moves a gradient by up to 5e-5.
-        assert (one - two).norm() < 1e-3 * one.norm()
+        assert (one - two).norm() < 1e-6 * one.norm()
     torch.testing.assert_close(load_prior("prior1.pt").raw_filters, load_prior("prior2.pt").raw_filters)
