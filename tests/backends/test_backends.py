@@ -80,7 +80,9 @@ def test_the_posterior_mean_matches_a_dense_solve(grey, boundary, noise_std):
 @pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2"])
 def test_backends_agree_on_a_photograph(photo, prior):
     small = EBSRSolver(3).degrade(photo)
-    plain, fused = (EBSRSolver(3, prior=prior, color="all", backend=name)(small) for name in ("torch", "fused"))
+    # Where CG stops short it magnifies rounding, which with "adaptive2" can reach a level at single pixels.
+    options = {"prior": prior, "color": "all", "cg_steps": 90 if prior == "adaptive2" else None}
+    plain, fused = (EBSRSolver(3, backend=name, **options)(small) for name in ("torch", "fused"))
     assert (plain - fused).abs().max() < 0.2 / 255
 
 
