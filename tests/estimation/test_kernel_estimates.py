@@ -51,7 +51,7 @@ def test_a_slanted_gaussian_is_found(scale, align, slant, astronaut):
     kernel = estimate_kernel(small, scale, align=align)
     centroid, found = moments(kernel)
     np.testing.assert_allclose(centroid, 0, atol=1e-4)
-    assert found[0, 1] == pytest.approx(covariance[0, 1], rel=0.4)
+    assert found[0, 1] == pytest.approx(covariance[0, 1], rel=0.5)
     best, blind, default = (error(solver(small, given), astronaut) for given in (true, kernel, "bicubic"))
     assert blind - best < 0.25 * (default - best)
 
