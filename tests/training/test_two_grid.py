@@ -8,7 +8,7 @@ from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
 from torch_ebsr.operators.symmetry import TURNS
 from torch_ebsr.priors import TwoGridPrior, load_prior
-from torch_ebsr.training import Settings
+from torch_ebsr.training import Settings, calibration
 from torch_ebsr.training.degradations import varied
 from torch_ebsr.training.optimizer import Optimizer
 from torch_ebsr.training.problems import KINDS, random_example
@@ -61,3 +61,41 @@ def test_soft_blurs_that_share_of_the_patches():
     changed = [each for each in drawn if not each.equal(patch)]
     assert 35 < len(changed) < 65
     assert all(each.diff().std() < patch.diff().std() and abs(each.mean() - patch.mean()) < 0.1 for each in changed)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_patch_size_sets_the_side_of_every_kind_of_problem(astronaut, kind):
+    settings = Settings(prior="adaptive2", batch_size=1, patch_size=48)
+    example = random_example(
+        load_prior("adaptive2"), [255 * astronaut[0]], settings, np.random.default_rng(0), kind=kind
+    )
+    assert example.sharp.shape == (1, 1, 48, 48)
+
+
+@pytest.mark.parametrize(("prior", "size", "message"), [("foe", 48, "goes with"), ("adaptive2", 8, "patch_size")])
+def test_a_patch_size_that_cannot_be_used_is_refused(prior, size, message):
+    with pytest.raises(ValueError, match=message):
+        Settings(prior=prior, patch_size=size)
+
+
+def test_only_this_prior_raises_the_estimated_noise_and_a_given_level_stays(grey):
+    small = 255 * EBSRSolver(2, "gaussian:2").degrade(grey)
+
+    def level(prior, **options):
+        return float(EBSRSolver(2, "gaussian:2", prior=prior, data_range=255, **options).inspect(small).noise_std)
+
+    levels = [level("adaptive"), level("adaptive2"), level("adaptive2", noise_std=0.12)]
+    assert levels == pytest.approx([0.1, 0.2, 0.12], abs=0.005)
+
+
+def test_detail_power_fits_the_error_bars_to_the_detailed_patches(monkeypatch):
+    """Grain cannot be restored, so where the grainy image counts more, the bars get wider."""
+    monkeypatch.setattr(calibration, "BATCHES", 6)
+    monkeypatch.setattr(
+        calibration, "spread_features", lambda *state: torch.eye(6)[0].expand(*state[-1][:, 0].shape, 6)
+    )
+    prior, grain = load_prior("dct"), torch.randn(60, 60, generator=torch.Generator().manual_seed(0))
+    factors = []
+    for prior.detail_power in (0, 1):
+        factors.append(calibration.fit_calibration(prior, [0.3 * grain, 20 * grain], np.random.default_rng(0), 0)[0, 0])
+    assert factors[1] > factors[0] + 0.1

@@ -78,12 +78,16 @@ class Prior(nn.Module, ABC):
     burst_iterations = 6
     #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
     working_noise_std = 1.5
+    #: An estimate of a plane's noise is raised to this.
+    least_noise_estimate = 0.0
     #: The last solve is the stiff one, and may take this many times the steps.
     last_step_factor = 2
     #: Training takes gradients through this many iterations.
     tracked_iterations = 10
     #: Some training batches first run without gradients, for up to this many iterations in all.
     longest_training_run = 30
+    #: Above 0, the error bars are fitted more to detailed patches than to smooth ones.
+    detail_power = 0.0
     #: The prior may work on blocks with this side, in output pixels. Tiles are cut between them.
     block_side = 2
     #: The output pixels of context that it needs on each side of a cut.

@@ -71,11 +71,14 @@ class TwoGridPrior(Prior):
     """
 
     iterations = 3
-    cg_steps = 30
+    cg_steps = 50
     working_noise_std = 0.7
-    last_step_factor = 6
+    # What rounding to 8 bits leaves in luma. The estimate misses it wherever the image has detail.
+    least_noise_estimate = 0.2
+    last_step_factor = 3
     tracked_iterations = 3
     longest_training_run = 10
+    detail_power = 0.75
     block_side = 4
     context = 24
 

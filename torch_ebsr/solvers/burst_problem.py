@@ -50,10 +50,10 @@ class ReferenceProblem(Problem):
     """The `Problem` of the reference alone, of ``(F, C, h, w)`` frames that are ``valid`` where that is true."""
 
     def __init__(
-        self, frames: Tensor, valid: Tensor | None, reference: int, *arguments: Any, backend: str, progress: Progress
+        self, frames: Tensor, valid: Tensor | None, reference: int, *arguments: Any, progress: Progress, **options: Any
     ) -> None:
         mask = None if valid is None or valid[reference].all() else valid[reference, None]
-        super().__init__(frames[reference, None], *arguments, mask=mask, backend=backend)
+        super().__init__(frames[reference, None], *arguments, mask=mask, **options)
         self.progress = progress
         #: ``(F, h, w)``: each pixel's `Burst.trust`, once its piece is solved.
         self.weights = self.planes.new_zeros(len(frames), *frames.shape[2:])

@@ -156,6 +156,7 @@ class MultiFrameSolver(Solver):
 
         groups: list[tuple[list[int], Problem]] = []
         found = []
+        options: dict[str, Any] = {"backend": self.backend, "least_estimate": self.prior.least_noise_estimate}
         for place, burst in enumerate(bursts):
             valid = None if masks is None else masks[place]
             grey = _grey(burst, valid).mul_(255 / (white - black))
@@ -163,9 +164,9 @@ class MultiFrameSolver(Solver):
             own_levels = None if levels is None else levels[place % len(levels), None]
             arguments = (burst, valid, reference, taps.select([place]), own_levels, self.color, self.data_range)
             if found[-1].belongs.sum() > 1 and min(grid.solved_size) >= SUPPORT:
-                groups.append(([place], BurstProblem(found[-1], *arguments, backend=self.backend, progress=progress)))
+                groups.append(([place], BurstProblem(found[-1], *arguments, progress=progress, **options)))
             else:
-                groups.append(([place], ReferenceProblem(*arguments, backend=self.backend, progress=progress)))
+                groups.append(([place], ReferenceProblem(*arguments, progress=progress, **options)))
         groups = groups or [([], Problem(bursts[:, reference], taps, levels, self.color, self.data_range))]
         method = self._method(groups[0][1], kernel)
         if any(isinstance(problem, BurstProblem) for _, problem in groups):

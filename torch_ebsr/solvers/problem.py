@@ -39,10 +39,12 @@ class Problem:
         *,
         mask: Tensor | None = None,
         backend: str = "auto",
+        least_estimate: float = 0.0,
     ) -> None:
         self.batch_shape = images.shape[:-3]
         self.dtype = images.dtype
         self.taps = taps
+        self.least_estimate = least_estimate
         black, white = value_range(images, data_range)
         self.unit = (white - black) / 255
         self.color_space = self._color_space(color) if images.shape[-3] == 3 else None
@@ -82,9 +84,8 @@ class Problem:
         """The noise in the input's channels that each solved plane implies, as ``(N, planes)``."""
         solved = self.planes.shape[1] if self.solves_chroma else self.leading
         observed, clipped = (part[:, :solved].flatten(0, 1) for part in (self.planes, clipped))
-        levels = (
-            estimate_noise(observed, clipped, self.taps.repeat(solved)).view(-1, solved) / self.noise_gains[:solved]
-        )
+        estimates = estimate_noise(observed, clipped, self.taps.repeat(solved)).clamp_min(self.least_estimate)
+        levels = estimates.view(-1, solved) / self.noise_gains[:solved]
         # Fine texture passes for noise in luma, and chroma has less of it.
         return levels.minimum(levels[:, :1]) if self.color_space else levels
 

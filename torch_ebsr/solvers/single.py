@@ -208,14 +208,14 @@ class EBSRSolver(Solver):
         alike = defaultdict(list)
         for place, compression in enumerate(found):
             alike[compression and (compression.subsampling, compression.offset)].append(place)
-        groups = []
+        groups, least = [], self.prior.least_noise_estimate
         for places in alike.values() or [[]]:
             part = places if len(alike) > 1 else slice(None)
             part_levels = levels if levels is None or len(levels) == 1 else levels[part]
             options: dict[str, Any] = {"mask": None if valid is None else valid[part], "backend": self.backend}
             stored = [compression for place in places if (compression := found[place])]
             kind: Callable[..., Problem] = partial(JpegProblem, stored) if stored else Problem
-            pose = partial(kind, images[part], taps.select(part), **options)
+            pose = partial(kind, images[part], taps.select(part), least_estimate=least, **options)
             problem = pose(part_levels, self.color, self.data_range)
             if levels is None and self._is_shaken(kernel):
                 problem = pose(noise_under_shake(problem), self.color, self.data_range)

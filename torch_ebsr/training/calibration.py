@@ -17,14 +17,17 @@ BATCHES = 160
 # Neighbours tell much the same, so one pixel in this many is used.
 PIXEL_STEP = 7
 FIT_STEPS = 100
+# Added to a patch's detail, on the 0–255 scale, so that a flat one still has a weight.
+LEAST_DETAIL = 0.1
 
 
 def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator, narrow: float) -> Tensor:
     """The `Prior.calibration` with which nominal 90% intervals cover 90% of the pixels of random problems.
 
     It is a quantile regression of ``log(|error| / posterior_std)`` on the pairwise products of `spread_features`.
+    Each patch counts with its mean difference between neighbouring pixels, to the `Prior.detail_power`.
     """
-    ratios, features = [], []
+    ratios, features, details = [], [], []
     for _ in range(BATCHES):
         batch = random_batch(images, 4, random, narrow)
         solver = EBSRSolver(batch.taps.scale, prior=prior, data_range=255, noise_std=batch.noise_std)
@@ -34,10 +37,12 @@ def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator, n
         ratios.append((error / solver.posterior_std(batch.observed, calibrated=False)).flatten())
         state = (batch.noise_std, prior.filters.detach(), solution.variances[:, 0], solution.image)
         features.append(spread_features(batch.taps, solver.boundary, *state).flatten(0, 2))
+        details.append(batch.sharp.diff().abs().mean((1, 2, 3), keepdim=True).expand_as(error).flatten())
     needed = (torch.cat(ratios)[::PIXEL_STEP] / NormalDist().inv_cdf((1 + COVERAGE) / 2)).log()
     linear = torch.cat(features)[::PIXEL_STEP].double()
     design = (linear[:, :, None] * linear[:, None]).flatten(1)
-    inverse, weights = torch.linalg.pinv(design.T @ design, rtol=1e-7), design.new_zeros(design.shape[1])
+    weighted = design * (torch.cat(details)[::PIXEL_STEP, None] + LEAST_DETAIL) ** prior.detail_power
+    inverse, weights = torch.linalg.pinv(weighted.T @ design, rtol=1e-7), design.new_zeros(design.shape[1])
     for _ in range(FIT_STEPS):
-        weights += inverse @ ((COVERAGE - (needed <= design @ weights).double()) @ design)
+        weights += inverse @ ((COVERAGE - (needed <= design @ weights).double()) @ weighted)
     return weights.view_as(prior.calibration)

@@ -179,7 +179,7 @@ def random_example(
     chosen = KINDS[kind or _choose({name: entry.share for name, entry in KINDS.items()}, random)]
     scale = _choose(chosen.scales, random)
     boundary = "circular" if random.random() < chosen.circular_share else "symmetric"
-    side = (LARGE_SIDE if random.random() < LARGE_SHARE else SIDE) // scale * scale
+    side = (settings.patch_size or (LARGE_SIDE if random.random() < LARGE_SHARE else SIDE)) // scale * scale
     own = random.spawn(settings.batch_size)[part]
     # Large images are drawn more often, but not in proportion.
     weights = np.array([image.numel() for image in images]) ** 0.75

@@ -38,6 +38,8 @@ class Settings:
     symmetric: bool = False
     #: The share of patches that are slightly blurred, as a camera's lens leaves them.
     soft: float = 0.0
+    #: The side of all patches, for ``"adaptive2"``. None is 64, and 96 in a few batches.
+    patch_size: int | None = None
 
     def __post_init__(self) -> None:
         checks.whole_number("steps", self.steps, 0)
@@ -47,6 +49,10 @@ class Settings:
         checks.flag("symmetric", self.symmetric)
         if self.iterations is not None:
             checks.whole_number("iterations", self.iterations, 2)
+        if self.patch_size is not None:
+            checks.whole_number("patch_size", self.patch_size, 32)
+            if self.prior != "adaptive2":
+                raise ValueError(f"patch_size goes with the prior 'adaptive2', not {self.prior!r}")
         if not 0 < self.validation < 1:
             raise ValueError(f"validation must be a share between 0 and 1, got {self.validation!r}")
         for name in ("narrow_kernels", "stripes", "soft", "decay", "long_runs"):
