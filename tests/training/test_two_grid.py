@@ -1,5 +1,8 @@
 """The prior "adaptive2", its symmetry, and the problems that it is trained on."""
 
+from itertools import repeat
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +11,7 @@ from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
 from torch_ebsr.operators.symmetry import TURNS
 from torch_ebsr.priors import TwoGridPrior, load_prior
-from torch_ebsr.training import Settings, calibration
+from torch_ebsr.training import Settings, calibration, discriminative
 from torch_ebsr.training.degradations import varied
 from torch_ebsr.training.optimizer import Optimizer
 from torch_ebsr.training.problems import KINDS, random_example
@@ -76,6 +79,21 @@ def test_patch_size_sets_the_side_of_every_kind_of_problem(astronaut, kind):
 def test_a_patch_size_that_cannot_be_used_is_refused(prior, size, message):
     with pytest.raises(ValueError, match=message):
         Settings(prior=prior, patch_size=size)
+
+
+def test_the_robust_loss_minds_one_large_error_less_than_the_same_energy_spread_out(monkeypatch):
+    spread, spike = torch.full((1, 1, 8, 8), 5.0), torch.zeros(1, 1, 8, 8).index_fill(3, torch.tensor(0), 5 * 8**0.5)
+    monkeypatch.setattr(discriminative, "_iterates", lambda *_: repeat(SimpleNamespace(image=0)))
+
+    def loss(error, robust):
+        monkeypatch.setattr(discriminative, "_example", lambda *_: SimpleNamespace(sharp=error))
+        settings, random = Settings(robust=robust), np.random.default_rng(0)
+        return float(discriminative.reconstruction_loss(load_prior("dct"), [], settings, random))
+
+    assert loss(spike, False) == pytest.approx(loss(spread, False))
+    assert loss(spike, True) < loss(spread, True) - 0.5
+    with pytest.raises(ValueError, match="robust goes with"):
+        Settings(robust=True, objective="contrastive-divergence")
 
 
 def test_only_this_prior_raises_the_estimated_noise_and_a_given_level_stays(grey):

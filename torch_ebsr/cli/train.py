@@ -29,6 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=int, help=f"optimiser steps; 0 only calibrates the error bars{default}")
     parser.add_argument("--batch-size", type=int, metavar="N", help=f"patches in a step{default}")
     parser.add_argument("--patch-size", type=int, metavar="N", help="their side (adaptive2 only; default: mostly 64)")
+    parser.add_argument("--robust", action="store_true", help="train on absolute errors, not on squared ones")
     parser.add_argument("--rate", type=float, help=f"a factor on the learning rates{default}")
     parser.add_argument("--decay", type=float, metavar="SHARE", help=f"last steps, in which the rates fall{default}")
     parser.add_argument("--iterations", type=int, metavar="N", help="iterations to train (default: the prior's)")

@@ -20,6 +20,8 @@ __all__ = ["ERROR_FLOOR", "LONG_RUN_SHARE", "TOLERANCE", "reconstruction_loss", 
 
 # Added to a patch's squared error before the logarithm, so that flat patches do not outweigh the rest.
 ERROR_FLOOR = 10.0
+# The robust loss is quadratic for errors below this, and its floor is one more than this squared.
+ROBUST_KNEE = 2.0
 TOLERANCE = 5e-3
 _VALIDATION = Settings(narrow_kernels=0)
 
@@ -54,6 +56,9 @@ def reconstruction_loss(prior: Prior, images: Sequence[Tensor], settings: Settin
         for _ in range(untracked):
             next(iterates)
     states = [next(iterates) for _ in range(tracked)]
+    if settings.robust:
+        absolute = ((states[-1].image - example.sharp).square() + ROBUST_KNEE**2).sqrt().mean((1, 2, 3))
+        return (absolute.square() + 1).log().mean()
     return (_squared_error(states[-1], example) + ERROR_FLOOR).log().mean()
 
 

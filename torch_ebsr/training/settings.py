@@ -40,6 +40,8 @@ class Settings:
     soft: float = 0.0
     #: The side of all patches, for ``"adaptive2"``. None is 64, and 96 in a few batches.
     patch_size: int | None = None
+    #: Measures a patch's error by its absolute values, so that the few largest errors count less.
+    robust: bool = False
 
     def __post_init__(self) -> None:
         checks.whole_number("steps", self.steps, 0)
@@ -47,6 +49,8 @@ class Settings:
         checks.whole_number("seed", self.seed, 0)
         checks.positive_number("rate", self.rate)
         checks.flag("symmetric", self.symmetric)
+        if checks.flag("robust", self.robust) and self.objective != "reconstruction":
+            raise ValueError(f"robust goes with the objective 'reconstruction', not {self.objective!r}")
         if self.iterations is not None:
             checks.whole_number("iterations", self.iterations, 2)
         if self.patch_size is not None:
