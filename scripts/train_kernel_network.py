@@ -6,8 +6,7 @@ python scripts/train_kernel_network.py $TORCH_EBSR_DATA/Train400 $TORCH_EBSR_DAT
 import argparse
 from pathlib import Path
 
-from torch_ebsr.estimation.kernel_network import NETWORK_FORMAT, load_network, new_network, save_network
-from torch_ebsr.priors.store import read_record
+from torch_ebsr.estimation.kernel_network import new_network, save_network
 from torch_ebsr.training.data import load_training_images, split_images
 from torch_ebsr.training.kernel_fit import train_kernel_network, validation_loss
 
@@ -18,7 +17,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folders", nargs="+", type=Path, help="of sharp images; a tenth of each is held out")
     parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--start", type=Path, help="a network that this script made, to be trained further")
     parser.add_argument("--steps", type=int, default=16000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
@@ -27,13 +25,11 @@ def main() -> None:
 
     splits = [split_images(load_training_images(folder), HELD_OUT, args.seed) for folder in args.folders]
     training, held_out = ([image for split in splits for image in split[part]] for part in (0, 1))
-    network = load_network(args.start).requires_grad_() if args.start else new_network(args.seed)
-    done = read_record(args.start, NETWORK_FORMAT)["provenance"]["steps"] if args.start else 0
-    train_kernel_network(network, training, args.steps, args.seed, done)
+    network = new_network(args.seed)
+    train_kernel_network(network, training, args.steps, args.seed)
     provenance = {
         "folders": [folder.resolve().name for folder in args.folders],
-        "steps": done + args.steps,
-        "start_steps": done,
+        "steps": args.steps,
         "seed": args.seed,
         "validation_loss_db": validation_loss(network, held_out),
     }

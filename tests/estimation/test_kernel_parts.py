@@ -95,14 +95,12 @@ def test_training_is_seeded_and_its_file_loads(astronaut, tmp_path, monkeypatch)
     torch.testing.assert_close(load_network(tmp_path / "net.pt")(tiles, 2), first(tiles, 2), atol=1e-4, rtol=0)
 
 
-def test_further_training_draws_new_batches_and_skips_a_gradient_that_is_not_finite(astronaut, monkeypatch, capsys):
+def test_training_skips_a_gradient_that_is_not_finite(astronaut, monkeypatch, capsys):
     monkeypatch.setattr("torch_ebsr.training.kernel_fit.STAGES", {0.0: (24, 4)})
-    first, further, spoilt = (new_network() for _ in range(3))
-    spoilt.decode.bias.register_hook(lambda gradient: gradient * torch.nan)
-    for network, done in ((first, 0), (further, 5), (spoilt, 0)):
-        train_kernel_network(network, [255 * astronaut[1]], 1, seed=1, done=done)
-    assert not first.decode.weight.equal(further.decode.weight)
-    torch.testing.assert_close(spoilt.state_dict(), new_network().state_dict(), atol=0, rtol=0)
+    network = new_network()
+    network.decode.bias.register_hook(lambda gradient: gradient * torch.nan)
+    train_kernel_network(network, [255 * astronaut[1]], 1, seed=1)
+    torch.testing.assert_close(network.state_dict(), new_network().state_dict(), atol=0, rtol=0)
     assert "step 0 is skipped" in capsys.readouterr().out
 
 

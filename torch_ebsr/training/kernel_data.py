@@ -18,9 +18,7 @@ from .degradations import random_patches, varied
 # Input pixels that are cut from each side, because the blur wraps around.
 MARGIN = 4
 KERNEL_SHARES = {"bicubic": 0.22, "reduced": 0.33, "sampled": 0.33, "other": 0.12}
-NOISE_SHARES = {"none": 0.06, "rounding": 0.22, "colour rounding": 0.36, "noise": 0.16, "jpeg": 0.15, "both": 0.05}
-# The luma of three rounded channels has as much noise as one channel that is rounded to steps of this size.
-LUMA_STEP = 0.67
+NOISE_SHARES = {"none": 0.07, "rounding": 0.51, "noise": 0.19, "jpeg": 0.17, "both": 0.06}
 SOFT_SHARE, SHALLOW_SHARE = 0.45, 0.15
 # A network that has met no fine stripes takes them for the mark of a slanted blur.
 STRIPED_SHARE = 0.1
@@ -106,8 +104,6 @@ def _softened(patch: Tensor, random: Generator) -> Tensor:
 def _corrupted(clean: Tensor, kind: str, random: Generator) -> Tensor:
     if kind == "none":
         return clean
-    if kind == "colour rounding":
-        return (clean / LUMA_STEP).round() * LUMA_STEP
     pixels = clean.numpy()
     if kind in ("noise", "both"):
         pixels = pixels + np.exp(random.uniform(np.log(0.7), np.log(14))) * random.standard_normal(pixels.shape)

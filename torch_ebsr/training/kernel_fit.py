@@ -92,19 +92,16 @@ def validation_loss(network: KernelNetwork, images: Sequence[Tensor]) -> float:
     return round(float(10 * (1 + excess).log10().mean()), 3)
 
 
-def train_kernel_network(
-    network: KernelNetwork, images: Sequence[Tensor], steps: int, seed: int, done: int = 0
-) -> None:
-    """Fit ``network`` in place to grey images on the 0–255 scale. ``done`` counts the steps that it has had before."""
+def train_kernel_network(network: KernelNetwork, images: Sequence[Tensor], steps: int, seed: int) -> None:
+    """Fit ``network`` in place to grey images on the 0–255 scale."""
     optimizer = Optimizer(network)
     for step in tqdm(range(steps), "training", unit="step", disable=None):
-        progress = (done + step) / (done + steps)
-        stage = STAGES[max(start for start in STAGES if start <= progress)]
-        trial = _trial(network, images, *stage, np.random.default_rng([seed, done + step]))
+        stage = STAGES[max(start for start in STAGES if start <= step / steps)]
+        trial = _trial(network, images, *stage, np.random.default_rng([seed, step]))
         # The root punishes a rare, gross over-sharpening more than the logarithm of PSNR would.
         loss = (1 + excess_error(*trial)).sqrt()
         # The response's error is the steadier teacher, but it is blind to what a mistake costs, so it fades.
-        (loss + RESPONSE_WEIGHT * (1 - progress) * response_error(*trial)).mean().backward()
+        (loss + RESPONSE_WEIGHT * (1 - step / steps) * response_error(*trial)).mean().backward()
         if torch.nn.utils.clip_grad_norm_(network.parameters(), MAX_GRADIENT_NORM).isfinite():
             optimizer.advance(min((step + 1) / 30, 1, (1 - step / steps) / 0.8))
         else:
