@@ -78,7 +78,7 @@ class TwoGridPrior(Prior):
     last_step_factor = 3
     tracked_iterations = 3
     longest_training_run = 10
-    detail_power = 0.75
+    detail_power = 1.0
     block_side = 4
     context = 24
 
