@@ -14,7 +14,7 @@ from torch_ebsr.priors import TwoGridPrior, load_prior
 from torch_ebsr.training import Settings, calibration, discriminative
 from torch_ebsr.training.degradations import varied
 from torch_ebsr.training.optimizer import Optimizer
-from torch_ebsr.training.problems import KINDS, random_example
+from torch_ebsr.training.problems import KINDS, Example, random_example
 
 
 @pytest.mark.parametrize("tied", [False, True])
@@ -86,7 +86,7 @@ def test_the_robust_loss_minds_one_large_error_less_than_the_same_energy_spread_
     monkeypatch.setattr(discriminative, "_iterates", lambda *_: repeat(SimpleNamespace(image=0)))
 
     def loss(error, robust):
-        monkeypatch.setattr(discriminative, "_example", lambda *_: SimpleNamespace(sharp=error))
+        monkeypatch.setattr(discriminative, "_example", lambda *_: Example(error, SimpleNamespace(frames=None)))
         settings, random = Settings(robust=robust), np.random.default_rng(0)
         return float(discriminative.reconstruction_loss(load_prior("dct"), [], settings, random))
 

@@ -118,7 +118,10 @@ class Prior(nn.Module, ABC):
         """This prior on the device and dtype of ``like``: itself, or a view whose gradients still reach it."""
         if (self.raw_filters.device, self.raw_filters.dtype) == (like.device, like.dtype):
             return self
-        converted = {id(tensor): tensor.to(like) for tensor in (*self.parameters(), *self.buffers())}
+        converted = {
+            id(tensor): tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
+            for tensor in (*self.parameters(), *self.buffers())
+        }
         return copy.deepcopy(self, converted)
 
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:

@@ -1,7 +1,7 @@
 """EBSR++, or "adaptive2": a network on two grids sets the filter variances and the mean. This is not in the paper."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from ..operators import symmetry
 from ..operators.boundary import extend
 from .adaptive import unwrapped
 from .base import Estimate, Prior, dct_filters
+from .tied import TiedLayers
 
 CHANNELS = 64
 FILTERS = 16
@@ -20,6 +21,11 @@ FILTERS = 16
 LAYERS = (2, 8, 2)
 # Features of the degradation, from which the layers' biases are made.
 CONDITIONS = 16
+# One for each block of two layers, and a gain and an offset for the first features.
+BIASES = sum(LAYERS) // 2 + 2
+# The weights vary with the scale, and between the first run and the later ones. This factor on the variations makes
+# them learn more slowly than what all cases share.
+VARIATION = 0.6
 # In a block with less energy than this the mean fades to zero, so that a flat image stays exactly flat.
 FLAT_ENERGY = 0.02
 
@@ -52,9 +58,32 @@ def _to_planes(x: Tensor, height: int, width: int) -> Tensor:
     return planes
 
 
-def _dense(layer: Any, x: Tensor) -> Tensor:
-    """A 1×1 convolution on channels that come last."""
-    return F.linear(x, layer.weight.flatten(1), layer.bias)
+def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
+    """How the axes of each layer and parameter turn."""
+    pixels, taps = symmetry.on_grid(2), symmetry.on_grid(3)
+    responses, features = symmetry.on_responses(_first_filters()), symmetry.on_features(CHANNELS)
+    levels, blocks = responses.abs(), symmetry.product(pixels, features)
+    planes = symmetry.product(pixels, symmetry.on_nothing(2))
+    biases = symmetry.product(symmetry.on_nothing(BIASES), features)
+    return {
+        "encode": (features, symmetry.joined(symmetry.product(pixels, responses), levels, planes)),
+        "hidden": (features, features, taps),
+        "down": (features, blocks),
+        "up": (blocks, features),
+        "decode": (symmetry.product(pixels, levels), features),
+        "encode_bias": (features,),
+        "up_bias": (blocks,),
+        "decode_bias": (symmetry.product(pixels, levels),),
+        "condition.weight": (biases, symmetry.on_nothing(CONDITIONS)),
+        "condition.bias": (biases,),
+        "decode_centre.weight": (pixels, features),
+        "decode_centre.bias": (pixels,),
+        "raw_filters": (responses, taps),
+        "log_initial_variance": (levels,),
+        "log_pooling": (levels, levels),
+        "log_floor": (levels,),
+        "carry": (features,),
+    }
 
 
 class Memory(NamedTuple):
@@ -86,44 +115,25 @@ class TwoGridPrior(Prior):
         super().__init__(_first_filters())
         self.log_pooling = nn.Parameter((2 * torch.eye(FILTERS) + 0.02).log())
         self.log_floor = nn.Parameter(torch.full((FILTERS,), math.log(40.0)))
-        self.encode = nn.Conv2d(5 * FILTERS + 8, CHANNELS, 1)
+        actions = _actions()
+        self.encode, self.down, self.up, self.decode = (
+            TiedLayers(actions[name], variations=2) for name in ("encode", "down", "up", "decode")
+        )
+        self.hidden = TiedLayers(actions["hidden"], variations=2, count=sum(LAYERS))
+        self.encode_bias, self.up_bias, self.decode_bias = (
+            nn.Parameter(torch.zeros(layer.shape[0])) for layer in (self.encode, self.up, self.decode)
+        )
         self.describe = nn.Linear(3, CONDITIONS)
-        self.condition = nn.Linear(CONDITIONS, (sum(LAYERS) // 2 + 2) * CHANNELS)
+        self.condition = nn.Linear(CONDITIONS, BIASES * CHANNELS)
         self.carry = nn.Parameter(torch.zeros(CHANNELS))
-        self.layers = nn.ModuleList(nn.Conv2d(CHANNELS, CHANNELS, 3, padding=1, bias=False) for _ in range(sum(LAYERS)))
-        self.down = nn.Conv2d(4 * CHANNELS, CHANNELS, 1, bias=False)
-        self.up = nn.Conv2d(CHANNELS, 4 * CHANNELS, 1)
-        self.decode = nn.Conv2d(CHANNELS, 4 * FILTERS, 1)
         self.decode_centre = nn.Linear(CHANNELS, 4)
         for layer in (self.condition, self.decode, self.decode_centre):
             for parameter in layer.parameters():
                 nn.init.zeros_(parameter)
 
     def ties(self) -> dict[str, symmetry.Ties]:
-        pixels, taps = symmetry.on_grid(2), symmetry.on_grid(3)
-        responses, features = symmetry.on_responses(_first_filters()), symmetry.on_features(CHANNELS)
-        levels, blocks = responses.abs(), symmetry.product(pixels, features)
-        planes = symmetry.product(pixels, symmetry.on_nothing(2))
-        biases = symmetry.product(symmetry.on_nothing(self.condition.out_features // CHANNELS), features)
-        layers = {
-            "encode": (features, symmetry.joined(symmetry.product(pixels, responses), levels, planes)),
-            "condition": (biases, symmetry.on_nothing(CONDITIONS)),
-            "down": (features, blocks),
-            "up": (blocks, features),
-            "decode": (symmetry.product(pixels, levels), features),
-            "decode_centre": (pixels, features),
-            **{f"layers.{index}": (features, features, taps) for index in range(len(self.layers))},
-        }
-        axes = {
-            "raw_filters": (responses, taps),
-            "log_initial_variance": (levels,),
-            "log_pooling": (levels, levels),
-            "log_floor": (levels,),
-            "carry": (features,),
-            **{f"{name}.weight": actions for name, actions in layers.items()},
-            **{f"{name}.bias": actions[:1] for name, actions in layers.items()},
-        }
-        return {name: symmetry.Ties.of(*axes[name]) for name, _ in self.named_parameters() if name in axes}
+        actions = _actions()
+        return {name: symmetry.Ties.of(*actions[name]) for name, _ in self.named_parameters() if name in actions}
 
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         return unwrapped(super().initial_variances(image, boundary), boundary)
@@ -131,7 +141,7 @@ class TwoGridPrior(Prior):
     def centre(self, memory: Memory) -> Tensor:
         return memory.centre
 
-    def _read(self, image: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _read(self, image: Tensor, evidence: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each block's first features, and its filters' energies with their logarithms."""
         placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2)
         windows = image[:, 0].unfold(1, 4, 2).unfold(2, 4, 2).flatten(3)
@@ -141,7 +151,7 @@ class TwoGridPrior(Prior):
         relative = (responses.unflatten(3, (4, -1)) * (3 * energy.rsqrt())[..., None, :]).flatten(3)
         shown = _to_blocks(evidence.movedim(1, -1))
         inputs = torch.cat([relative, 0.4 * log_energy - 2.4, shown * (shown.abs() + 1).rsqrt()], 3)
-        return _dense(self.encode, inputs), energy, log_energy
+        return F.linear(inputs, weights, self.encode_bias), energy, log_energy
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, Memory]:
         if estimate.evidence is None:
@@ -149,22 +159,25 @@ class TwoGridPrior(Prior):
         backend, (height, width) = estimate.backend, estimate.image.shape[2:]
         padded = extend(estimate.image, (1, 1 + -height % 4), (1, 1 + -width % 4), "symmetric")
         evidence = extend(estimate.evidence(), (0, -height % 4), (0, -width % 4), "symmetric")
-        features, energy, log_energy = self._read(padded, evidence)
+        octave = math.log2(min(max(backend.taps.scale, 2), 4))
+        amounts = (-VARIATION if estimate.memory is None else VARIATION, VARIATION * (2 * octave - 3))
+        encode, down, up, decode = (layer(amounts)[0] for layer in (self.encode, self.down, self.up, self.decode))
+        first, middle, last = (part.unbind() for part in self.hidden(amounts).unflatten(3, (3, 3)).split(LAYERS))
+        features, energy, log_energy = self._read(padded, evidence, encode)
         conditions = self.condition(F.silu(2 * self.describe(estimate.degradation))).unflatten(1, (-1, CHANNELS))
         features = torch.addcmul(conditions[:, None, None, -1], features, 1 + conditions[:, None, None, -2])
         if estimate.memory is not None:
             features = features.addcmul_(estimate.memory.features, self.carry.sigmoid())
         # The second layer of a block has no bias.
         biases = F.pad(conditions[:, :-2], (0, CHANNELS)).view(len(features), -1, CHANNELS).split(LAYERS, 1)
-        weights: list[Any] = [layer.weight for layer in self.layers]
-        features = backend.run_blocks(features, weights[: LAYERS[0]], biases[0])
-        coarse = backend.run_blocks(_dense(self.down, _to_blocks(features)), weights[LAYERS[0] : -LAYERS[2]], biases[1])
-        features = _from_blocks(_dense(self.up, coarse)).add_(features)
-        features = backend.run_blocks(features, weights[-LAYERS[2] :], biases[2]).contiguous()
+        features = backend.run_blocks(features, first, biases[0])
+        coarse = backend.run_blocks(F.linear(_to_blocks(features), down), middle, biases[1])
+        features = _from_blocks(F.linear(coarse, up, self.up_bias)).add_(features)
+        features = backend.run_blocks(features, last, biases[2]).contiguous()
 
         # A fresh array of this size costs more than the arithmetic on it.
         in_place = not features.requires_grad
-        exponent = _dense(self.decode, features).unflatten(3, (4, -1)).add_(log_energy[..., None, :])
+        exponent = F.linear(features, decode, self.decode_bias).unflatten(3, (4, -1)).add_(log_energy[..., None, :])
         variances = _to_planes(F.hardtanh(exponent, *LOG_VARIANCE_RANGE, in_place).exp_().flatten(3), height, width)
         activity = (energy - self.log_floor.exp()).mean(3, keepdim=True).clamp_min(0)
         reach = 0.05 * energy.mean(3, keepdim=True).sqrt() * activity / (activity + FLAT_ENERGY)

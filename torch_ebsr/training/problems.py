@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.random import Generator
 from PIL import Image
 from torch import Tensor
@@ -33,6 +34,9 @@ T = TypeVar("T")
 SIDE, LARGE_SIDE, LARGE_SHARE = 64, 96, 0.06
 # Of two patches, the busier is kept this often, because flat ones teach little.
 BUSY_SHARE = 0.7
+# This share of the bursts is registered only as well as flow is in a moving scene. A network that has met none of them
+# explains the error with false stripes.
+FLOW_SHARE = 0.5
 
 
 def _choose(shares: dict[T, float], random: Generator) -> T:
@@ -120,11 +124,16 @@ def _burst(draw: _Draw) -> Example:
     is_reference = (torch.arange(frames, device=sharp.device) == 0)[:, None, None]
     grid = draw.scale * torch.stack(torch.meshgrid(*[torch.arange(small).to(sharp)] * 2, indexing="ij"))[:, None]
 
-    def moved(places: Tensor, deviation: float) -> Tensor:
-        return places + draw.each(lambda random: random.normal(0, deviation, (2, frames, 1, 1))) * ~is_reference
+    def moves(deviations: Tensor, knots: int) -> Tensor:
+        """``(N, 2, F, h, w)`` in output pixels: smooth between ``knots`` points on each axis, so one is a shift."""
+        coarse = draw.each(lambda random: random.standard_normal((2 * frames, knots, knots)))
+        smooth = F.interpolate(draw.scale * deviations.view(-1, 1, 1, 1) * coarse, small, mode="bicubic")
+        return smooth.unflatten(1, (2, frames)) * ~is_reference
 
-    true = moved(grid, 0.5 * draw.scale)
-    known = moved(true, 0.015 * draw.scale).flatten(2, 3)
+    is_flow = draw.each(Generator.random) < FLOW_SHARE
+    true = grid + moves(draw.log_uniform(0.12, 0.9).where(is_flow, 0.5), 1)
+    errors = moves(draw.log_uniform(0.02, 0.25).where(is_flow, 0.01), int(draw.common.integers(1, 5)))
+    known = (true + errors).flatten(2, 3)
     exact, sampling = (Sampling(places[:, 0], places[:, 1], (side, side)) for places in (true.flatten(2, 3), known))
     values, levels = draw.noisy(SampledBlur(taps, draw.method.boundary, exact)(sharp), 0.7, 10)
     values, noise_std = draw.rounded(values, 1), levels.view(-1, 1, 1, 1)
@@ -146,7 +155,7 @@ class _Kind(NamedTuple):
 
 _ANY_SCALE = {1: 0.12, 2: 0.25, 3: 0.37, 4: 0.26}
 KINDS = {
-    "reduced": _Kind(_reduced, 0.5, {2: 0.32, 3: 0.28, 4: 0.38, 6: 0.01, 8: 0.01}),
+    "reduced": _Kind(_reduced, 0.5, {2: 0.42, 3: 0.3, 4: 0.26, 6: 0.01, 8: 0.01}),
     "blurred": _Kind(_blurred, 0.3, _ANY_SCALE, 0.25),
     "masked": _Kind(partial(_blurred, holes=True), 0.02, _ANY_SCALE),
     "compressed": _Kind(_compressed, 0.1, {1: 0.55, 2: 0.28, 3: 0.07, 4: 0.1}),

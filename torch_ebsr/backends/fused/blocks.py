@@ -47,23 +47,20 @@ def _weight_gradients(members: Any, scratch: Any, sums: Any, source: Any, gradie
         add_weight_gradient(scratch[rank], sums[rank], source, gradient, shape, share(count * len(source), rank, size))
 
 
+def _transformed(weight: Tensor, adjoint: bool) -> Tensor:
+    """A layer's weights as `convolve` takes them."""
+    taps = weight.detach().permute(2, 3, 0, 1) if adjoint else weight.detach().permute(2, 3, 1, 0)
+    result = torch.from_numpy(aligned((WINDOW**2, weight.numel() // 9), np.float32, zeroed=False))
+    torch.mm(_TRANSFORM.flip(1) if adjoint else _TRANSFORM, taps.reshape(9, -1), out=result)
+    return result.flatten()
+
+
 class BlockRunner:
-    """Runs `Backend.run_blocks` for one solve, during which the weights do not change."""
+    """Runs `Backend.run_blocks`, and keeps the threads' scratch memory between calls."""
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
         self.scratch = aligned((threads, max(WORK_SIZE, GRADIENT_WORK_SIZE)), np.float32)
-        #: Each entry holds its weight, so that no other can take its id.
-        self._transformed: dict[tuple[int, bool], tuple[Tensor, Tensor]] = {}
-
-    def transformed(self, weight: Tensor, adjoint: bool) -> Tensor:
-        """A layer's weights as `convolve` takes them."""
-        if (id(weight), adjoint) not in self._transformed:
-            taps = weight.detach().permute(2, 3, 0, 1) if adjoint else weight.detach().permute(2, 3, 1, 0)
-            result = torch.from_numpy(aligned((WINDOW**2, weight.numel() // 9), np.float32, zeroed=False))
-            torch.mm(_TRANSFORM.flip(1) if adjoint else _TRANSFORM, taps.reshape(9, -1), out=result)
-            self._transformed[id(weight), adjoint] = weight, result.flatten()
-        return self._transformed[id(weight), adjoint][1]
 
     def convolve(self, target: Tensor, source: Tensor, shape: Any, weights: Tensor, biases: Tensor, adds: bool) -> None:
         arguments = (array(target.flatten(1)), array(source.flatten(1)), shape, array(weights), array(biases), adds)
@@ -99,10 +96,10 @@ class _Blocks(torch.autograd.Function):
         current, hidden = _frame(*features.shape), _frame(*features.shape)
         _inside(current, shape).copy_(features)
         for first in range(0, len(weights), 2):
-            runner.convolve(hidden, current, shape, runner.transformed(weights[first], False), biases[:, first], False)
+            runner.convolve(hidden, current, shape, _transformed(weights[first], False), biases[:, first], False)
             if tracks:
                 kept += [current.clone(), hidden.clone()]
-            second = runner.transformed(weights[first + 1], False)
+            second = _transformed(weights[first + 1], False)
             runner.convolve(current, hidden, shape, second, biases[:, first + 1], True)
         ctx.runner, ctx.weights, ctx.kept = runner, weights, kept
         return _inside(current, shape)
@@ -119,7 +116,7 @@ class _Blocks(torch.autograd.Function):
             source, target = (outer, inner.zero_()) if layer % 2 else (inner, outer)
             for_weights.append(runner.weight_gradient(ctx.kept[layer], source, shape))
             for_biases.append(source.flatten(1, 2).sum(1))
-            runner.convolve(target, source, shape, runner.transformed(ctx.weights[layer], True), no_biases, True)
+            runner.convolve(target, source, shape, _transformed(ctx.weights[layer], True), no_biases, True)
             if layer % 2:
                 inner.mul_(ctx.kept[layer].sign())
         return None, None, _inside(outer, shape), torch.stack(for_biases[::-1], 1), *for_weights[::-1]

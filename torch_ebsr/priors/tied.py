@@ -1,0 +1,47 @@
+"""Layers that treat all flips and turns alike, and so store only an eighth of their weights."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..operators.symmetry import Action, Ties
+
+
+class TiedLayers(nn.Module):
+    """``count`` layers of one shape, each with a basic set of weights and ``variations`` that can be added to it.
+
+    ``axes`` says how the outputs turn, how the inputs do, and, for a convolution, how the taps do.
+    """
+
+    places: Tensor
+    factors: Tensor
+
+    def __init__(self, axes: Sequence[Action], variations: int, count: int = 1) -> None:
+        super().__init__()
+        ties = Ties.of(*axes)
+        leaders, places = ties.leaders.unique(return_inverse=True)
+        self.shape = tuple(action.shape[1] for action in axes)
+        self.register_buffer("places", places, persistent=False)
+        # With these factors `spread` keeps lengths, and `gathered` is both its adjoint and its inverse.
+        self.register_buffer("factors", ties.signs / ties.counts.sqrt(), persistent=False)
+        self.free = nn.Parameter(torch.zeros(1 + variations, count, len(leaders)))
+        bound = math.sqrt(len(places) / len(leaders) / math.prod(self.shape[1:]))
+        nn.init.uniform_(self.free[0], -bound, bound)
+
+    def spread(self, free: Tensor) -> Tensor:
+        """``(..., free weights)`` as whole layers, ``(..., *shape)``."""
+        return (free.index_select(-1, self.places) * self.factors).unflatten(-1, self.shape)
+
+    def gathered(self, layers: Tensor) -> Tensor:
+        """The free weights that `spread` takes nearest to ``layers``."""
+        flat = layers.flatten(-len(self.shape)) * self.factors
+        return flat.new_zeros(*flat.shape[:-1], self.free.shape[-1]).index_add_(-1, self.places, flat)
+
+    def forward(self, amounts: Sequence[float]) -> Tensor:
+        """``(count, *shape)``: the layers' weights, with these amounts of the variations."""
+        free, *variations = self.free
+        for variation, amount in zip(variations, amounts, strict=True):
+            free = free.add(variation, alpha=amount)
+        return self.spread(free)
