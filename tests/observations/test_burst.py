@@ -109,6 +109,19 @@ def test_flow_follows_what_no_matrix_can(astronaut):
     assert score(fuse(frames), scene) > score(fuse(frames, motion="affine"), scene) + 0.3
 
 
+def test_flow_is_trusted_less_than_a_matrix_at_edges_alone():
+    ramp = (torch.arange(24.0) - torch.tensor([[11], [11.3]])).div(2).tanh() * 0.4 + 0.5
+    frames, matrices, flow = ramp[:, None, None].expand(-1, 1, 16, -1), torch.eye(3).repeat(2, 1, 1), torch.zeros(2, 2)
+    matrices[1, 0, 2] = flow[1, 0] = -0.3
+    fuse = MultiFrameSolver(2, noise_std=1 / 255)
+    rigid, free = (
+        fuse.solve(frames, reference=0, motion=motion).weights
+        for motion in (matrices, flow[..., None, None].expand(-1, -1, 16, 24))
+    )
+    assert free[0].allclose(rigid[0]) and free[1, :, 2].allclose(rigid[1, :, 2], atol=0.01)
+    assert (free[1, :, 11] < 0.5 * rigid[1, :, 11]).all()
+
+
 def test_frames_of_another_scene_get_no_weight(astronaut, scene):
     frames, fuse = burst(scene, 8)[0], MultiFrameSolver(3, KERNEL)
     frames[1], frames[6] = burst(astronaut[:, -96:, :96])[0][0], 0.5

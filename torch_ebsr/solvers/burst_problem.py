@@ -25,6 +25,8 @@ from .tiling import Piece
 SEARCH_STRIDE = 8
 # The squared gradient assumed where the reference is missing. What fills its holes is no reason to doubt another frame.
 UNKNOWN_SLOPE = 255.0**2
+# Flow is taken to be off by this many input pixels. It was chosen on simulated clips of held-out training images.
+FLOW_ERROR = 0.05
 
 
 class _Window(NamedTuple):
@@ -127,6 +129,10 @@ class BurstProblem(ReferenceProblem):
         )
         limits = at_samples(piece.precision(values.new_zeros(1, 1, 1, 1))).where(inside[:, None], 0)
         slopes = local_mean(gradients(reference.detach()).square().sum(2), 3, "symmetric")
+        if self.registration.motion.ndim == 4:
+            # The residuals cannot show all of this error, because false detail in the image absorbs some.
+            is_moved = ~self.is_reference.expand_as(window.rows).flatten(0, 1)
+            limits = 1 / (1 / limits + FLOW_ERROR**2 * at_samples(slopes) * is_moved)
         if self.frames_valid is not None:
             limits = limits.where(_one_below_another(window.read(self.frames_valid)[:, planes]), 0)
         if self.valid is not None:
