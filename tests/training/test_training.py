@@ -154,7 +154,7 @@ RELEASED = {
     "adaptive": "8471c53a9e2826ef",
     "gsm": "23292770ff1bd4c4",
     "dct": "eba86787c0c2cec2",
-    "adaptive2": "cfb286152d9fa89b",
+    "adaptive2": "cbaa89a8cbc54a39",
 }
 
 

@@ -100,7 +100,7 @@ class TwoGridPrior(Prior):
     """
 
     iterations = 3
-    cg_steps = 50
+    cg_steps = 40
     working_noise_std = 0.7
     # What rounding to 8 bits leaves in luma. The estimate misses it wherever the image has detail.
     least_noise_estimate = 0.2
