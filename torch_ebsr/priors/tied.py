@@ -25,7 +25,7 @@ class TiedLayers(nn.Module):
         self.shape = tuple(action.shape[1] for action in axes)
         self.register_buffer("places", places, persistent=False)
         # With these factors `spread` keeps lengths, and `gathered` is both its adjoint and its inverse.
-        self.register_buffer("factors", ties.signs / ties.counts.sqrt(), persistent=False)
+        self.register_buffer("factors", ties.signs / ties.counts.float().sqrt(), persistent=False)
         self.free = nn.Parameter(torch.zeros(1 + variations, count, len(leaders)))
         bound = math.sqrt(len(places) / len(leaders) / math.prod(self.shape[1:]))
         nn.init.uniform_(self.free[0], -bound, bound)
