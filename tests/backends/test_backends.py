@@ -80,7 +80,7 @@ def test_the_posterior_mean_matches_a_dense_solve(grey, boundary, noise_std):
 @pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2"])
 def test_backends_agree_on_a_photograph(photo, prior):
     small = EBSRSolver(3).degrade(photo)
-    # Where CG stops short it magnifies rounding, which with "adaptive2" can reach a level at single pixels.
+    # Where CG stops short it magnifies rounding, and "adaptive2" stops early by default.
     options = {"prior": prior, "color": "all", "cg_steps": 90 if prior == "adaptive2" else None}
     plain, fused = (EBSRSolver(3, backend=name, **options)(small) for name in ("torch", "fused"))
     assert (plain - fused).abs().max() < 0.2 / 255

@@ -51,6 +51,7 @@ def reconstruction_loss(prior: Prior, images: Sequence[Tensor], settings: Settin
     tracked, is_long = settings.iterations or prior.tracked_iterations, random.random() < settings.long_runs
     untracked = int(random.integers(1, max(prior.longest_training_run - tracked, 2))) if is_long else 0
     if example.observation.frames is not None:
+        # A burst is solved with more iterations than a single frame, so it is trained with more.
         untracked = max(untracked, int(random.integers(max(prior.burst_iterations - tracked, 0) + 1)))
     # One more is asked for than is taken: the stiff last solve would cost much and teach nothing.
     iterates = _iterates(prior, example, untracked + tracked + 1)

@@ -34,8 +34,7 @@ T = TypeVar("T")
 SIDE, LARGE_SIDE, LARGE_SHARE = 64, 96, 0.06
 # Of two patches, the busier is kept this often, because flat ones teach little.
 BUSY_SHARE = 0.7
-# This share of the bursts is registered only as well as flow is in a moving scene. A network that has met none of them
-# explains the error with false stripes.
+# This share of the bursts is registered only as well as flow is in a moving scene.
 FLOW_SHARE = 0.5
 
 
