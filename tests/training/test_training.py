@@ -88,6 +88,15 @@ def test_a_resumed_run_ends_like_an_unbroken_one(folder, tmp_path, monkeypatch, 
     torch.testing.assert_close(train(folder, settings, checkpoint=checkpoint).state_dict(), expected, atol=0, rtol=0)
 
 
+def test_the_batch_seed_changes_the_batches_and_keeps_the_held_out_images(folder, monkeypatch):
+    held_out = []
+    monkeypatch.setattr(fit, "validation_psnr", lambda _, images, *__: held_out.append(images[0]) or 0.0)
+    monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(6, 6))
+    usual, same, other = (train(folder, Settings(steps=2, seed=3, batch_seed=seed)).filters for seed in (None, 3, 0))
+    assert usual.equal(same) and not usual.equal(other)
+    assert held_out[0].equal(held_out[2])
+
+
 def test_the_command_writes_a_prior_that_the_solver_loads(folder, tmp_path, grey, capsys, monkeypatch):
     monkeypatch.setattr("torch_ebsr.training.calibration.BATCHES", 8)
     output = tmp_path / "prior.pt"

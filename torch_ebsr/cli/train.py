@@ -40,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--stripes", type=float, metavar="SHARE", help=f"patches with stripes laid on{default}")
     parser.add_argument("--soft", type=float, metavar="SHARE", help=f"patches that are slightly blurred{default}")
     parser.add_argument("--seed", type=int, help=f"for the split, the weights and the batches{default}")
+    parser.add_argument("--batch-seed", type=int, metavar="SEED", help="for the batches alone (default: --seed)")
     parser.add_argument("--device", default="cpu", help=f"cpu, cuda, cuda:N or auto{default}")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")

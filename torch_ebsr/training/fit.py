@@ -58,7 +58,8 @@ class _Loss(nn.Module):
 
     def forward(self, step: int) -> Tensor:
         # Each step has a generator of its own, so that resuming needs no random state, and all processes draw alike.
-        random = np.random.default_rng([self.settings.seed, step])
+        seed = self.settings.seed if self.settings.batch_seed is None else self.settings.batch_seed
+        random = np.random.default_rng([seed, step])
         return OBJECTIVES[self.settings.objective].loss(self.prior, self.images, self.settings, random)
 
 

@@ -42,6 +42,8 @@ class Settings:
     patch_size: int | None = None
     #: Measures a patch's error by its absolute values, so that the few largest errors count less.
     robust: bool = False
+    #: Draws other batches without changing which images are held out, as a later stage should. None is ``seed``.
+    batch_seed: int | None = None
 
     def __post_init__(self) -> None:
         checks.whole_number("steps", self.steps, 0)
@@ -51,6 +53,8 @@ class Settings:
         checks.flag("symmetric", self.symmetric)
         if checks.flag("robust", self.robust) and self.objective != "reconstruction":
             raise ValueError(f"robust goes with the objective 'reconstruction', not {self.objective!r}")
+        if self.batch_seed is not None:
+            checks.whole_number("batch_seed", self.batch_seed, 0)
         if self.iterations is not None:
             checks.whole_number("iterations", self.iterations, 2)
         if self.patch_size is not None:
