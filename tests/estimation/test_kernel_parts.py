@@ -83,12 +83,19 @@ def test_the_shipped_network_beats_an_untrained_one(scale, astronaut):
     assert shipped.log1p().mean() < 0.5 * untrained.log1p().mean()
 
 
-def test_training_is_seeded_and_its_file_loads(astronaut, tmp_path, monkeypatch):
+def test_images_that_are_too_small_for_the_kernel_network_are_refused():
+    with pytest.raises(ValueError, match="at least 64×64 pixels"):
+        random_kernel_batch([torch.zeros(60, 100)], 1, 24, 2, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_training_is_seeded_and_its_file_loads(astronaut, tmp_path, monkeypatch, refine):
     monkeypatch.setattr("torch_ebsr.training.kernel_fit.STAGES", {0.0: (24, 4)})
+    monkeypatch.setattr("torch_ebsr.training.kernel_fit.REFINING", [(32, 2)])
     first, second, tiles = new_network(), new_network(), 255 * astronaut[None, :1, :40, :40]
     untrained = first(tiles, 2)
     for network in (first, second):
-        train_kernel_network(network, [255 * astronaut[1]], 3, seed=1)
+        train_kernel_network(network, [255 * astronaut[1]], 3, seed=1, refine=refine)
     assert first(tiles, 2).equal(second(tiles, 2))
     assert not first(tiles, 2).equal(untrained)
     save_network(first, tmp_path / "net.pt", {})

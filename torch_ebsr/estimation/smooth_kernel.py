@@ -16,8 +16,8 @@ PIXELS, TILE = 256**2, 64
 # The axes that are reversed, and what that does to the sign of the covariance.
 MIRRORS = (((), 1), ((-1,), -1), ((-2, -1), 1), ((-2,), -1))
 # At large scales the solver minds a wide kernel more than the training loss expects. These factors on the width, one
-# for each of SCALES, come from whole solves of held-out training images at ×4.
-NARROWING = (1.0, 0.975, 0.95)
+# for each of SCALES, come from whole solves of held-out training images.
+NARROWING = (1.0, 0.975, 0.975)
 # Outer rows and columns that together weigh less than this are set to zero, which saves the solver time.
 NEGLIGIBLE = 5e-4
 # A kernel whose second singular value is below this share of the first is made separable, which saves more.

@@ -44,6 +44,12 @@ def random_patches(images: Sequence[Tensor], count: int, side: int, random: Gene
     return torch.stack(patches).unsqueeze(1)
 
 
+def drawn_by_size(images: Sequence[Tensor], count: int, random: Generator) -> list[Tensor]:
+    """``count`` of the images. Large ones are drawn more often, but not in proportion."""
+    weights = np.array([image.numel() for image in images]) ** 0.75
+    return [images[index] for index in random.choice(len(images), count, p=weights / weights.sum())]
+
+
 def add_stripes(patch: Tensor, random: Generator) -> Tensor:
     """Lay slightly bent stripes over the brighter or darker parts of ``(1, H, W)``.
 

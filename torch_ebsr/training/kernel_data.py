@@ -13,13 +13,18 @@ from torch import Tensor
 
 from ..estimation.smooth_family import normalised, positions, smooth_kernels
 from ..operators.kernels import Array, cubic
-from .degradations import random_patches, varied
+from .degradations import drawn_by_size, random_patches, varied
 
 # Input pixels that are cut from each side, because the blur wraps around.
 MARGIN = 4
-KERNEL_SHARES = {"bicubic": 0.22, "reduced": 0.33, "sampled": 0.33, "other": 0.12}
-NOISE_SHARES = {"none": 0.07, "rounding": 0.51, "noise": 0.19, "jpeg": 0.17, "both": 0.06}
-SOFT_SHARE, SHALLOW_SHARE = 0.45, 0.15
+KERNEL_SHARES = {"bicubic": 0.22, "reduced": 0.31, "sampled": 0.41, "other": 0.06}
+NOISE_SHARES = {"none": 0.05, "rounding": 0.28, "colour rounding": 0.42, "noise": 0.11, "jpeg": 0.1, "both": 0.04}
+# The luma of rounded colours is as exact as grey that is rounded to steps of this size.
+LUMA_STEP = 0.65
+SOFT_SHARE, SHALLOW_SHARE = 0.28, 0.15
+# Grain is added after the lens has blurred, so it stays sharp. That is what tells a soft original from a wide kernel.
+GRAINY_SHARE = 0.7
+NEGATIVE_SHARE = 0.25
 # A network that has met no fine stripes takes them for the mark of a slanted blur.
 STRIPED_SHARE = 0.1
 
@@ -87,7 +92,7 @@ def _softened(patch: Tensor, random: Generator) -> Tensor:
     exponent = -2 * np.pi**2 * (torch.fft.fftfreq(len(patch))[:, None] ** 2 + torch.fft.rfftfreq(len(patch)) ** 2)
     spectrum = torch.fft.rfft2(patch)
     if soft:
-        sigma = random.uniform(0.3, 0.9)
+        sigma = random.uniform(0.3, 0.75)
         # Cameras and editors sharpen, which restores the middle frequencies but not the highest.
         sharpening = random.uniform(0, 1.2) * (random.random() < 0.5)
         lens = (exponent * sigma**2 * (1 + sharpening)).exp()
@@ -98,12 +103,26 @@ def _softened(patch: Tensor, random: Generator) -> Tensor:
         depth = torch.tensor(random.standard_normal((1, 1, 4, 4)), dtype=torch.float32)
         depth = F.interpolate(depth - depth.quantile(random.uniform(0.2, 0.6)), patch.shape, mode="bilinear")
         patch = patch.lerp(background, (4 * depth[0, 0]).clamp(0, 1))
+    if random.random() < GRAINY_SHARE:
+        grain = torch.from_numpy(random.standard_normal(patch.shape, dtype=np.float32))
+        patch = patch + np.exp(random.uniform(np.log(0.4), np.log(4))) * grain
     return patch
+
+
+def _original(image: Tensor, side: int, random: Generator) -> Tensor:
+    """``(side, side)`` from the image, under another tone curve and perhaps with stripes or softer."""
+    patch = random_patches([image], 1, side, random)[0].clamp_min(0) / 255
+    patch = (255 * random.uniform(0.65, 1.1) * (patch + 0.02) ** np.exp(random.uniform(-0.4, 0.4))).clamp_max(255)
+    if random.random() < NEGATIVE_SHARE:
+        patch = 255 - patch
+    return _softened(varied(patch, STRIPED_SHARE, 0, random)[0].clamp(0, 255), random)
 
 
 def _corrupted(clean: Tensor, kind: str, random: Generator) -> Tensor:
     if kind == "none":
         return clean
+    if kind == "colour rounding":
+        return (clean / LUMA_STEP).round() * LUMA_STEP
     pixels = clean.numpy()
     if kind in ("noise", "both"):
         pixels = pixels + np.exp(random.uniform(np.log(0.7), np.log(14))) * random.standard_normal(pixels.shape)
@@ -118,9 +137,10 @@ def _corrupted(clean: Tensor, kind: str, random: Generator) -> Tensor:
 def random_kernel_batch(images: Sequence[Tensor], count: int, side: int, scale: int, random: Generator) -> KernelBatch:
     """``count`` inputs of ``side × side`` pixels, from those grey images that are large enough."""
     span = scale * (side + 2 * MARGIN)
-    patches = random_patches([image for image in images if min(image.shape) >= span], count, span, random)
-    striped = [varied(patch, STRIPED_SHARE, 0, random)[0].clamp(0, 255) for patch in patches]
-    sharp = torch.stack([_softened(patch, random) for patch in striped])
+    large = [image for image in images if min(image.shape) >= span]
+    if not large:
+        raise ValueError(f"the kernel network needs images of at least {span}×{span} pixels, and none is that large")
+    sharp = torch.stack([_original(image, span, random) for image in drawn_by_size(large, count, random)])
     kernels = _kernels(count, scale, random)
     blurred = torch.fft.irfft2(torch.fft.rfft2(sharp) * torch.fft.rfft2(kernels, (span, span)), (span, span))
     clean = blurred.roll((-(kernels.shape[1] // 2),) * 2, (1, 2))[:, ::scale, ::scale]

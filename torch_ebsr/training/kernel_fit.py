@@ -17,6 +17,11 @@ from .optimizer import Optimizer
 # The side of the inputs, and how many make a step, from each share of the run on. Small inputs teach fastest.
 # Large ones teach the network to search a whole image for its sharpest edges.
 STAGES = {0.0: (24, 48), 0.35: (36, 32), 0.7: (60, 16), 0.9: (96, 10)}
+# A trained network is refined on large inputs alone. These take turns, at a lower rate and a lower, steady weight on
+# the response's error.
+REFINING, REFINING_RATE, REFINING_WEIGHT = ((64, 12), (96, 8)), 0.35, 0.2
+# The original's own blur confuses most at small scales.
+SCALE_SHARES = (0.45, 0.33, 0.22)
 # Frequencies for each axis of the input's spectrum.
 GRID = 12
 # The solver leaves about this share of the error of a Wiener filter, and lets as much noise through as one would that
@@ -77,7 +82,7 @@ def _trial(
     network: KernelNetwork, images: Sequence[Tensor], side: int, count: int, random: Generator
 ) -> tuple[Tensor, KernelBatch, int]:
     """The network's kernels for a random batch, the batch, and its scale."""
-    scale = int(random.choice(SCALES))
+    scale = int(random.choice(SCALES, p=SCALE_SHARES))
     batch = random_kernel_batch(images, count, side, scale, random)
     between_pixels = batch.kernels.shape[1] % 2 == 0
     return smooth_kernels(network(batch.observed[:, None], scale), (scale, scale), (between_pixels,) * 2), batch, scale
@@ -92,18 +97,27 @@ def validation_loss(network: KernelNetwork, images: Sequence[Tensor]) -> float:
     return round(float(10 * (1 + excess).log10().mean()), 3)
 
 
-def train_kernel_network(network: KernelNetwork, images: Sequence[Tensor], steps: int, seed: int) -> None:
-    """Fit ``network`` in place to grey images on the 0–255 scale."""
+def _schedule(step: int, steps: int, refine: bool) -> tuple[tuple[int, int], float, float]:
+    """The side and number of a step's inputs, its rate after the warm-up, and the weight of the response's error."""
+    left = 1 - step / steps
+    if refine:
+        return REFINING[step % len(REFINING)], REFINING_RATE * left, REFINING_WEIGHT
+    # The response's error is the steadier teacher, but it is blind to what a mistake costs, so it fades.
+    return STAGES[max(start for start in STAGES if start <= step / steps)], min(left / 0.8, 1), RESPONSE_WEIGHT * left
+
+
+def train_kernel_network(
+    network: KernelNetwork, images: Sequence[Tensor], steps: int, seed: int, *, refine: bool = False
+) -> None:
+    """Fit ``network`` in place to grey images on the 0–255 scale. Set ``refine`` if it has been trained before."""
     optimizer = Optimizer(network)
     for step in tqdm(range(steps), "training", unit="step", disable=None):
-        stage = STAGES[max(start for start in STAGES if start <= step / steps)]
-        trial = _trial(network, images, *stage, np.random.default_rng([seed, step]))
+        inputs, rate, weight = _schedule(step, steps, refine)
+        trial = _trial(network, images, *inputs, np.random.default_rng([seed, step, refine]))
         # The root punishes a rare, gross over-sharpening more than the logarithm of PSNR would.
-        loss = (1 + excess_error(*trial)).sqrt()
-        # The response's error is the steadier teacher, but it is blind to what a mistake costs, so it fades.
-        (loss + RESPONSE_WEIGHT * (1 - step / steps) * response_error(*trial)).mean().backward()
+        ((1 + excess_error(*trial)).sqrt() + weight * response_error(*trial)).mean().backward()
         if torch.nn.utils.clip_grad_norm_(network.parameters(), MAX_GRADIENT_NORM).isfinite():
-            optimizer.advance(min((step + 1) / 30, 1, (1 - step / steps) / 0.8))
+            optimizer.advance(rate * min((step + 1) / 30, 1))
         else:
             optimizer.zero_grad()
             tqdm.write(f"step {step} is skipped: its gradient is not finite")

@@ -20,13 +20,13 @@ from ..operators import BlurDecimate, local_mean
 from ..operators.boundary import extend
 from ..operators.cg import Stopping
 from ..operators.interpolation import interpolate
-from ..operators.kernels import ALIGNMENTS, Array, Taps, as_tensor, place_kernel
+from ..operators.kernels import ALIGNMENTS, Taps, as_tensor, place_kernel
 from ..operators.sampling import SampledBlur, Sampling
 from ..priors import Prior
 from ..solvers.jpeg_problem import JpegProblem
 from ..solvers.method import Method
 from ..solvers.problem import Problem
-from .degradations import MAX_NOISE_STD, random_kernel, random_patches, varied
+from .degradations import MAX_NOISE_STD, drawn_by_size, random_kernel, random_patches, varied
 from .settings import Settings
 
 T = TypeVar("T")
@@ -162,11 +162,10 @@ KINDS = {
 }
 
 
-def _patch(images: Sequence[Tensor], shares: Array, side: int, settings: Settings, random: Generator) -> Tensor:
+def _patch(images: Sequence[Tensor], side: int, settings: Settings, random: Generator) -> Tensor:
     """``(1, side, side)``. An image that is too small is mirrored."""
     candidates = []
-    for index in random.choice(len(images), 1 + (random.random() < BUSY_SHARE), p=shares):
-        image = images[index]
+    for image in drawn_by_size(images, 1 + (random.random() < BUSY_SHARE), random):
         if min(image.shape) < side:
             image = extend(image, (0, side), (0, side), "symmetric")
         candidates.append(random_patches([image], 1, side, random)[0])
@@ -189,8 +188,6 @@ def random_example(
     boundary = "circular" if random.random() < chosen.circular_share else "symmetric"
     side = (settings.patch_size or (LARGE_SIDE if random.random() < LARGE_SHARE else SIDE)) // scale * scale
     own = random.spawn(settings.batch_size)[part]
-    # Large images are drawn more often, but not in proportion.
-    weights = np.array([image.numel() for image in images]) ** 0.75
-    patches = torch.stack([_patch(images, weights / weights.sum(), side, settings, each) for each in own])
+    patches = torch.stack([_patch(images, side, settings, each) for each in own])
     method = Method(prior, prior.iterations, Stopping(prior.cg_steps, 0), boundary, "auto", 0)
     return chosen.observe(_Draw(patches.to(prior.raw_filters.device), scale, method, settings, own, random))
