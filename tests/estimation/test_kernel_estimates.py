@@ -6,8 +6,10 @@ import torch
 from scipy import signal, stats
 
 from torch_ebsr import EBSRSolver, estimate_kernel
+from torch_ebsr.estimation.kernel_evidence import overshoot_share
 from torch_ebsr.estimation.smooth_kernel import shipped_network
 from torch_ebsr.evaluation.degradations import through_jpeg
+from torch_ebsr.files import read_picture
 
 FAMILIES = pytest.mark.parametrize("family", ["smooth", "motion"])
 
@@ -87,6 +89,17 @@ def test_shake_is_found(noise, least, astronaut):
 
 def test_a_sharp_image_is_not_taken_for_shaken(astronaut):
     assert error(EBSRSolver(1, "auto:motion")(astronaut), astronaut) < (2 / 255) ** 2
+
+
+@pytest.mark.parametrize("name", ["barbara", "coastguard"])
+def test_stripes_and_waves_are_not_taken_for_shake(name, data):
+    assert estimate_kernel(read_picture(data / "Set14" / f"{name}.bmp").pixels, 1, "motion").max() == 1
+
+
+def test_only_a_blur_that_did_not_happen_overshoots(astronaut):
+    sharp, kernel = 255 * astronaut[1], torch.tensor(hook())
+    shaken = torch.tensor(signal.fftconvolve(sharp, kernel, "valid"))
+    assert overshoot_share(shaken, kernel) < 0.02 < overshoot_share(sharp, kernel)
 
 
 @FAMILIES

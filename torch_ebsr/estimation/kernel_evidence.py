@@ -17,6 +17,8 @@ MAX_TILES_PER_AXIS = 32
 REGION_CELLS = 64
 # Clipped lights break the linear model of blur, so their edges are no evidence.
 CLIPPED = 250.0
+# A Wiener filter with this ratio of noise to signal leaves few pixels this far beyond black or white.
+WIENER_NOISE, OVERSHOOT = 0.01, 20.0
 
 
 def lack_of_evidence(tiles: Tensor, least_side: int) -> str | None:
@@ -58,3 +60,18 @@ def richest_region(image: Tensor, side: int) -> Tensor:
     weakest = a + c - torch.hypot(a - c, 2 * b)
     top, left = (cell * stride * index for index in divmod(int(weakest.argmax()), weakest.shape[1]))
     return image[top : top + side, left : left + side]
+
+
+def overshoot_share(image: Tensor, kernel: Tensor) -> float:
+    """The share of pixels that undoing an odd, square ``kernel`` takes well beyond black or white.
+
+    It is large if the image has contrast that could not have survived that blur.
+    """
+    side = len(kernel)
+    padded = F.pad(image[None], (side,) * 4, "reflect")[0]
+    response = torch.fft.rfft2(kernel.to(image), padded.shape)
+    inverse = (1 + WIENER_NOISE) * response.conj() / (response.abs().square() + WIENER_NOISE)
+    # The result is shifted by the kernel's radius, so this cuts that much from each side of the image.
+    inner = slice(side, 1 - 2 * side)
+    restored = torch.fft.irfft2(torch.fft.rfft2(padded) * inverse, padded.shape)[inner, inner]
+    return float(((restored - restored.clamp(0, 255)).abs() > OVERSHOOT).float().mean())

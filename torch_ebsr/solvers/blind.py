@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..estimation import shake, smooth_kernel
-from ..estimation.kernel_evidence import lack_of_evidence, richest_region, sharpest_tiles
+from ..estimation.kernel_evidence import lack_of_evidence, overshoot_share, richest_region, sharpest_tiles
 from ..estimation.smooth_family import REACH, enlarged
 from ..operators.kernels import ALIGNMENTS, as_tensor
 from ..utils import checks
@@ -23,6 +23,9 @@ FAMILIES = ("smooth", "motion")
 # An image is not shaken if its blur is narrower than the first width, in input pixels, or narrower than the second
 # while one tap of the shake's kernel has this share of it.
 SHARP_WIDTH, DOUBTFUL_WIDTH, POINT_SHARE = 0.3, 0.45, 0.22
+# Below this width, a kernel that drives this share of the pixels out of range was read from a pattern. Wider blurs are
+# trusted, because black print on white overshoots under the right kernel too.
+PATTERN_WIDTH, PATTERN_SHARE = 0.6, 0.02
 # A kernel with this share this near its middle is no trace but a soft lens, which the network over-sharpens less.
 CORE_SHARE, CORE_RADIUS = 0.9, 2
 # The error of an estimated shake acts like noise of this deviation on the 0–255 scale, and rings if it is ignored.
@@ -63,6 +66,8 @@ class _Search(NamedTuple):
             return self.default()
         kernel = shake.estimate_shake(region, self.side)
         if width < DOUBTFUL_WIDTH and kernel.max() > POINT_SHARE:
+            return self.default()
+        if width < PATTERN_WIDTH and overshoot_share(region, kernel) > PATTERN_SHARE:
             return self.default()
         if F.pad(kernel, (CORE_RADIUS - self.side // 2,) * 4).sum() > CORE_SHARE:
             smooth = smooth_kernel.estimate_smooth(tiles, (1, 1), (False, False))
