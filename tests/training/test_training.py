@@ -163,7 +163,7 @@ RELEASED = {
     "adaptive": "8471c53a9e2826ef",
     "gsm": "23292770ff1bd4c4",
     "dct": "eba86787c0c2cec2",
-    "adaptive2": "cbaa89a8cbc54a39",
+    "adaptive2": "b02e84d1178f69fa",
 }
 
 
