@@ -20,12 +20,11 @@ from .problem import Problem
 from .sizes import ScaleLike
 
 FAMILIES = ("smooth", "motion")
-# An image is not shaken if its blur is narrower than the first width, in input pixels, or narrower than the second
-# while one tap of the shake's kernel has this share of it.
-SHARP_WIDTH, DOUBTFUL_WIDTH, POINT_SHARE = 0.3, 0.45, 0.22
-# Below this width, a kernel that drives this share of the pixels out of range was read from a pattern. Wider blurs are
-# trusted, because black print on white overshoots under the right kernel too.
-PATTERN_WIDTH, PATTERN_SHARE = 0.6, 0.02
+# An image is not shaken if its blur is narrower than the first width, in input pixels. Below the second, a shake's
+# kernel is checked. Wider blurs are trusted, because black print on white overshoots under the right kernel too.
+SHARP_WIDTH, DOUBTFUL_WIDTH = 0.3, 0.6
+# The check fails if one tap has the first share of the kernel, or if the second share of the pixels overshoot.
+POINT_SHARE, PATTERN_SHARE = 0.22, 0.02
 # A kernel with this share this near its middle is no trace but a soft lens, which the network over-sharpens less.
 CORE_SHARE, CORE_RADIUS = 0.9, 2
 # The error of an estimated shake acts like noise of this deviation on the 0–255 scale, and rings if it is ignored.
@@ -65,9 +64,7 @@ class _Search(NamedTuple):
         if width < SHARP_WIDTH:
             return self.default()
         kernel = shake.estimate_shake(region, self.side)
-        if width < DOUBTFUL_WIDTH and kernel.max() > POINT_SHARE:
-            return self.default()
-        if width < PATTERN_WIDTH and overshoot_share(region, kernel) > PATTERN_SHARE:
+        if width < DOUBTFUL_WIDTH and (kernel.max() > POINT_SHARE or overshoot_share(region, kernel) > PATTERN_SHARE):
             return self.default()
         if F.pad(kernel, (CORE_RADIUS - self.side // 2,) * 4).sum() > CORE_SHARE:
             smooth = smooth_kernel.estimate_smooth(tiles, (1, 1), (False, False))
