@@ -85,7 +85,8 @@ def test_samples_of_the_generative_prior_have_heavy_tails():
 
 def test_nbsr_beats_bicubic_and_samples_the_noise(grey):
     solver = NBSRSolver(2, "gaussian:1.5", samples=30)
-    small = solver.degrade(grey) + 0.01 * torch.randn(1, 36, 36)
+    # In float32, rounding that differs with the batch and the threads can send the chain another way.
+    small = (solver.degrade(grey) + 0.01 * torch.randn(1, 36, 36)).double()
     solution = solver.solve(torch.stack([torch.rand_like(small), small]))
     assert psnr(solution.image[1], grey) > psnr(bicubic(small[None], 2)[0], grey) + 1.5
     assert float(solution.noise_std[1]) == pytest.approx(0.01, rel=0.25)
