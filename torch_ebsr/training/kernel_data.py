@@ -22,7 +22,7 @@ NOISE_SHARES = {"none": 0.05, "rounding": 0.28, "colour rounding": 0.42, "noise"
 # The luma of rounded colours is as exact as grey that is rounded to steps of this size.
 LUMA_STEP = 0.65
 SOFT_SHARE, SHALLOW_SHARE = 0.28, 0.15
-# Grain is added after the lens has blurred, so it stays sharp. That is what tells a soft original from a wide kernel.
+# This share of the softened originals, and of those alone, gets grain. It comes after the blur, so it stays sharp.
 GRAINY_SHARE = 0.7
 NEGATIVE_SHARE = 0.25
 # A network that has met no fine stripes takes them for the mark of a slanted blur.
