@@ -14,7 +14,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folders", nargs="+", type=Path, help="of sharp images; a tenth of each is held out")
     parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--start", type=Path, help="a trained network, to be refined on large inputs")
+    parser.add_argument("--start", type=Path, help="a trained network, to be trained further")
     parser.add_argument("--steps", type=int, default=16000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
@@ -24,7 +24,7 @@ def main() -> None:
     splits = [split_images(load_training_images(folder), HELD_OUT, args.seed) for folder in args.folders]
     training, held_out = ([image for split in splits for image in split[part]] for part in (0, 1))
     network = load_network(args.start).requires_grad_() if args.start else new_network(args.seed)
-    train_kernel_network(network, training, args.steps, args.seed, refine=bool(args.start))
+    train_kernel_network(network, training, args.steps, args.seed, refine=bool(args.start), worker=True)
     provenance = {
         "folders": [folder.resolve().name for folder in args.folders],
         "start": args.start and args.start.name,

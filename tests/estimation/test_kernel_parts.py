@@ -5,15 +5,14 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg, optimize, signal, stats
+from scipy import linalg, ndimage, optimize, signal, stats
 
 from torch_ebsr import EBSRSolver
+from torch_ebsr.estimation.edge_features import edge_windows, read_features
 from torch_ebsr.estimation.kernel_evidence import richest_region, sharpest_tiles
-from torch_ebsr.estimation.kernel_network import NETWORK_FORMAT, SHIPPED, load_network, new_network, save_network
+from torch_ebsr.estimation.kernel_network import NETWORK_FORMAT, SHIPPED, load_network
 from torch_ebsr.estimation.shake_level import nonnegative_minimum
 from torch_ebsr.estimation.smooth_family import LEAST_VARIANCE, enlarged, smooth_kernels
-from torch_ebsr.training.kernel_data import KernelBatch, random_kernel_batch
-from torch_ebsr.training.kernel_fit import excess_error, response_error, train_kernel_network
 
 
 def member(*parameters, scale=(2, 2), between=(False, False)):
@@ -64,51 +63,36 @@ def test_a_large_image_is_read_where_its_edges_are(astronaut):
     assert tiles.std((1, 2)).min() > 10
 
 
-def test_the_loss_is_zero_at_the_truth_and_steeper_on_the_wide_side(astronaut):
-    true, narrow, wide = (member(width, width, 0, 1, 0).float() for width in (0.6, 0.45, 0.75))
-    batch = KernelBatch(255 * astronaut[1:2], true, torch.empty(0), torch.tensor([1 / 12]))
-    assert excess_error(true, batch, 2) == 0
-    assert excess_error(wide, batch, 2) > 2 * excess_error(narrow, batch, 2) > 0
-    assert response_error(true, batch, 2) < min(response_error(kernel, batch, 2) for kernel in (narrow, wide))
+def test_each_direction_gives_its_steepest_edges_turned_alike(astronaut):
+    image = 255 * astronaut[1].numpy()
+    windows, missing = edge_windows(torch.tensor(image)[None, None])
+    assert not missing.any()
+    down, across = (ndimage.sobel(image, axis)[6:-6, 6:-6] for axis in (0, 1))
+    turned = [ndimage.correlate1d(windows[0, ..., 5:8, 5:8], [-1, 0, 1], axis) for axis in (-2, -1)]
+    angles = np.degrees(np.arctan2(turned[0][..., 1, :] @ [1, 2, 1], turned[1][..., :, 1] @ [1, 2, 1]))
+    assert np.abs(angles - np.array([[11.25], [33.75]])).max() <= 11.26
+    row, column = np.unravel_index(np.hypot(down, across).argmax(), down.shape)
+    steepest = np.sort(image[row : row + 13, column : column + 13], None)
+    assert (windows.flatten(-2).sort().values.numpy() == steepest).all(-1).sum() == 1
 
 
-@pytest.mark.parametrize("scale", [2, 3, 4])
-def test_the_shipped_network_beats_an_untrained_one(scale, astronaut):
-    batch = random_kernel_batch([255 * astronaut[1]], 24, 48, scale, np.random.default_rng(0))
-    between = (batch.kernels.shape[1] % 2 == 0,) * 2
-    shipped, untrained = (
-        excess_error(smooth_kernels(network(batch.observed[:, None], scale), (scale, scale), between), batch, scale)
-        for network in (load_network(), new_network().requires_grad_(False))
-    )
-    assert shipped.log1p().mean() < 0.5 * untrained.log1p().mean()
+def test_directions_without_edges_are_marked_and_do_not_count():
+    features = read_features(torch.where(torch.arange(40) < 20, 30.0, 200.0).expand(1, 1, 40, 40))
+    assert (~features.missing).flatten(1, 2).sum(2).tolist() == [[10, 0, 0, 0, 0, 0, 0, 0]]
+    spoilt = features._replace(edges=features.edges.masked_fill(features.missing[..., None], 0))
+    torch.testing.assert_close(load_network()(spoilt, 2), load_network()(features, 2))
 
 
-def test_images_that_are_too_small_for_the_kernel_network_are_refused():
-    with pytest.raises(ValueError, match="at least 64×64 pixels"):
-        random_kernel_batch([torch.zeros(60, 100)], 1, 24, 2, np.random.default_rng(0))
-
-
-@pytest.mark.parametrize("refine", [False, True])
-def test_training_is_seeded_and_its_file_loads(astronaut, tmp_path, monkeypatch, refine):
-    monkeypatch.setattr("torch_ebsr.training.kernel_fit.STAGES", {0.0: (24, 4)})
-    monkeypatch.setattr("torch_ebsr.training.kernel_fit.REFINING", [(32, 2)])
-    first, second, tiles = new_network(), new_network(), 255 * astronaut[None, :1, :40, :40]
-    untrained = first(tiles, 2)
-    for network in (first, second):
-        train_kernel_network(network, [255 * astronaut[1]], 3, seed=1, refine=refine)
-    assert first(tiles, 2).equal(second(tiles, 2))
-    assert not first(tiles, 2).equal(untrained)
-    save_network(first, tmp_path / "net.pt", {})
-    torch.testing.assert_close(load_network(tmp_path / "net.pt")(tiles, 2), first(tiles, 2), atol=1e-4, rtol=0)
-
-
-def test_training_skips_a_gradient_that_is_not_finite(astronaut, monkeypatch, capsys):
-    monkeypatch.setattr("torch_ebsr.training.kernel_fit.STAGES", {0.0: (24, 4)})
-    network = new_network()
-    network.decode.bias.register_hook(lambda gradient: gradient * torch.nan)
-    train_kernel_network(network, [255 * astronaut[1]], 1, seed=1)
-    torch.testing.assert_close(network.state_dict(), new_network().state_dict(), atol=0, rtol=0)
-    assert "step 0 is skipped" in capsys.readouterr().out
+@pytest.mark.parametrize(
+    ("change", "order", "sign"),
+    [(lambda x: x.mT, [1, 0], 1), (lambda x: x.flip(-1), [0, 1], -1), (lambda x: x.flip(-2), [0, 1], -1)],
+)
+def test_the_kernel_is_mirrored_and_transposed_with_the_image(change, order, sign, astronaut):
+    # The cells divide this size evenly.
+    tiles = 255 * EBSRSolver(2, member(0.8, 0.5, 0.2, 0, 0)[0]).degrade(astronaut)[None, 1:2, :90, :102]
+    plain, changed = (load_network()(read_features(part), 2)[0] for part in (tiles, change(tiles)))
+    assert plain[0] > plain[1] > plain[2] > 0.1
+    torch.testing.assert_close(changed, plain[[*order, 2, 3, 4]] * torch.tensor([1, 1, sign, 1, 1]), atol=1e-3, rtol=0)
 
 
 def test_the_shipped_file_has_a_version_and_says_how_it_was_made():

@@ -4,101 +4,81 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..priors.store import read_record, write_record
 from ..utils.atomic import PathLike
+from .edge_features import EDGE_FEATURES, SECTORS, SPECTRUM_FEATURES, Features
 
 NETWORK_FORMAT = "torch_ebsr kernel network"
 SHIPPED = Path(__file__).with_name("weights") / "kernel.pt"
-WINDOW = 8
-FINE, COARSE, HEADS, HIDDEN = 48, 64, 4, 128
+# The channels that describe an edge, a half sector and the whole image.
+EDGE, DIRECTION, IMAGE = 128, 32, 128
+HEADS, VOTES = 4, 12
+# An empty vote of this log weight stands beside the edges, so that a direction may abstain.
+ABSTENTION = -2.0
 # The scales of training. The scale says only how much of the blur may be the original's own, so others are clamped.
 SCALES = (2, 3, 4)
-# An image whose values span less than this, of 255, is stretched to it.
-LEAST_SPAN = 100.0
+JUDGING = 4.0
 
 
-def _waves() -> Tensor:
-    """``(2 F, WINDOW²)``: tapered, zero-mean cosines, then sines, of ``F`` frequencies in all directions.
+class _Residual(nn.Sequential):
+    def __init__(self, width: int) -> None:
+        super().__init__(nn.Linear(width, width), nn.ReLU(inplace=True), nn.Linear(width, width))
 
-    They are scaled so that a blurred photograph excites them about equally.
-    """
-    half = WINDOW // 2
-    cycles = np.array([(u, v) for u in range(half + 1) for v in range(1 - half, half + 1) if u > 0 or v > 0])
-    cycles = cycles[np.hypot(*cycles.T) < 1.15 * half]
-    pixels = np.indices((WINDOW, WINDOW)).reshape(2, -1) - (WINDOW - 1) / 2
-    taper = np.cos(np.pi * pixels / WINDOW).prod(0)
-    waves = np.exp(2j * np.pi / WINDOW * cycles @ pixels)
-    waves = taper * (waves - (waves @ taper)[:, None] / taper.sum()) / np.linalg.norm(taper)
-    waves *= np.minimum(np.hypot(*cycles.T) / half, 1)[:, None] ** 2
-    return torch.tensor(np.concatenate([waves.real, waves.imag]), dtype=torch.float32, device="cpu")
-
-
-def _shape_and_level(logarithms: Tensor) -> Tensor:
-    """Log energies less their mean, and then that mean, which varies far more."""
-    level = logarithms.mean(-1, keepdim=True)
-    return torch.cat([logarithms - level, 0.5 * level], -1)
+    def forward(self, features: Tensor) -> Tensor:
+        return features + super().forward(features)
 
 
 class KernelNetwork(nn.Module):
-    """From tiles ``(N, T, h, w)`` of ``N`` grey images on the 0–255 scale to the parameters of `smooth_kernels`.
+    """From the `Features` of ``N`` images to the ``(N, 5)`` parameters of `smooth_kernels`.
 
-    Each window is divided by its contrast, so that the layers see the shape of an edge apart from its height.
-    Attention then pools the windows, which lets a few sharp edges outvote a background that is out of focus.
+    An edge shows the blur across it. The edges of each direction are pooled by attention, which lets a few sharp ones
+    outvote a background that is out of focus. The directions are then read together, once from the side of each
+    sector, so that mirroring or transposing the image does the same to its kernel.
     """
-
-    filters: Tensor
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("filters", _waves(), persistent=False)
-        count = len(self.filters) // 2
-        self.describe = nn.Conv2d(2 * count + 3, FINE, 1)
-        self.encode = nn.Conv2d(3 * count + 1, 2 * FINE, 1)
-        self.mix = nn.Conv2d(2 * FINE, FINE, 1)
-        self.reduce = nn.Conv2d(FINE, COARSE, 2, stride=2)
-        self.blocks = nn.ModuleList(
-            nn.Sequential(nn.Conv2d(width, width, 3, padding=1), nn.ReLU(inplace=True), nn.Conv2d(width, width, side))
-            for width, side in ((FINE, 1), (FINE, 1), (COARSE, 1), (COARSE, 1))
-        )
-        self.attend = nn.Linear(COARSE, HEADS)
-        self.head = nn.Sequential(
-            nn.Conv2d(HEADS * COARSE + FINE, HIDDEN, 1), nn.SiLU(), nn.Conv2d(HIDDEN, HIDDEN, 1), nn.SiLU()
-        )
-        self.decode = nn.Linear(HIDDEN, 5)
-        for parameter in self.decode.parameters():
+        self.describe = nn.Linear(SPECTRUM_FEATURES + 1, IMAGE)
+        self.inform = nn.Linear(IMAGE, EDGE)
+        self.encode = nn.Linear(EDGE_FEATURES, EDGE)
+        self.vote = nn.Sequential(_Residual(EDGE), _Residual(EDGE), nn.Linear(EDGE, HEADS * VOTES))
+        self.condense = nn.Linear(HEADS * VOTES, DIRECTION)
+        self.combine = nn.Linear(2 * SECTORS * DIRECTION, IMAGE)
+        self.head = nn.Sequential(_Residual(IMAGE), nn.SiLU())
+        self.decode = nn.Linear(IMAGE, 5)
+        self.judge = nn.Linear(IMAGE, 1)
+        for parameter in (*self.decode.parameters(), *self.judge.parameters()):
             nn.init.zeros_(parameter)
 
-    def forward(self, tiles: Tensor, scale: float) -> Tensor:
-        count = len(tiles)
-        low, high = tiles.amin((1, 2, 3), keepdim=True), tiles.amax((1, 2, 3), keepdim=True)
-        tiles = (tiles - low) * (LEAST_SPAN / (high - low).clamp(1e-3, LEAST_SPAN))
-        windows = tiles.flatten(0, 1).unfold(1, WINDOW, 2).unfold(2, WINDOW, 2).flatten(3)
-        responses = F.linear(windows, self.filters)
-        cosines, sines = responses.square().chunk(2, -1)
-        energies = cosines + sines + 0.02
-        logarithms = energies.log()
-        shapes = responses * energies.mean(-1, keepdim=True).rsqrt()
-        # Channels come last in memory throughout, which suits the convolutions.
-        local = torch.cat([shapes, 0.6 * _shape_and_level(logarithms)], -1).permute(0, 3, 1, 2)
+    def _directions(self, features: Features, summary: Tensor) -> Tensor:
+        """``(N, SECTORS, 2, DIRECTION)``: what the edges of each half sector say, and how firmly."""
+        edges = self.encode(features.edges) + self.inform(summary)[:, :, None, None]
+        logits, votes = self.vote(edges).unflatten(-1, (HEADS, VOTES)).split([1, VOTES - 1], -1)
+        logits = (2 * logits).masked_fill(features.missing[..., None, None], -30)
+        total = logits.logsumexp(3, keepdim=True).logaddexp(logits.new_tensor(ABSTENTION))
+        pooled = ((logits - total).exp() * votes).sum(3, keepdim=True)
+        return self.condense(torch.cat([pooled, 0.3 * total], -1).flatten(3))
 
-        # The mean of the logarithm follows the quiet windows, and so the noise. The other follows the strong edges.
-        quiet, strong = (part.view(count, -1, part.shape[-1]).mean(1) for part in (logarithms, energies))
-        softness = tiles.new_full((count, 1), 8 / min(max(scale, SCALES[0]), SCALES[-1]) - 3)
-        spectrum = torch.cat([_shape_and_level(quiet), _shape_and_level(strong.log()), softness], 1)
-        summary = self.describe(spectrum[..., None, None])
+    def _readings(self, features: Features, task: float) -> Tensor:
+        """``(N, SECTORS, IMAGE)``. ``task`` is from −1 to 1 for the kernel at each scale, or `JUDGING`."""
+        summary = self.describe(F.pad(features.spectrum, (0, 1), value=task))
+        sectors = torch.arange(SECTORS, device=summary.device)
+        views = self._directions(features, summary)[:, sectors[:, None] ^ sectors].flatten(2)
+        return self.head(summary + self.combine(views))
 
-        features = self.mix(self.encode(local).relu_()) + summary.repeat_interleave(tiles.shape[1], 0)
-        for index, block in enumerate(self.blocks):
-            features = self.reduce(features) if index == 2 else features
-            features = features + block(features)
-        features = features.permute(0, 2, 3, 1).reshape(count, -1, COARSE)
-        pooled = self.attend(features).mT.softmax(-1) @ features
-        raw = self.decode(self.head(torch.cat([pooled.view(count, -1, 1, 1), summary], 1)).flatten(1))
+    def blur_odds(self, features: Features) -> Tensor:
+        """``(N,)``: the log odds that each image, at its own size, is shaken or out of focus and not sharp."""
+        return self.judge(self._readings(features, JUDGING)).mean((1, 2))
+
+    def forward(self, features: Features, scale: float) -> Tensor:
+        readings = self._readings(features, 8 / min(max(scale, SCALES[0]), SCALES[-1]) - 3)
+        upright, transposed = self.decode(readings).chunk(2, 1)
+        plain, mirrored = (upright + torch.cat([transposed[..., :2].flip(-1), transposed[..., 2:]], -1)).unbind(1)
+        raw = (plain + mirrored * mirrored.new_tensor([1, 1, -1, 1, 1])) / SECTORS
         widths = 1.6 * (0.5 * raw[:, :2] - 1).sigmoid()
         # This bound on the mixed entry keeps the root positive definite.
         mixed = (0.4 * raw[:, 2:3]).tanh() * widths.prod(1, keepdim=True).sqrt()

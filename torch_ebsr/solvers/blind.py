@@ -20,9 +20,9 @@ from .problem import Problem
 from .sizes import ScaleLike
 
 FAMILIES = ("smooth", "motion")
-# An image is not shaken if its blur is narrower than the first width, in input pixels. Below the second, a shake's
-# kernel is checked. Wider blurs are trusted, because black print on white overshoots under the right kernel too.
-SHARP_WIDTH, DOUBTFUL_WIDTH = 0.3, 0.6
+# An image is sharp if the network finds blur less likely than the first share. Below the second, a shake's kernel is
+# checked. Above it the kernel is trusted, because black print on white overshoots under the right kernel too.
+SHARP, DOUBTFUL = 0.01, 0.9
 # The check fails if one tap has the first share of the kernel, or if the second share of the pixels overshoot.
 POINT_SHARE, PATTERN_SHARE = 0.22, 0.02
 # A kernel with this share this near its middle is no trace but a soft lens, which the network over-sharpens less.
@@ -60,11 +60,11 @@ class _Search(NamedTuple):
     def _shake(self, region: Tensor) -> Tensor:
         """In a sharp image the search takes soft edges and patterns for blur, so the network must see blur too."""
         tiles = sharpest_tiles(region, smooth_kernel.TILE, smooth_kernel.PIXELS)
-        width = smooth_kernel.blur_width(tiles)
-        if width < SHARP_WIDTH:
+        blurred = smooth_kernel.blur_probability(tiles)
+        if blurred < SHARP:
             return self.default()
         kernel = shake.estimate_shake(region, self.side)
-        if width < DOUBTFUL_WIDTH and (kernel.max() > POINT_SHARE or overshoot_share(region, kernel) > PATTERN_SHARE):
+        if blurred < DOUBTFUL and (kernel.max() > POINT_SHARE or overshoot_share(region, kernel) > PATTERN_SHARE):
             return self.default()
         if F.pad(kernel, (CORE_RADIUS - self.side // 2,) * 4).sum() > CORE_SHARE:
             smooth = smooth_kernel.estimate_smooth(tiles, (1, 1), (False, False))

@@ -17,6 +17,7 @@ PATCH = 60
 SCALE_SHARES = {1: 0.08, 2: 0.27, 3: 0.40, 4: 0.25}
 MAX_NOISE_STD = 15.0
 ROUNDING_STD = 12**-0.5
+WALK_STEPS = 40
 BOUNDARY = "symmetric"
 
 
@@ -89,10 +90,10 @@ def _anisotropic_gaussian(scale: int, random: Generator) -> Array:
     return np.exp(-0.5 * ((along / sigmas[0]) ** 2 + (across / sigmas[1]) ** 2))
 
 
-def motion_kernel(random: Generator) -> Array:
-    """The trace of a smooth random walk, drawn with a soft pen."""
-    heading = random.uniform(0, 2 * np.pi) + random.normal(0, random.uniform(0.1, 0.5), 40).cumsum()
-    path = np.stack([np.cos(heading), np.sin(heading)]).cumsum(1) * random.uniform(0.1, 0.55)
+def motion_kernel(random: Generator, pace: Array | float = 1.0) -> Array:
+    """The trace of a smooth random walk, drawn with a soft pen. ``pace`` scales its `WALK_STEPS` steps."""
+    heading = random.uniform(0, 2 * np.pi) + random.normal(0, random.uniform(0.1, 0.5), WALK_STEPS).cumsum()
+    path = (pace * np.stack([np.cos(heading), np.sin(heading)])).cumsum(1) * random.uniform(0.1, 0.55)
     path -= path.mean(1, keepdims=True)
     radius = int(np.abs(path).max()) + 2
     distance = np.arange(-radius, radius + 1)[:, None] - path[:, None]

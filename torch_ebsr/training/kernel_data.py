@@ -1,6 +1,7 @@
 """Random problems for the kernel network: an original, a smooth kernel, and noise or JPEG."""
 
 import io
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,31 +12,25 @@ from numpy.random import Generator
 from PIL import Image
 from torch import Tensor
 
-from ..estimation.smooth_family import normalised, positions, smooth_kernels
+from ..estimation.smooth_family import REACH, normalised, positions, smooth_kernels
 from ..operators.kernels import Array, cubic
-from .degradations import drawn_by_size, random_patches, varied
+from .degradations import drawn_by_size
+from .kernel_loss import Truth, describe_originals
+from .kernel_originals import random_original, random_turn
 
-# Input pixels that are cut from each side, because the blur wraps around.
-MARGIN = 4
 KERNEL_SHARES = {"bicubic": 0.22, "reduced": 0.31, "sampled": 0.41, "other": 0.06}
 NOISE_SHARES = {"none": 0.05, "rounding": 0.28, "colour rounding": 0.42, "noise": 0.11, "jpeg": 0.1, "both": 0.04}
 # The luma of rounded colours is as exact as grey that is rounded to steps of this size.
 LUMA_STEP = 0.65
-SOFT_SHARE, SHALLOW_SHARE = 0.28, 0.15
-# This share of the softened originals, and of those alone, gets grain. It comes after the blur, so it stays sharp.
-GRAINY_SHARE = 0.7
-NEGATIVE_SHARE = 0.25
-# A network that has met no fine stripes takes them for the mark of a slanted blur.
-STRIPED_SHARE = 0.1
+# Making an original takes far longer than reducing it, so each is used with this many kernels.
+REPEATS = 8
 
 
 class KernelBatch(NamedTuple):
-    """Originals ``(N, H, W)`` on the 0–255 scale, their kernels, the inputs, and the variance of each one's noise."""
+    """Inputs ``(N, h, w)`` on the 0–255 scale, and what a kernel for them is judged by."""
 
-    sharp: Tensor
-    kernels: Tensor
     observed: Tensor
-    noise: Tensor
+    truth: Truth
 
 
 def _draw(shares: dict[str, float], count: int, random: Generator) -> list[str]:
@@ -51,8 +46,7 @@ def _parameters(kind: str, random: Generator) -> list[float]:
     widths = np.sqrt(random.uniform(0.2**2, widest**2, 2)) if random.random() < 0.5 else random.uniform(0.2, widest, 2)
     if random.random() < (0.8 if reduced else 0.25):
         widths[1] = widths[0]
-    angle = random.uniform(0, np.pi)
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    turn = random_turn(random)
     root = turn * widths @ turn.T
     return [root[0, 0], root[1, 1], root[0, 1], reduced, 0]
 
@@ -84,41 +78,8 @@ def _kernels(count: int, scale: int, random: Generator) -> Tensor:
     return normalised(kernels)
 
 
-def _softened(patch: Tensor, random: Generator) -> Tensor:
-    """``(H, H)`` as a softer lens would have taken it, or with much of it out of focus, or as it is."""
-    soft, shallow = random.random() < SOFT_SHARE, random.random() < SHALLOW_SHARE
-    if not (soft or shallow):
-        return patch
-    exponent = -2 * np.pi**2 * (torch.fft.fftfreq(len(patch))[:, None] ** 2 + torch.fft.rfftfreq(len(patch)) ** 2)
-    spectrum = torch.fft.rfft2(patch)
-    if soft:
-        sigma = random.uniform(0.3, 0.75)
-        # Cameras and editors sharpen, which restores the middle frequencies but not the highest.
-        sharpening = random.uniform(0, 1.2) * (random.random() < 0.5)
-        lens = (exponent * sigma**2 * (1 + sharpening)).exp()
-        spectrum = spectrum * (lens * (1 + sharpening * (1 - lens)))
-        patch = torch.fft.irfft2(spectrum, patch.shape)
-    if shallow:
-        background = torch.fft.irfft2(spectrum * (exponent * random.uniform(1.5, 6) ** 2).clamp_min(-30).exp())
-        depth = torch.tensor(random.standard_normal((1, 1, 4, 4)), dtype=torch.float32)
-        depth = F.interpolate(depth - depth.quantile(random.uniform(0.2, 0.6)), patch.shape, mode="bilinear")
-        patch = patch.lerp(background, (4 * depth[0, 0]).clamp(0, 1))
-    if random.random() < GRAINY_SHARE:
-        grain = torch.from_numpy(random.standard_normal(patch.shape, dtype=np.float32))
-        patch = patch + np.exp(random.uniform(np.log(0.4), np.log(4))) * grain
-    return patch
-
-
-def _original(image: Tensor, side: int, random: Generator) -> Tensor:
-    """``(side, side)`` from the image, under another tone curve and perhaps with stripes or softer."""
-    patch = random_patches([image], 1, side, random)[0].clamp_min(0) / 255
-    patch = (255 * random.uniform(0.65, 1.1) * (patch + 0.02) ** np.exp(random.uniform(-0.4, 0.4))).clamp_max(255)
-    if random.random() < NEGATIVE_SHARE:
-        patch = 255 - patch
-    return _softened(varied(patch, STRIPED_SHARE, 0, random)[0].clamp(0, 255), random)
-
-
-def _corrupted(clean: Tensor, kind: str, random: Generator) -> Tensor:
+def corrupted(clean: Tensor, kind: str, random: Generator) -> Tensor:
+    """``(h, w)`` on the 0–255 scale, with one of the kinds of noise in `NOISE_SHARES`."""
     if kind == "none":
         return clean
     if kind == "colour rounding":
@@ -134,20 +95,22 @@ def _corrupted(clean: Tensor, kind: str, random: Generator) -> Tensor:
     return torch.tensor(pixels, dtype=torch.float32)
 
 
-def random_kernel_batch(images: Sequence[Tensor], count: int, side: int, scale: int, random: Generator) -> KernelBatch:
-    """``count`` inputs of ``side × side`` pixels, from those grey images that are large enough."""
-    span = scale * (side + 2 * MARGIN)
-    large = [image for image in images if min(image.shape) >= span]
-    if not large:
-        raise ValueError(f"the kernel network needs images of at least {span}×{span} pixels, and none is that large")
-    sharp = torch.stack([_original(image, span, random) for image in drawn_by_size(large, count, random)])
-    kernels = _kernels(count, scale, random)
-    blurred = torch.fft.irfft2(torch.fft.rfft2(sharp) * torch.fft.rfft2(kernels, (span, span)), (span, span))
-    clean = blurred.roll((-(kernels.shape[1] // 2),) * 2, (1, 2))[:, ::scale, ::scale]
-    kinds = _draw(NOISE_SHARES, count, random)
-    observed = torch.stack([_corrupted(image, kind, random) for image, kind in zip(clean, kinds, strict=True)])
-    # JPEG's blocks may start anywhere in a tile.
-    top, left = MARGIN + random.integers(-1, 2, 2)
-    inner = slice(scale * MARGIN, -scale * MARGIN)
-    observed, clean = (part[:, top : top + side, left : left + side] for part in (observed, clean))
-    return KernelBatch(sharp[:, inner, inner], kernels, observed, (observed - clean).square().mean((1, 2)))
+def random_kernel_batches(
+    images: Sequence[Tensor], count: int, side: int, scale: int, random: Generator
+) -> list[KernelBatch]:
+    """`REPEATS` batches of ``count`` inputs, about ``side`` pixels wide, which share their originals."""
+    # A multiple of 16 suits the Fourier transform.
+    span = 16 * math.ceil(scale * (side + 2 * REACH + 1) / 16)
+    sharp = torch.stack([random_original(image, span, random) for image in drawn_by_size(images, count, random)])
+    kernels = _kernels(count * REPEATS, scale, random).unflatten(0, (count, REPEATS))
+    reduced = [F.conv2d(one[None], own[:, None], stride=scale) for one, own in zip(sharp, kernels, strict=True)]
+    originals = describe_originals(F.pad(sharp, (-scale * (REACH - 1),) * 4), scale)
+    batches = []
+    for clean, used in zip(torch.stack(reduced, 1), kernels.transpose(0, 1), strict=True):
+        kinds = _draw(NOISE_SHARES, count, random)
+        observed = torch.stack([corrupted(image, kind, random) for image, kind in zip(clean, kinds, strict=True)])
+        truth = Truth(scale, *originals, used, (observed - clean).square().mean((1, 2)))
+        # JPEG's blocks may start anywhere in a tile.
+        top, left = random.integers(3, size=2)
+        batches.append(KernelBatch(observed[:, top:, left:], truth))
+    return batches

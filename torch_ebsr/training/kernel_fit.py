@@ -1,123 +1,119 @@
 """Training the kernel network on the error that its kernel would cause in the image."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.random import Generator
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, IterableDataset
 from tqdm import tqdm
 
+from ..estimation.edge_features import Features, read_features
 from ..estimation.kernel_network import SCALES, KernelNetwork
 from ..estimation.smooth_family import smooth_kernels
-from .kernel_data import KernelBatch, random_kernel_batch
+from .kernel_data import KernelBatch, random_kernel_batches
+from .kernel_loss import Truth, excess_error, response_error
 from .optimizer import Optimizer
+from .shake_data import ShakeBatch, random_shake_batches
 
-# The side of the inputs, and how many make a step, from each share of the run on. Small inputs teach fastest.
-# Large ones teach the network to search a whole image for its sharpest edges.
-STAGES = {0.0: (24, 48), 0.35: (36, 32), 0.7: (60, 16), 0.9: (96, 10)}
-# A trained network is refined on large inputs alone. These take turns, at a lower rate and a lower, steady weight on
-# the response's error.
-REFINING, REFINING_RATE, REFINING_WEIGHT = ((64, 12), (96, 8)), 0.35, 0.2
+BATCH = 32
 # The original's own blur confuses most at small scales.
-SCALE_SHARES = (0.45, 0.33, 0.22)
-# Frequencies for each axis of the input's spectrum.
-GRID = 12
-# The solver leaves about this share of the error of a Wiener filter, and lets as much noise through as one would that
-# expected this share of the noise.
-SOLVER_SHARE = 0.6
-# Variances on the 0–255 scale: the least noise that the solver assumes, and an error too small to matter.
-LEAST_NOISE, LEAST_ERROR = 0.08, 0.4
-RESPONSE_WEIGHT = 3.0
+SCALE_SHARES = (0.38, 0.37, 0.25)
+# The least and the greatest side of the inputs, for each of the scales.
+SIDES = {2: (48, 150), 3: (44, 120), 4: (40, 100)}
+# Batches that share their originals are shuffled among this many such groups.
+SHUFFLED_GROUPS = 12
+# The worker keeps this many batches ready, for the time in which it makes the next groups.
+PREFETCHED = 64
+PEAK_RATE, WARM_UP = 0.6, 30
+# The response's error is the steadier teacher, but it is blind to what a mistake costs. So its weight fades.
+FIRST_RESPONSE_WEIGHT, LAST_RESPONSE_WEIGHT = 2.2, 0.2
+# A trained network is refined at this share of the rate, and with the last of those weights.
+REFINING_RATE = 0.6
+# The share of the batches that teach it to tell blurred from sharp, and the side of their inputs.
+JUDGING_SHARE, JUDGING_SIDE = 0.15, 144
 MAX_GRADIENT_NORM = 0.3
-VALIDATION_BATCHES = 30
+VALIDATION_GROUPS = 30
 
 
-def _by_alias(spectrum: Tensor) -> Tensor:
-    """``(N, s·GRID, s·GRID)`` as ``(N, s², GRID²)``: the frequencies that decimation folds onto each other."""
-    return spectrum.unflatten(2, (-1, GRID)).unflatten(1, (-1, GRID)).transpose(2, 3).flatten(3).flatten(1, 2)
-
-
-def _power(sharp: Tensor, side: int) -> Tensor:
-    """Welch's estimate of the power spectrum, whose mean is the variance within a window."""
-    blocks = sharp.unfold(1, side, side).unfold(2, side, side).flatten(1, 2)
-    taper = torch.hann_window(side + 1)[1:].sqrt()
-    window = taper[:, None] * taper
-    spectra = torch.fft.fft2((blocks - blocks.mean((2, 3), keepdim=True)) * window)
-    return (spectra.real.square() + spectra.imag.square()).mean(1) / window.square().sum()
-
-
-def _response(kernels: Tensor, side: int) -> Tensor:
-    """The frequency response of kernels that are symmetric about their middle."""
-    taps = torch.arange(kernels.shape[-1]) - (kernels.shape[-1] - 1) / 2
-    phase = 2 * math.pi * torch.fft.fftfreq(side)[:, None] * taps
-    return phase.cos() @ kernels @ phase.cos().T - phase.sin() @ kernels @ phase.sin().T
-
-
-def excess_error(kernels: Tensor, batch: KernelBatch, scale: int) -> Tensor:
-    """The squared error that ``kernels`` add to a Wiener filter's result, relative to that with the true kernels.
-
-    A kernel that is too wide amplifies without bound, while one that is too narrow at worst leaves the blur. So
-    a network that is trained on this errs narrow.
-    """
-    power = _by_alias(_power(batch.sharp, scale * GRID)) / scale**2
-    noise = (SOLVER_SHARE * batch.noise).clamp_min(LEAST_NOISE)[:, None, None]
-    responses = torch.stack([_by_alias(_response(part, scale * GRID)) for part in (batch.kernels, kernels)])
-    observed = (responses.square() * power).sum(2, keepdim=True) + noise
-    best, used = responses * power / observed
-    least = (power - best.square() * observed[0]).sum(1).mean(1)
-    return ((used - best).square() * observed[0]).sum(1).mean(1) / (SOLVER_SHARE * least + LEAST_ERROR)
-
-
-def response_error(kernels: Tensor, batch: KernelBatch, scale: int) -> Tensor:
-    """The mean error of the logarithm of the frequency response, over the frequencies that the input can show."""
-    frequencies = scale * torch.fft.fftfreq(scale * GRID)
-    shown = frequencies[:, None].hypot(frequencies) < 0.55
-    used, true = ((_response(part, scale * GRID)[:, shown].abs() + 0.05).log() for part in (kernels, batch.kernels))
-    return ((used - true).square().mean(1) + 1e-3).sqrt()
-
-
-def _trial(
-    network: KernelNetwork, images: Sequence[Tensor], side: int, count: int, random: Generator
-) -> tuple[Tensor, KernelBatch, int]:
-    """The network's kernels for a random batch, the batch, and its scale."""
+def _group(images: Sequence[Tensor], random: Generator) -> list[KernelBatch]:
     scale = int(random.choice(SCALES, p=SCALE_SHARES))
-    batch = random_kernel_batch(images, count, side, scale, random)
-    between_pixels = batch.kernels.shape[1] % 2 == 0
-    return smooth_kernels(network(batch.observed[:, None], scale), (scale, scale), (between_pixels,) * 2), batch, scale
+    return random_kernel_batches(images, BATCH, int(random.integers(*SIDES[scale])), scale, random)
+
+
+class _Problems(IterableDataset[tuple[Features, Truth | Tensor]]):
+    """Batches without end, with the truth about their kernels or whether they are blurred."""
+
+    def __init__(self, images: Sequence[Tensor], seeds: list[int]) -> None:
+        self.images, self.seeds = images, seeds
+
+    def __iter__(self) -> Iterator[tuple[Features, Truth | Tensor]]:
+        random = np.random.default_rng(self.seeds)
+        while True:
+            batches: list[KernelBatch | ShakeBatch] = []
+            for judging in random.random(SHUFFLED_GROUPS) < JUDGING_SHARE:
+                if judging:
+                    batches += random_shake_batches(self.images, BATCH, JUDGING_SIDE, random)
+                else:
+                    batches += _group(self.images, random)
+            for index in random.permutation(len(batches)):
+                observed, truth = batches[index]
+                yield read_features(observed[:, None]), truth
+
+
+def predicted_kernels(network: KernelNetwork, features: Features, truth: Truth) -> Tensor:
+    """The network's kernels, on the grid of the true ones."""
+    between_pixels = truth.kernels.shape[1] % 2 == 0
+    return smooth_kernels(network(features, truth.scale), (truth.scale,) * 2, (between_pixels,) * 2)
 
 
 @torch.no_grad()
 def validation_loss(network: KernelNetwork, images: Sequence[Tensor]) -> float:
-    """The mean loss of PSNR in dB that `excess_error` predicts, on the same large inputs at every call."""
+    """The mean loss of PSNR in dB that `excess_error` predicts, on the same inputs at every call."""
     random = np.random.default_rng(0)
-    trials = (_trial(network, images, *STAGES[max(STAGES)], random) for _ in range(VALIDATION_BATCHES))
-    excess = torch.cat([excess_error(*trial) for trial in trials])
-    return round(float(10 * (1 + excess).log10().mean()), 3)
+    excess = [
+        excess_error(predicted_kernels(network, read_features(observed[:, None]), truth), truth)
+        for _ in range(VALIDATION_GROUPS)
+        for observed, truth in _group(images, random)
+    ]
+    return round(float(10 * (1 + torch.cat(excess)).log10().mean()), 3)
 
 
-def _schedule(step: int, steps: int, refine: bool) -> tuple[tuple[int, int], float, float]:
-    """The side and number of a step's inputs, its rate after the warm-up, and the weight of the response's error."""
-    left = 1 - step / steps
-    if refine:
-        return REFINING[step % len(REFINING)], REFINING_RATE * left, REFINING_WEIGHT
-    # The response's error is the steadier teacher, but it is blind to what a mistake costs, so it fades.
-    return STAGES[max(start for start in STAGES if start <= step / steps)], min(left / 0.8, 1), RESPONSE_WEIGHT * left
+def _loss(network: KernelNetwork, features: Features, truth: Truth | Tensor, response_weight: float) -> Tensor:
+    if isinstance(truth, Tensor):
+        return F.binary_cross_entropy_with_logits(network.blur_odds(features), truth)
+    kernels = predicted_kernels(network, features, truth)
+    # The root punishes a rare, gross over-sharpening more than the logarithm of PSNR would.
+    return ((1 + excess_error(kernels, truth)).sqrt() + response_weight * response_error(kernels, truth)).mean()
 
 
 def train_kernel_network(
-    network: KernelNetwork, images: Sequence[Tensor], steps: int, seed: int, *, refine: bool = False
+    network: KernelNetwork,
+    images: Sequence[Tensor],
+    steps: int,
+    seed: int,
+    *,
+    refine: bool = False,
+    worker: bool = False,
 ) -> None:
-    """Fit ``network`` in place to grey images on the 0–255 scale. Set ``refine`` if it has been trained before."""
-    optimizer = Optimizer(network)
-    for step in tqdm(range(steps), "training", unit="step", disable=None):
-        inputs, rate, weight = _schedule(step, steps, refine)
-        trial = _trial(network, images, *inputs, np.random.default_rng([seed, step, refine]))
-        # The root punishes a rare, gross over-sharpening more than the logarithm of PSNR would.
-        ((1 + excess_error(*trial)).sqrt() + weight * response_error(*trial)).mean().backward()
-        if torch.nn.utils.clip_grad_norm_(network.parameters(), MAX_GRADIENT_NORM).isfinite():
-            optimizer.advance(rate * min((step + 1) / 30, 1))
+    """Fit ``network`` in place to grey images on the 0–255 scale.
+
+    Set ``refine`` if it has been trained before. With ``worker``, a second process makes the batches.
+    """
+    layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
+    optimizer = Optimizer(network, dense=[layer for layer in layers if layer not in (network.decode, network.judge)])
+    problems = _Problems(images, [seed, 1 + refine])
+    batches = DataLoader(problems, None, num_workers=int(worker), prefetch_factor=PREFETCHED if worker else None)
+    rate, first = (REFINING_RATE * PEAK_RATE, LAST_RESPONSE_WEIGHT) if refine else (PEAK_RATE, FIRST_RESPONSE_WEIGHT)
+    for step, (features, truth) in zip(
+        tqdm(range(steps), "training", unit="step", disable=None), batches, strict=False
+    ):
+        left = 1 - step / steps
+        _loss(network, features, truth, LAST_RESPONSE_WEIGHT + (first - LAST_RESPONSE_WEIGHT) * left**2).backward()
+        if nn.utils.clip_grad_norm_(network.parameters(), MAX_GRADIENT_NORM).isfinite():
+            optimizer.advance(rate * min((step + 1) / WARM_UP, left / 0.8, 1))
         else:
             optimizer.zero_grad()
             tqdm.write(f"step {step} is skipped: its gradient is not finite")

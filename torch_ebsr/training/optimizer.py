@@ -1,6 +1,6 @@
 """The optimiser: orthogonalised momentum (Muon; Jordan et al., 2024) for convolution layers, and Adam for the rest."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 import torch
@@ -32,11 +32,16 @@ def _orthogonalise_tied(layers: TiedLayers, update: Tensor) -> Tensor:
 
 
 class Optimizer(torch.optim.Adam):
-    """`torch.optim.Muon` takes only matrices and computes in bfloat16, which is very slow on most CPUs."""
+    """`torch.optim.Muon` takes only matrices and computes in bfloat16, which is very slow on most CPUs.
 
-    def __init__(self, module: nn.Module, ties: Mapping[str, Ties] | None = None) -> None:
+    The linear layers in ``dense`` are treated as convolution layers are.
+    """
+
+    def __init__(
+        self, module: nn.Module, ties: Mapping[str, Ties] | None = None, dense: Iterable[nn.Linear] = ()
+    ) -> None:
         self.ties = [(module.get_parameter(name), tie) for name, tie in (ties or {}).items()]
-        self.matrices: list[tuple[Tensor, Callable[[Tensor], Tensor]]] = []
+        self.matrices: list[tuple[Tensor, Callable[[Tensor], Tensor]]] = [(one.weight, _orthogonalise) for one in dense]
         for layer in module.modules():
             if isinstance(layer, nn.Conv2d):
                 self.matrices.append((layer.weight, _orthogonalise))
