@@ -6,8 +6,8 @@ import torch
 from scipy import signal, stats
 
 from torch_ebsr import EBSRSolver, estimate_kernel
-from torch_ebsr.estimation.kernel_evidence import overshoot_share
-from torch_ebsr.estimation.smooth_kernel import shipped_network
+from torch_ebsr.estimation.kernel_evidence import fine_contrast, overshoot_share
+from torch_ebsr.estimation.smooth_kernel import MOST_CONTRAST, shipped_network
 from torch_ebsr.evaluation.degradations import through_jpeg
 from torch_ebsr.files import read_picture
 
@@ -94,6 +94,22 @@ def test_a_sharp_image_is_not_taken_for_shaken(astronaut):
 @pytest.mark.parametrize("name", ["barbara", "coastguard"])
 def test_stripes_and_waves_are_not_taken_for_shake(name, data):
     assert estimate_kernel(read_picture(data / "Set14" / f"{name}.bmp").pixels, 1, "motion").max() == 1
+
+
+def test_fine_contrast_counts_stripes_but_not_edges_or_noise(astronaut):
+    kernel = torch.tensor(np.outer(*[signal.windows.gaussian(11, 0.7)] * 2))
+    kernel /= kernel.sum()
+    soft = torch.tensor(signal.fftconvolve(255 * astronaut[1], kernel, "valid")).float()[None]
+    striped = soft.clone()
+    striped[:, :30, :30] += 20 * (2.8 * torch.arange(30)).cos()
+    plain, noisy = (fine_contrast(soft + noise * torch.randn_like(soft), kernel) for noise in (0, 10))
+    assert max(plain, noisy) < MOST_CONTRAST < fine_contrast(striped, kernel)
+
+
+def test_the_aliased_stripes_of_a_soft_original_are_not_sharpened(data):
+    sharp, solver = read_picture(data / "Set14" / "barbara.bmp").pixels / 255, EBSRSolver(2)
+    small = rounded(solver.degrade(sharp))
+    assert error(solver(small, estimate_kernel(small, 2)), sharp) < 1.12 * error(solver(small), sharp)
 
 
 def test_only_a_blur_that_did_not_happen_overshoots(astronaut):

@@ -77,9 +77,14 @@ def _shape_and_level(logarithms: Tensor) -> Tensor:
     return torch.cat([logarithms - level, 0.5 * level], -1)
 
 
-def _spectrum(tiles: Tensor) -> Tensor:
+def window_energies(tiles: Tensor) -> Tensor:
+    """``(N, windows, F)``: the energy at each of `CYCLES`, all over the tiles ``(N, T, h, w)``."""
     windows = tiles.unfold(2, WAVE, CELL).unfold(3, WAVE, CELL).reshape(len(tiles), -1, WAVE**2)
-    energies = _energies(F.linear(windows, WAVES))
+    return _energies(F.linear(windows, WAVES))
+
+
+def _spectrum(tiles: Tensor) -> Tensor:
+    energies = window_energies(tiles)
     turned = torch.tensor(_turned_cycles(), device=tiles.device)
     # The mean of the logarithm follows the quiet windows, and so the noise. The other follows the strong edges.
     return torch.cat(

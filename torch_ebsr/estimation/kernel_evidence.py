@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .edge_features import CYCLES, WAVE, window_energies
+
 # An image is flat, or an even ramp, if its second differences over this many pixels are no more than rounding leaves.
 FLAT_LAG, FLAT_BEND = 4, 2.01
 # Neighbouring pixels of a photograph correlate by far more than this, even under strong noise.
@@ -19,8 +21,8 @@ REGION_CELLS = 64
 CLIPPED = 250.0
 # A Wiener filter with this ratio of noise to signal leaves few pixels this far beyond black or white.
 WIENER_NOISE, OVERSHOOT = 0.01, 20.0
-# It amplifies noise up to five times, so noise alone may overshoot by this many standard deviations.
-NOISE_OVERSHOOT = 15.0
+# Detail is fine above this many cycles per pixel. Noise alone reaches this many times its median amplitude.
+FINE, NOISE_PEAK = 0.38, 3.0
 
 
 def lack_of_evidence(tiles: Tensor, least_side: int) -> str | None:
@@ -64,17 +66,32 @@ def richest_region(image: Tensor, side: int) -> Tensor:
     return image[top : top + side, left : left + side]
 
 
-def overshoot_share(image: Tensor, kernel: Tensor, noise_std: float = 0.0) -> float:
-    """The share of the pixels of ``(..., h, w)`` that undoing an odd, square ``kernel`` takes beyond black or white.
+def overshoot_share(image: Tensor, kernel: Tensor) -> float:
+    """The share of pixels that undoing an odd, square ``kernel`` takes well beyond black or white.
 
     It is large if the image has contrast that could not have survived that blur.
     """
     side = len(kernel)
     padded = F.pad(image[None], (side,) * 4, "reflect")[0]
-    response = torch.fft.rfft2(kernel.to(image), padded.shape[-2:])
+    response = torch.fft.rfft2(kernel.to(image), padded.shape)
     inverse = (1 + WIENER_NOISE) * response.conj() / (response.abs().square() + WIENER_NOISE)
     # The result is shifted by the kernel's radius, so this cuts that much from each side of the image.
     inner = slice(side, 1 - 2 * side)
-    restored = torch.fft.irfft2(torch.fft.rfft2(padded) * inverse, padded.shape[-2:])[..., inner, inner]
-    beyond = (restored - restored.clamp(min(float(image.min()), 0), max(float(image.max()), 255))).abs()
-    return float((beyond > max(OVERSHOOT, NOISE_OVERSHOOT * noise_std)).float().mean())
+    restored = torch.fft.irfft2(torch.fft.rfft2(padded) * inverse, padded.shape)[inner, inner]
+    return float(((restored - restored.clamp(0, 255)).abs() > OVERSHOOT).float().mean())
+
+
+def fine_contrast(tiles: Tensor, kernel: Tensor) -> float:
+    """The strongest fine detail in ``(T, h, w)`` once a symmetric ``kernel`` is undone, relative to the image's range.
+
+    It is large if the image has stripes or ripples that could hardly have survived that blur.
+    """
+    frequencies = tiles.new_tensor(CYCLES) / WAVE
+    fine = frequencies.norm(dim=1) > FINE
+    amplitudes = window_energies(tiles[None])[0].sqrt()
+    peaks = amplitudes.amax(0) - NOISE_PEAK * amplitudes[:, fine].median(0).values.min()
+    taps = torch.arange(len(kernel), device=tiles.device).to(tiles) - len(kernel) // 2
+    phases = 2 * math.pi * torch.cartesian_prod(taps, taps) @ frequencies.T
+    response = (kernel.to(tiles).flatten() @ phases.cos()).abs()
+    restored = peaks * response / (response.square() + WIENER_NOISE)
+    return float(restored[fine].max() / (tiles.max() - tiles.min()))

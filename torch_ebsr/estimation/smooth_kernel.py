@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .edge_features import read_features
-from .kernel_evidence import overshoot_share
+from .kernel_evidence import fine_contrast
 from .kernel_network import SCALES, KernelNetwork, load_network
 from .smooth_family import normalised, smooth_kernels
 
@@ -17,9 +17,9 @@ PIXELS, TILE = 256**2, 64
 # At large scales the solver minds a wide kernel more than the training loss expects. These factors on the width, one
 # for each of SCALES, come from whole solves of held-out training images.
 NARROWING = (1.0, 0.98, 0.965)
-# While undoing the kernel makes more than this share of the pixels overshoot, it is narrowed by one more factor.
-# No held-out training image comes above that share.
-MOST_OVERSHOOT, RETREATS = 0.0025, 0.9 ** np.arange(8)
+# A kernel that implies more `fine_contrast` than this is narrowed by the factor. Either the original itself was soft
+# and its stripes have aliased, or the image was enlarged and clipped. Undoing the whole blur would ring in both cases.
+MOST_CONTRAST, RETREAT = 0.65, 0.6
 # Outer rows and columns that together weigh less than this are set to zero, which saves the solver time.
 NEGLIGIBLE = 5e-4
 # A kernel whose second singular value is below this share of the first is made separable, which saves more.
@@ -43,25 +43,12 @@ def _simplified(kernel: Tensor) -> Tensor:
     return normalised(kernel)
 
 
-def _safe_factor(tiles: Tensor, parameters: Tensor) -> float:
-    """The factor on the width that avoids ringing. Edges that were enlarged and then clipped look blurred, but ring."""
-    # The finest diagonal detail of a blurred image is mostly noise, and its median size is 1.35 deviations.
-    noise_std = float(tiles.diff(dim=1).diff(dim=2).abs().median()) / 1.35
-    for factor in RETREATS:
-        narrowed = torch.cat([factor * parameters[:3], parameters[3:]])
-        if (
-            overshoot_share(tiles, smooth_kernels(narrowed[None], (1, 1), (False, False))[0], noise_std)
-            <= MOST_OVERSHOOT
-        ):
-            break
-    return float(factor)
-
-
 def estimate_smooth(tiles: Tensor, scale: tuple[float, float], between_pixels: tuple[bool, bool]) -> Tensor:
     """The kernel on the output grid, from float32 tiles ``(T, h, w)`` on the CPU and on the 0–255 scale."""
     parameters = shipped_network()(read_features(tiles[None]), min(scale))[0].double()
     parameters[:3] *= float(np.interp(min(scale), SCALES, NARROWING))
-    parameters[:3] *= _safe_factor(tiles, parameters)
+    if fine_contrast(tiles, smooth_kernels(parameters[None], (1, 1), (False, False))[0]) > MOST_CONTRAST:
+        parameters[:3] *= RETREAT
     return _simplified(smooth_kernels(parameters[None], scale, between_pixels)[0])
 
 
