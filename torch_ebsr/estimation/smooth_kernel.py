@@ -19,7 +19,7 @@ PIXELS, TILE = 256**2, 64
 NARROWING = (1.0, 0.98, 0.965)
 # A kernel that implies more `fine_contrast` than this is narrowed by the factor. Either the original itself was soft
 # and its stripes have aliased, or the image was enlarged and clipped. Undoing the whole blur would ring in both cases.
-MOST_CONTRAST, RETREAT = 0.65, 0.6
+MOST_CONTRAST, RETREAT = 1.1, 0.6
 # Outer rows and columns that together weigh less than this are set to zero, which saves the solver time.
 NEGLIGIBLE = 5e-4
 # A kernel whose second singular value is below this share of the first is made separable, which saves more.
