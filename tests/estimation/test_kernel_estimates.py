@@ -6,8 +6,8 @@ import torch
 from scipy import signal, stats
 
 from torch_ebsr import EBSRSolver, estimate_kernel
-from torch_ebsr.estimation.kernel_evidence import fine_contrast, overshoot_share
-from torch_ebsr.estimation.smooth_kernel import MOST_CONTRAST, shipped_network
+from torch_ebsr.estimation.kernel_evidence import fine_contrasts, overshoot_share
+from torch_ebsr.estimation.smooth_kernel import MOST_RESTORED, MOST_STRIPED, shipped_network
 from torch_ebsr.evaluation.degradations import through_jpeg
 from torch_ebsr.files import read_picture
 
@@ -96,14 +96,17 @@ def test_stripes_and_waves_are_not_taken_for_shake(name, data):
     assert estimate_kernel(read_picture(data / "Set14" / f"{name}.bmp").pixels, 1, "motion").max() == 1
 
 
-def test_fine_contrast_counts_stripes_but_not_edges_or_noise(astronaut):
+def test_fine_contrasts_count_stripes_and_hard_edges_but_not_noise(astronaut):
     kernel = torch.tensor(np.outer(*[signal.windows.gaussian(11, 0.7)] * 2))
     kernel /= kernel.sum()
     soft = torch.tensor(signal.fftconvolve(255 * astronaut[1], kernel, "valid")).float()[None]
-    striped = soft.clone()
-    striped[:, :30, :30] += 20 * (2.8 * torch.arange(30)).cos()
-    plain, noisy = (fine_contrast(soft + noise * torch.randn_like(soft), kernel) for noise in (0, 10))
-    assert max(plain, noisy) < MOST_CONTRAST < fine_contrast(striped, kernel)
+    limits = np.array([MOST_RESTORED, MOST_STRIPED])
+    for noise in (0, 10):
+        assert (fine_contrasts(soft + noise * torch.randn_like(soft), kernel) < limits).all()
+    soft[:, :30, :30] = 255 * (torch.arange(30) > 14)
+    assert (fine_contrasts(soft, kernel) > limits).tolist() == [True, False]
+    soft[:, :30, :30] = 128 + 40 * (2.8 * torch.arange(30)).cos()
+    assert (fine_contrasts(soft, kernel) > limits).all()
 
 
 def test_the_aliased_stripes_of_a_soft_original_are_not_sharpened(data):

@@ -21,8 +21,10 @@ REGION_CELLS = 64
 CLIPPED = 250.0
 # A Wiener filter with this ratio of noise to signal leaves few pixels this far beyond black or white.
 WIENER_NOISE, OVERSHOOT = 0.01, 20.0
-# Detail is fine above this many cycles per pixel. Noise alone reaches this many times its median amplitude.
-FINE, NOISE_PEAK = 0.38, 3.0
+# Detail is coarse below the first number of cycles per pixel, and fine above the second.
+COARSE, FINE = 0.3, 0.38
+# Noise alone reaches this many times its median amplitude.
+NOISE_PEAK = 3.0
 
 
 def lack_of_evidence(tiles: Tensor, least_side: int) -> str | None:
@@ -81,17 +83,19 @@ def overshoot_share(image: Tensor, kernel: Tensor) -> float:
     return float(((restored - restored.clamp(0, 255)).abs() > OVERSHOOT).float().mean())
 
 
-def fine_contrast(tiles: Tensor, kernel: Tensor) -> float:
-    """The strongest fine detail in ``(T, h, w)`` once a symmetric ``kernel`` is undone, relative to the image's range.
+def fine_contrasts(tiles: Tensor, kernel: Tensor) -> tuple[float, float]:
+    """The strongest fine detail in ``(T, h, w)``, above the noise and relative to the image's range, in two senses.
 
-    It is large if the image has stripes or ripples that could hardly have survived that blur.
+    The first is that of any detail once a symmetric ``kernel`` is undone. The second is that of stripes as they are:
+    unlike an edge, they have no coarse detail in the same place.
     """
     frequencies = tiles.new_tensor(CYCLES) / WAVE
-    fine = frequencies.norm(dim=1) > FINE
-    amplitudes = window_energies(tiles[None])[0].sqrt()
-    peaks = amplitudes.amax(0) - NOISE_PEAK * amplitudes[:, fine].median(0).values.min()
+    radii, amplitudes = frequencies.norm(dim=1), window_energies(tiles[None])[0].sqrt() / (tiles.max() - tiles.min())
+    fine = amplitudes[:, radii > FINE]
+    fine = fine - NOISE_PEAK * fine.median(0).values.min()
+    # The waves weaken low frequencies by this square.
+    coarse = (amplitudes / (2 * radii) ** 2)[:, radii < COARSE].amax(1, keepdim=True)
     taps = torch.arange(len(kernel), device=tiles.device).to(tiles) - len(kernel) // 2
-    phases = 2 * math.pi * torch.cartesian_prod(taps, taps) @ frequencies.T
+    phases = 2 * math.pi * torch.cartesian_prod(taps, taps) @ frequencies[radii > FINE].T
     response = (kernel.to(tiles).flatten() @ phases.cos()).abs()
-    restored = peaks * response / (response.square() + WIENER_NOISE)
-    return float(restored[fine].max() / (tiles.max() - tiles.min()))
+    return float((fine * response / (response.square() + WIENER_NOISE)).max()), float((fine - coarse).max())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .edge_features import read_features
-from .kernel_evidence import fine_contrast
+from .kernel_evidence import fine_contrasts
 from .kernel_network import SCALES, KernelNetwork, load_network
 from .smooth_family import normalised, smooth_kernels
 
@@ -17,9 +17,9 @@ PIXELS, TILE = 256**2, 64
 # At large scales the solver minds a wide kernel more than the training loss expects. These factors on the width, one
 # for each of SCALES, come from whole solves of held-out training images.
 NARROWING = (1.0, 0.98, 0.965)
-# A kernel that implies more `fine_contrast` than this is narrowed by the factor. Either the original itself was soft
-# and its stripes have aliased, or the image was enlarged and clipped. Undoing the whole blur would ring in both cases.
-MOST_CONTRAST, RETREAT = 1.1, 0.6
+# Limits on the two `fine_contrasts`. Above the first, the image was enlarged and clipped, and would ring. Above the
+# second, it has strong stripes that have probably aliased. In either case the kernel is narrowed by the factor.
+MOST_RESTORED, MOST_STRIPED, RETREAT = 1.1, 0.35, 0.6
 # Outer rows and columns that together weigh less than this are set to zero, which saves the solver time.
 NEGLIGIBLE = 5e-4
 # A kernel whose second singular value is below this share of the first is made separable, which saves more.
@@ -47,7 +47,8 @@ def estimate_smooth(tiles: Tensor, scale: tuple[float, float], between_pixels: t
     """The kernel on the output grid, from float32 tiles ``(T, h, w)`` on the CPU and on the 0–255 scale."""
     parameters = shipped_network()(read_features(tiles[None]), min(scale))[0].double()
     parameters[:3] *= float(np.interp(min(scale), SCALES, NARROWING))
-    if fine_contrast(tiles, smooth_kernels(parameters[None], (1, 1), (False, False))[0]) > MOST_CONTRAST:
+    restored, striped = fine_contrasts(tiles, smooth_kernels(parameters[None], (1, 1), (False, False))[0])
+    if restored > MOST_RESTORED or striped > MOST_STRIPED:
         parameters[:3] *= RETREAT
     return _simplified(smooth_kernels(parameters[None], scale, between_pixels)[0])
 
