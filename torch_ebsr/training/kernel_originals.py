@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
+from ..operators.boundary import extend
 from ..operators.kernels import Array
 from .degradations import add_stripes, random_patches
 
@@ -35,9 +36,8 @@ def _patch(image: Tensor, side: int, random: Generator) -> Tensor:
         grid = F.affine_grid(torch.tensor(np.c_[matrix, middle]).to(image)[None], [1, 1, side, side], False)
         image = F.grid_sample(image[None, None], grid, "bicubic", "reflection", False)[0, 0]
     elif min(image.shape) < side:
-        image = torch.from_numpy(
-            np.pad(image.numpy(), [(max(side - size, 0),) * 2 for size in image.shape], "symmetric")
-        )
+        rows, columns = (max(side - size, 0) for size in image.shape)
+        image = extend(image, (rows, rows), (columns, columns), "symmetric")
     return random_patches([image], 1, side, random)[0]
 
 
