@@ -10,10 +10,12 @@ from torch import Tensor
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import Protocol, evaluate, psnr
+from torch_ebsr.evaluation.degradations import through_jpeg
 from torch_ebsr.evaluation.panels import side_by_side
 from torch_ebsr.files import read_picture
 from torch_ebsr.observations.jpeg import Compression
 from torch_ebsr.solvers.color import YCBCR
+from torch_ebsr.solvers.compressions import coarsest_compression
 
 QUALITIES = (95, 75, 50, 30)
 
@@ -85,6 +87,25 @@ def detection(args: Namespace) -> str:
     return f"{table}\n\nTaken for JPEGs: {sum(map(bool, clean))} of {len(clean)} uncompressed inputs at ×2 to ×4."
 
 
+def resaved(args: Namespace) -> str:
+    """With "adaptive2" on Set5 and Set14 at ×2. The crop is 3 rows and 5 columns, between the two compressions."""
+    rows, solver = [], EBSRSolver(2, prior="adaptive2")
+    for first, second in ((50, 75), (50, 90), (75, 85), (75, 95)):
+        protocol, row = Protocol.named("bicubic", 2, jpeg=first), [f"{first}, then {second}"]
+        last = Compression(second, (2, 2), (0, 0))
+        for top, left in ((0, 0), (3, 5)):
+            gains = []
+            for original, small in _cases(args, "Set5", protocol) + _cases(args, "Set14", protocol):
+                original, small = original[..., 2 * top :, 2 * left :], through_jpeg(small[0, :, top:, left:], second)
+                found = coarsest_compression((255 * small).round().byte(), last)
+                if found is not last:
+                    new, old = (protocol.score(solver(small[None], jpeg=jpeg), original)[0] for jpeg in (found, last))
+                    gains.append(float(new - old))
+            row += [str(len(gains)), f"{fmean(gains):.2f} ({min(gains):+.2f})" if gains else "None"]
+        rows.append(row)
+    return markdown(["Qualities", "Found", "Gain", "Found after a crop", "Gain"], rows)
+
+
 def scales(args: Namespace) -> str:
     methods = {"Bicubic": "bicubic", **PRIORS}
     runs = [evaluate(args.data / "Set5", methods, scale=scale) for scale in (1.5, 2.5, 3.5)]
@@ -116,5 +137,5 @@ def picture(args: Namespace) -> str:
 
 
 if __name__ == "__main__":
-    sections = (classic5, enlarging, colour, detection, scales, missing, picture)
+    sections = (classic5, enlarging, colour, detection, resaved, scales, missing, picture)
     run_sections(__doc__, {section.__name__: section for section in sections})

@@ -91,6 +91,18 @@ def test_a_jpeg_is_restored_with_its_own_tables(face, tmp_path, mode, orientatio
     assert psnr(restored, original) > psnr(pixels(tmp_path / "a.jpg"), original) + 0.4
 
 
+def test_a_jpeg_that_was_saved_again_is_restored_with_its_first_tables(astronaut, tmp_path):
+    original = (255 * astronaut[:, :128, 48:176]).round().byte()
+    Picture(original).to_pil().save(tmp_path / "first.jpg", quality=40)
+    with Image.open(tmp_path / "first.jpg") as first:
+        first.save(tmp_path / "a.jpg", quality=95)
+    found, told = (
+        psnr(pixels(enlarged(tmp_path / "a.jpg", "--scale", "1", *flags, to=f"{len(flags)}.png")), original)
+        for flags in ([], ["--jpeg", "95"])
+    )
+    assert found > told + 0.4
+
+
 def test_the_jpeg_flag_overrides_the_file_and_python_keeps_its_default(face, tmp_path):
     face.save(tmp_path / "a.jpg", quality=40)
     picture = read_picture(tmp_path / "a.jpg")

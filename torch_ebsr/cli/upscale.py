@@ -25,6 +25,7 @@ from ..files.jobs import Job, plan_jobs
 from ..files.kernel_file import check_kernel_format, write_kernel
 from ..files.upscaling import inspect_picture, picture_uncertainty, upscale_picture
 from ..files.writing import check_format
+from ..solvers.compressions import coarsest_compression
 from ..solvers.single import EBSRSolver
 from ..solvers.task import Degradation
 from ..utils import distributed
@@ -85,8 +86,8 @@ def _examine(
     """The options that all pages and outputs share, with all that is estimated for them once."""
     intensity = IntensityRange.of(_pages(stack, "range", args))
     options: dict[str, Any] = {"device": device, "intensity": intensity}
-    if args.jpeg in (None, "auto") and stack.first.compression:
-        options["jpeg"] = stack.first.compression
+    if args.jpeg in (None, "auto") and (stored := stack.first.compression) and not stack.first.is_deep:
+        options["jpeg"] = coarsest_compression(stack.first.pixels, stored)
     is_blind = is_estimated(solver.kernel_name or "")
     if not (is_blind or args.photo or args.save_kernel):
         return options, None

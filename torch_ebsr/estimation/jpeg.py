@@ -18,6 +18,7 @@ from ..observations.compression import STANDARD_TABLES, Compression
 from ..operators.blocks import BLOCK, DCT, stored_samples
 from ..operators.kernels import Array, as_tensor
 from .jpeg_clipping import find_despite_clipping
+from .jpeg_earlier import WINDOWS, find_earlier_tables
 
 GRID_WINDOWS, TABLE_BLOCKS, CHROMA_SIDE = 96, 1024, 256
 # The deviation of a coefficient from its multiple, and the share of coefficients that clipping moved further.
@@ -173,3 +174,13 @@ def find_compression(planes: Tensor, clipped: Tensor, given: Compression | None 
     if not (found.subsampling and found.offset):
         found = _find_chroma_grid(planes[1:], offset, found)
     return found if given or found.is_standard else _with_chroma_table(planes[1:], found)
+
+
+def find_coarsest(planes: Tensor, clipped: Tensor, last: Compression) -> Compression:
+    """A coarser compression from before the ``last``, or else that one. Arguments are as in `find_compression`."""
+    windows = _windows(planes[0].masked_fill(clipped, torch.nan), 2 * BLOCK - 1, (0, 0), WINDOWS)
+    found = find_earlier_tables(windows, last)
+    if found is None or len(planes) == 1:
+        return found or last
+    assert found.offset
+    return _find_chroma_grid(planes[1:], found.offset, Compression(found.tables))

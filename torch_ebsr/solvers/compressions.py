@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..estimation.jpeg import find_compression
+from ..estimation.jpeg import find_coarsest, find_compression
 from ..observations.compression import Compression
 from ..operators.filling import fill
 from ..utils import checks
@@ -17,6 +17,8 @@ from .color import YCBCR
 JpegLike = int | str | Compression | Tensor | Sequence[Any] | dict[int, Any] | np.ndarray | None
 #: For one image: its compression as far as it is known, "auto", or None for none.
 JpegSetting = Compression | str | None
+# An earlier compression is sought in this much of a large picture, which bounds the memory.
+SEARCHED_SIDE = 2048
 
 
 def _setting(jpeg: Any) -> JpegSetting:
@@ -60,23 +62,40 @@ def written_out(setting: JpegSetting) -> Any:
     return {**vars(setting), "tables": setting.tables.tolist()} if isinstance(setting, Compression) else setting
 
 
-def _complete(
-    image: Tensor, setting: JpegSetting, data_range: checks.DataRange, valid: Tensor | None
-) -> Compression | None:
-    given = setting if isinstance(setting, Compression) else None
-    is_colour = len(image) == 3
-    if setting is None or (given and given.offset and (given.subsampling or not is_colour)):
-        return given
-    if not may_read(image):
-        if given is None and has_values(image):
-            raise ValueError("fixed_steps never reads the image on the host, so jpeg cannot be 'auto': give a quality")
-        return given and Compression(given.tables, given.subsampling or (2, 2), given.offset or (0, 0))
+def _evidence(image: Tensor, data_range: checks.DataRange, valid: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The planes in JPEG's own levels, and the pixels that are clipped or missing."""
     black, white = checks.value_range(image, data_range)
     levels = (image.detach().to(working_dtype(image.dtype)) - black).float() * (255 / (white - black)) - 128
     unusable = (levels < -127.5) | (levels > 126.5)
     if valid is not None:
         levels, unusable = fill(levels, valid), unusable | ~valid
-    return find_compression(YCBCR.split(levels) if is_colour else levels[:1], unusable.any(0), given)
+    return YCBCR.split(levels) if len(image) == 3 else levels[:1], unusable.any(0)
+
+
+def _complete(
+    image: Tensor, setting: JpegSetting, data_range: checks.DataRange, valid: Tensor | None
+) -> Compression | None:
+    given = setting if isinstance(setting, Compression) else None
+    if setting is None or (given and given.offset and (given.subsampling or len(image) != 3)):
+        return given
+    if not may_read(image):
+        if given is None and has_values(image):
+            raise ValueError("fixed_steps never reads the image on the host, so jpeg cannot be 'auto': give a quality")
+        return given and Compression(given.tables, given.subsampling or (2, 2), given.offset or (0, 0))
+    evidence = _evidence(image, data_range, valid)
+    found = find_compression(*evidence, given)
+    return find_coarsest(*evidence, found) if found and not given else found
+
+
+def coarsest_compression(pixels: Tensor, last: Compression) -> Compression:
+    """The compression that harmed ``(C, h, w)`` uint8 pixels most: that of their file, ``last``, or an earlier one.
+
+    A JPEG that was saved again at a higher quality keeps the artefacts of the first time, which its file does not tell.
+    """
+    # A corner at a multiple of 32 keeps every block grid in its place.
+    top, left = (max(side - SEARCHED_SIDE, 0) // 64 * 32 for side in pixels.shape[1:])
+    middle = pixels[:, top : top + SEARCHED_SIDE, left : left + SEARCHED_SIDE]
+    return find_coarsest(*_evidence(middle, 1.0, None), last)
 
 
 def compressions(
