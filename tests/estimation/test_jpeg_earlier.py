@@ -52,6 +52,10 @@ def test_pictures_without_evidence_keep_their_own_compression():
         assert coarsest(image, 90).quality == 90
 
 
+def test_a_picture_that_is_no_jpeg_has_no_compression(astronaut):
+    assert compressions.coarsest_compression((255 * astronaut).byte(), None) is None
+
+
 def test_the_grid_found_in_the_middle_of_a_large_picture_holds_for_all_of_it(astronaut, monkeypatch):
     monkeypatch.setattr(compressions, "SEARCHED_SIDE", 150)
     found = coarsest(compress(astronaut, 50)[:, 3:, 13:], 95)

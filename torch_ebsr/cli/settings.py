@@ -12,7 +12,7 @@ from ..solvers.base import Solver
 from ..solvers.sizes import MAX_SCALE
 from .options import KERNEL_HELP, kernel_from, solver_options
 
-# What `--photo` stands for. The noise is estimated anyway, and a JPEG file's own tables come before "auto".
+# What `--photo` stands for. The noise is estimated anyway, and for a JPEG file "auto" starts from its own tables.
 PHOTO = {"prior": BEST_PRIOR, "kernel": "auto", "jpeg": "auto", "color": "all", "boundary": "open"}
 
 
@@ -63,7 +63,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         "--jpeg",
         type=jpeg_from,
         metavar="HOW",
-        help="off, a quality, or auto to find it in the pixels (default: a JPEG file's own tables)",
+        help="off, a quality, or auto to find it in the pixels (default: a JPEG file's own, or a coarser earlier one)",
     )
     model.add_argument(
         "--align", choices=ALIGNMENTS, default="center", help="where in its block an input pixel lies (default: center)"

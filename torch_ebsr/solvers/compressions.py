@@ -87,11 +87,14 @@ def _complete(
     return find_coarsest(*evidence, found) if found and not given else found
 
 
-def coarsest_compression(pixels: Tensor, last: Compression) -> Compression:
+def coarsest_compression(pixels: Tensor, last: Compression | None) -> Compression | None:
     """The compression that harmed ``(C, h, w)`` uint8 pixels most: that of their file, ``last``, or an earlier one.
 
     A JPEG that was saved again at a higher quality keeps the artefacts of the first time, which its file does not tell.
+    A picture that is no JPEG has None for ``last``, and gets None.
     """
+    if last is None:
+        return None
     # A corner at a multiple of 32 keeps every block grid in its place.
     top, left = (max(side - SEARCHED_SIDE, 0) // 64 * 32 for side in pixels.shape[1:])
     middle = pixels[:, top : top + SEARCHED_SIDE, left : left + SEARCHED_SIDE]
