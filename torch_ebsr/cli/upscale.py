@@ -86,8 +86,8 @@ def _examine(
     """The options that all pages and outputs share, with all that is estimated for them once."""
     intensity = IntensityRange.of(_pages(stack, "range", args))
     options: dict[str, Any] = {"device": device, "intensity": intensity}
-    if args.jpeg in (None, "auto") and (stored := stack.first.compression) and not stack.first.is_deep:
-        options["jpeg"] = coarsest_compression(stack.first.pixels, stored)
+    if args.jpeg in (None, "auto") and stack.first.compression:
+        options["jpeg"] = coarsest_compression(stack.first.pixels, stack.first.compression)
     is_blind = is_estimated(solver.kernel_name or "")
     if not (is_blind or args.photo or args.save_kernel):
         return options, None
