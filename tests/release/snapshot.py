@@ -6,8 +6,10 @@ the path: ``PYTHONPATH=CHECKOUT python tests/release/snapshot.py tests/release/C
 
 import argparse
 import ast
+import gzip
 import importlib
 import inspect
+import io
 import json
 import pickle
 import pkgutil
@@ -18,6 +20,7 @@ from unittest import mock
 
 import numpy as np
 import torch
+from PIL import Image
 
 import torch_ebsr
 from torch_ebsr import EBSRSolver, NBSRSolver
@@ -26,7 +29,7 @@ from torch_ebsr.evaluation import evaluate
 from torch_ebsr.files import Picture, read_picture, write_picture
 from torch_ebsr.priors import load_prior, save_prior
 from torch_ebsr.training import Settings, fit, train
-from torch_ebsr.transforms import SuperResolve
+from torch_ebsr.transforms import Degrade, SuperResolve
 
 TRAINING = Settings(steps=3, batch_size=1)
 # Solves that stop short of convergence magnify rounding, which differs between machines.
@@ -109,11 +112,45 @@ def results():
     }
 
 
+def frames():
+    return torch.stack([EBSRSolver(3).degrade(photograph()[:, i : i + 66, 2 * i : 2 * i + 66]) for i in range(3)])
+
+
+def compressed():
+    Picture((255 * photograph()[:, :40, :40]).round().byte()).to_pil().save(file := io.BytesIO(), "JPEG", quality=40)
+    return torch.tensor(np.array(Image.open(file))).permute(2, 0, 1) / 255
+
+
+def later_results():
+    """Of what the first release did not have."""
+    small, mask = small_input(), torch.arange(144).view(12, 12) % 7 > 0
+    noise_std, kernel, _ = EBSRSolver(2, "gaussian:1").inspect(small)
+    return {
+        "adaptive2": EBSRSolver(2, prior="adaptive2")(small),
+        "jpeg": EBSRSolver(2, jpeg=40)(compressed()),
+        "mask": EBSRSolver(2)(small, mask=mask),
+        "size": EBSRSolver(size=(20, 31))(small),
+        "ensemble": EBSRSolver(2, ensemble=True)(small[:1]),
+        "burst": torch_ebsr.MultiFrameSolver(2)(frames()),
+        "inspected_noise": noise_std,
+        "inspected_kernel": kernel,
+    }
+
+
 def modules():
     return [
         EBSRSolver(2, torch.eye(3) + 1, iterations=3),
         NBSRSolver(2, **CHAIN),
         SuperResolve(2, color="all"),
+    ]
+
+
+def later_modules():
+    """Each with an input."""
+    return [
+        (EBSRSolver(size=(50, None), jpeg=40, ensemble=True, iterations=2), compressed()),
+        (torch_ebsr.MultiFrameSolver(2, motion="translation", prior="dct"), frames()),
+        (Degrade(2, "gaussian:1", align="corner"), small_input()),
     ]
 
 
@@ -142,6 +179,27 @@ def _write_lines(path, entries):
     path.write_text(f"{{\n{lines}\n}}\n")
 
 
+def record_later(folder):
+    from torch_ebsr.estimation.kernel_network import load_network, save_network
+
+    network = load_network()
+    # The file's format is what matters, and zeros take no room once they are zipped.
+    for parameter in network.parameters():
+        parameter.flatten()[4:] = 0
+    with tempfile.TemporaryDirectory() as scratch:
+        save_network(network, Path(scratch, "kernel.pt"), {"stages": 1})
+        (folder / "kernel.pt.gz").write_bytes(gzip.compress(Path(scratch, "kernel.pt").read_bytes()))
+    (folder / "later_modules.pickle").write_bytes(pickle.dumps([module for module, _ in later_modules()]))
+    for name, (module, given) in {"single": (EBSRSolver(2), small_input()), "burst": later_modules()[1]}.items():
+        program = torch.export.export(module, (given,))
+        # A stack trace would name the folders of the machine that made the record.
+        for node in program.graph.nodes:
+            node.meta.pop("stack_trace", None)
+        torch.export.save(program, folder / f"{name}.pt2")
+    outputs = {f"later_module_{index}": module(given) for index, (module, given) in enumerate(later_modules())}
+    return later_results() | outputs | {"kernel_network": network.decode.weight}
+
+
 def record(folder):
     _write_lines(folder / "names.json", public_names())
     _write_lines(folder / "flags.json", flags())
@@ -154,6 +212,8 @@ def record(folder):
         evaluate(images, ["bicubic", "ebsr"], scale=3, name="planes").save(folder / "scores.json")
         stored = {"trained_filters": train(images, TRAINING).raw_filters}
     stored |= {f"module_{index}": module(small_input()) for index, module in enumerate(modules())}
+    if hasattr(torch_ebsr, "MultiFrameSolver"):
+        stored |= record_later(folder)
     np.savez_compressed(folder / "results.npz", **{key: value.numpy() for key, value in (results() | stored).items()})
 
 
