@@ -11,11 +11,11 @@ from common import markdown, run_sections
 from skimage import data
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.evaluation.case import Case, cases
-from torch_ebsr.evaluation.degradations import through_jpeg
-from torch_ebsr.evaluation.methods import bicubic
-from torch_ebsr.evaluation.panels import side_by_side
-from torch_ebsr.evaluation.protocols import Protocol
+from torch_ebsr.evaluation.recipes.ingredients import through_jpeg
+from torch_ebsr.evaluation.recipes.protocols import Protocol
+from torch_ebsr.evaluation.reports.panels import side_by_side
+from torch_ebsr.evaluation.running.methods import bicubic
+from torch_ebsr.evaluation.sets.case import Case, cases
 from torch_ebsr.training.degradations import motion_kernel
 
 SETS, SCALES, FAMILIES = ("Set5", "Set14"), (2, 3, 4), ("gaussian8", "anisotropic")

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_ebsr import MultiFrameSolver
 from torch_ebsr.evaluation import Protocol, cases, psnr
-from torch_ebsr.evaluation.bursts import photograph
-from torch_ebsr.evaluation.panels import side_by_side
+from torch_ebsr.evaluation.recipes.bursts import photograph
+from torch_ebsr.evaluation.reports.panels import side_by_side
 from torch_ebsr.files import read_picture
 
 PRIOR = "adaptive2"

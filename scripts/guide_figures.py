@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.evaluation.panels import side_by_side
+from torch_ebsr.evaluation.reports.panels import side_by_side
 from torch_ebsr.files import read_picture
 
 OUTPUT = Path(__file__).parent.parent / "docs" / "images"

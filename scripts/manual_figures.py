@@ -9,9 +9,9 @@ from torchvision import tv_tensors
 from torchvision.utils import draw_bounding_boxes, draw_keypoints
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.evaluation.methods import nearest
-from torch_ebsr.evaluation.panels import side_by_side
-from torch_ebsr.evaluation.showcase import examples, sheet
+from torch_ebsr.evaluation.reports.panels import side_by_side
+from torch_ebsr.evaluation.reports.showcase import examples, sheet
+from torch_ebsr.evaluation.running.methods import nearest
 from torch_ebsr.files import read_picture
 from torch_ebsr.transforms import SuperResolve
 

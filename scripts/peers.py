@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_ebsr.evaluation import Protocol
-from torch_ebsr.evaluation.methods import bicubic
+from torch_ebsr.evaluation.running.methods import bicubic
 
 Method = Callable[[Tensor], Tensor]
 

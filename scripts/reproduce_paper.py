@@ -10,9 +10,9 @@ from common import PRIORS, load_folder, markdown, run_sections
 from matplotlib.figure import Figure
 
 from torch_ebsr.evaluation import Protocol, Results, evaluate
-from torch_ebsr.evaluation.methods import METHODS, bicubic
-from torch_ebsr.evaluation.panels import side_by_side
-from torch_ebsr.evaluation.published import published
+from torch_ebsr.evaluation.reports.panels import side_by_side
+from torch_ebsr.evaluation.running.methods import METHODS, bicubic
+from torch_ebsr.evaluation.scoring.published import published
 
 PAPER = published()["paper"]
 NOISY_IMAGES = list(PAPER["x3_noisy"]["1"])

@@ -6,8 +6,8 @@ import torch
 from skimage.data import cell
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.evaluation.methods import nearest
-from torch_ebsr.evaluation.panels import side_by_side
+from torch_ebsr.evaluation.reports.panels import side_by_side
+from torch_ebsr.evaluation.running.methods import nearest
 from torch_ebsr.files import Picture
 from torch_ebsr.files.upscaling import picture_uncertainty, upscale_picture
 

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from torch_ebsr.estimation.kernel_network import load_network, new_network, save_network
+from torch_ebsr.estimation.kernel.network import load_network, new_network, save_network
 from torch_ebsr.training.data import load_training_images, split_images
-from torch_ebsr.training.kernel_fit import train_kernel_network, validation_loss
+from torch_ebsr.training.kernel.fitting import train_kernel_network, validation_loss
 
 HELD_OUT = 0.1
 

@@ -13,8 +13,8 @@ from torchvision.transforms import v2
 from .files import Picture
 from .files.upscaling import fill_hidden, upscale_picture
 from .operators.kernels import KernelLike
+from .operators.sizes import ScaleLike, factors, input_size
 from .solvers.single import EBSRSolver
-from .solvers.sizes import ScaleLike, factors, input_size
 from .utils import checks
 from .utils.tensors import to_dtype, working_dtype
 

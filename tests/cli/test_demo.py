@@ -3,7 +3,7 @@ from skimage.color import rgb2ycbcr
 from skimage.metrics import peak_signal_noise_ratio
 
 from torch_ebsr.cli import main
-from torch_ebsr.evaluation.showcase import examples
+from torch_ebsr.evaluation.reports.showcase import examples
 from torch_ebsr.files import read_picture
 
 

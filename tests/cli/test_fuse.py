@@ -11,7 +11,7 @@ from videos import film
 from torch_ebsr import MultiFrameSolver
 from torch_ebsr.cli import main
 from torch_ebsr.evaluation import Protocol
-from torch_ebsr.files.video import Video
+from torch_ebsr.files.sequences.video import Video
 
 OPTIONS = ["--scale", "2", "--iterations", "3", "--prior", "dct"]
 

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw, ImageFont, ImageOps
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
-from torch_ebsr.files.jpeg import stored_compression
+from torch_ebsr.files.formats.jpeg import stored_compression
 
 
 def found(image):

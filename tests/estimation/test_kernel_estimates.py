@@ -6,9 +6,9 @@ import torch
 from scipy import signal, stats
 
 from torch_ebsr import EBSRSolver, estimate_kernel
-from torch_ebsr.estimation.kernel_evidence import fine_contrasts, overshoot_share
-from torch_ebsr.estimation.smooth_kernel import MOST_RESTORED, MOST_STRIPED, shipped_network
-from torch_ebsr.evaluation.degradations import through_jpeg
+from torch_ebsr.estimation.kernel.evidence import fine_contrasts, overshoot_share
+from torch_ebsr.estimation.kernel.smooth_kernel import MOST_RESTORED, MOST_STRIPED, shipped_network
+from torch_ebsr.evaluation.recipes.ingredients import through_jpeg
 from torch_ebsr.files import read_picture
 
 FAMILIES = pytest.mark.parametrize("family", ["smooth", "motion"])

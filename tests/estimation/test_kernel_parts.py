@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy import linalg, ndimage, optimize, signal, stats
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.estimation.edge_features import edge_windows, read_features
-from torch_ebsr.estimation.kernel_evidence import richest_region, sharpest_tiles
-from torch_ebsr.estimation.kernel_network import NETWORK_FORMAT, SHIPPED, load_network
-from torch_ebsr.estimation.shake_level import nonnegative_minimum
-from torch_ebsr.estimation.smooth_family import LEAST_VARIANCE, enlarged, smooth_kernels
+from torch_ebsr.estimation.kernel.edge_features import edge_windows, read_features
+from torch_ebsr.estimation.kernel.evidence import richest_region, sharpest_tiles
+from torch_ebsr.estimation.kernel.network import NETWORK_FORMAT, SHIPPED, load_network
+from torch_ebsr.estimation.kernel.shake_level import nonnegative_minimum
+from torch_ebsr.estimation.kernel.smooth_family import LEAST_VARIANCE, enlarged, smooth_kernels
 
 
 def member(*parameters, scale=(2, 2), between=(False, False)):

@@ -33,7 +33,7 @@ from torch_ebsr.evaluation import (
     write_inputs,
     zoomed_figure,
 )
-from torch_ebsr.evaluation.methods import bicubic
+from torch_ebsr.evaluation.running.methods import bicubic
 from torch_ebsr.files import Picture, read_picture, write_picture
 
 
@@ -168,7 +168,7 @@ def test_every_method_is_warmed_up(folder, monkeypatch):
         clock.append(1 if clock else 100)
         return bicubic(small, 2)
 
-    monkeypatch.setattr("torch_ebsr.evaluation.trial.time.perf_counter", lambda: sum(clock))
+    monkeypatch.setattr("torch_ebsr.evaluation.running.trial.time.perf_counter", lambda: sum(clock))
     assert [image.seconds for image in evaluate(folder, slow_at_first, scale=2)[0].images] == [1, 1, 1]
 
 

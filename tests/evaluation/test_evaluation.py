@@ -19,7 +19,7 @@ from torch import nn
 from torch_ebsr import EBSRSolver
 from torch_ebsr.cli import main
 from torch_ebsr.evaluation import IncompleteEvaluation, Protocol, Results, evaluate, psnr, ssim
-from torch_ebsr.evaluation.methods import bicubic
+from torch_ebsr.evaluation.running.methods import bicubic
 from torch_ebsr.files import Picture, read_picture, write_picture
 
 

@@ -9,7 +9,7 @@ from test_evaluation import save
 
 from torch_ebsr.cli import main
 from torch_ebsr.evaluation import ImageFolder, evaluate
-from torch_ebsr.evaluation.pairing import partners
+from torch_ebsr.evaluation.sets.pairing import partners
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ from test_evaluation import save
 from torch_ebsr import EBSRSolver, MultiFrameSolver
 from torch_ebsr.cli import main
 from torch_ebsr.evaluation import PerCase, Protocol, Results, cases, evaluate, psnr
-from torch_ebsr.evaluation.methods import bicubic
+from torch_ebsr.evaluation.running.methods import bicubic
 
 
 def figures(results):

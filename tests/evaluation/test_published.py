@@ -9,7 +9,7 @@ import torch
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import Protocol, evaluate, psnr
-from torch_ebsr.evaluation.published import published
+from torch_ebsr.evaluation.scoring.published import published
 from torch_ebsr.files import read_picture
 
 

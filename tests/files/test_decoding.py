@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
-from torch_ebsr.evaluation.datasets import from_picture
+from torch_ebsr.evaluation.sets.datasets import from_picture
 from torch_ebsr.files import Picture, Stack, read_picture, write_picture, write_stack
 
 TYPES = ["u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f2", "f4", "f8"]

@@ -13,7 +13,7 @@ from scipy.io import savemat
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
 from torch_ebsr.files import Picture, read_kernel, read_picture
-from torch_ebsr.files.kernel_file import parse_kernel, write_kernel
+from torch_ebsr.files.kernels.storage import parse_kernel, write_kernel
 
 KERNEL = np.array([[0.5, 1, 0.25], [0, 2, 1.5]])
 

@@ -5,7 +5,7 @@ import torch
 
 from torch_ebsr import EBSRSolver, NBSRSolver
 from torch_ebsr.evaluation import psnr
-from torch_ebsr.evaluation.methods import bicubic
+from torch_ebsr.evaluation.running.methods import bicubic
 from torch_ebsr.inference.gibbs import sample_prior
 from torch_ebsr.priors import load_prior
 from torch_ebsr.priors.mixture import LOG_VARIANCES

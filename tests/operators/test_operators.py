@@ -8,7 +8,7 @@ from PIL import Image
 from scipy import ndimage
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.evaluation.methods import bicubic
+from torch_ebsr.evaluation.running.methods import bicubic
 from torch_ebsr.files import read_picture
 from torch_ebsr.operators import BlurDecimate, FilterBank
 from torch_ebsr.operators.cg import Stopping, conjugate_gradient

@@ -1,6 +1,7 @@
 """What was written against a release, or stored by it, keeps working."""
 
 import functools
+import gzip
 import importlib
 import json
 import pickle
@@ -13,16 +14,26 @@ import snapshot
 import torch
 
 from torch_ebsr import EBSRSolver
+from torch_ebsr.estimation.kernel.network import load_network
 from torch_ebsr.evaluation import Results, evaluate
 from torch_ebsr.priors import load_prior
 from torch_ebsr.training import train
 
-RELEASE = Path(__file__).with_name("d6d4b1a")
-STORED = {name: torch.from_numpy(array) for name, array in np.load(RELEASE / "results.npz").items()}
+FIRST, SECOND = (Path(__file__).with_name(commit) for commit in ("d6d4b1a", "3c1d50e"))
 
 
-def assert_as_released(result, name):
-    torch.testing.assert_close(result, STORED[name], atol=0.1 / 255, rtol=0, msg=lambda text: f"{name}: {text}")
+@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def stored(release, name):
+    return torch.from_numpy(np.load(release / "results.npz")[name])
+
+
+def assert_as_released(result, release, name):
+    expected = stored(release, name)
+    torch.testing.assert_close(result, expected, atol=0.1 / 255, rtol=0, msg=lambda text: f"{name}: {text}")
 
 
 def accepts_released_calls(released, current):
@@ -39,9 +50,9 @@ def accepts_released_calls(released, current):
     return all(default != "required" or kind.startswith("VAR") for _, kind, default in by_name.values())
 
 
-def test_every_name_imports_and_takes_the_released_arguments():
+def test_every_name_imports_and_takes_the_released_arguments(release):
     broken = []
-    for path, released in json.loads((RELEASE / "names.json").read_text()).items():
+    for path, released in json.loads((release / "names.json").read_text()).items():
         module, name = path.split(":")
         try:
             value = functools.reduce(getattr, name.split("."), importlib.import_module(module))
@@ -58,52 +69,52 @@ def test_the_signature_check_notices_a_break(changed):
     assert not accepts_released_calls(snapshot.parameters(lambda a, b=1: 0), snapshot.parameters(changed))
 
 
-def test_every_flag_keeps_its_default_and_choices():
+def test_every_flag_keeps_its_default_and_choices(release):
     current = snapshot.flags()
-    for flag, released in json.loads((RELEASE / "flags.json").read_text()).items():
+    for flag, released in json.loads((release / "flags.json").read_text()).items():
         assert current[flag]["default"] == released["default"], flag
         assert not current[flag]["choices"] or set(released["choices"]) <= set(current[flag]["choices"]), flag
 
 
-def test_results():
+def test_results(release):
     results = snapshot.results()
-    # Its draws are solved less far than the release's were, which changes it by less than its own sampling error.
-    ratio = results.pop("posterior_std") / STORED["posterior_std"]
+    # Its draws are solved less far than the first release's were, which changes it by less than its own sampling error.
+    ratio = results.pop("posterior_std") / stored(release, "posterior_std")
     assert abs(ratio.mean() - 1) < 0.02 and ratio.std() < 0.07
     for name, result in results.items():
-        assert_as_released(result, name)
+        assert_as_released(result, release, name)
 
 
-def test_a_prior_file_and_a_state_dict_load():
-    assert_as_released(EBSRSolver(2, prior=RELEASE / "prior.pt")(snapshot.small_input()), "foe")
-    assert load_prior(RELEASE / "prior.pt").provenance == load_prior("foe").provenance
+def test_a_prior_file_and_a_state_dict_load(release):
+    assert_as_released(EBSRSolver(2, prior=release / "prior.pt")(snapshot.small_input()), release, "foe")
+    assert load_prior(release / "prior.pt").provenance == load_prior("foe").provenance
     solver = EBSRSolver(2)
-    solver.load_state_dict(torch.load(RELEASE / "state_dict.pt"))
-    assert_as_released(solver(snapshot.small_input()), "dct")
+    solver.load_state_dict(torch.load(release / "state_dict.pt"))
+    assert_as_released(solver(snapshot.small_input()), release, "dct")
 
 
-def test_pickled_modules_load():
-    loaded = pickle.loads((RELEASE / "modules.pickle").read_bytes())
+def test_pickled_modules_load(release):
+    loaded = pickle.loads((release / "modules.pickle").read_bytes())
     for index, (module, fresh) in enumerate(zip(loaded, snapshot.modules(), strict=True)):
-        assert_as_released(module(snapshot.small_input()), f"module_{index}")
+        assert_as_released(module(snapshot.small_input()), release, f"module_{index}")
         assert repr(module) == repr(fresh)
 
 
-def test_a_checkpoint_resumes(tmp_path, monkeypatch):
+def test_a_checkpoint_resumes(release, tmp_path, monkeypatch):
     monkeypatch.setattr("torch_ebsr.training.calibration.BATCHES", 1)
     monkeypatch.setattr("torch_ebsr.training.fit.validation_psnr", lambda *_: 0.0)
     snapshot.write_training_images(tmp_path / "images")
-    checkpoint = shutil.copy(RELEASE / "training.pt", tmp_path)
+    checkpoint = shutil.copy(release / "training.pt", tmp_path)
     prior = train(tmp_path / "images", snapshot.TRAINING, checkpoint=checkpoint)
-    torch.testing.assert_close(prior.raw_filters, STORED["trained_filters"], atol=1e-5, rtol=0)
+    torch.testing.assert_close(prior.raw_filters, stored(release, "trained_filters"), atol=1e-5, rtol=0)
 
 
-def test_a_score_file_loads_whole_and_its_scores_repeat(tmp_path):
-    stored, loaded = json.loads((RELEASE / "scores.json").read_text()), Results.load(RELEASE / "scores.json")
+def test_a_score_file_loads_whole_and_its_scores_repeat(release, tmp_path):
+    written, loaded = json.loads((release / "scores.json").read_text()), Results.load(release / "scores.json")
     snapshot.write_training_images(tmp_path)
-    assert loaded.environment == stored["environment"]
+    assert loaded.environment == written["environment"]
     for entry, row, again in zip(
-        stored["results"], loaded, evaluate(tmp_path, ["bicubic", "ebsr"], scale=3), strict=True
+        written["results"], loaded, evaluate(tmp_path, ["bicubic", "ebsr"], scale=3), strict=True
     ):
         for image, kept in zip(entry.pop("images"), row.images, strict=True):
             assert {name: getattr(kept, name) for name in image} == image
@@ -122,4 +133,32 @@ def test_a_subclass_may_use_the_names_that_were_free():
         def run(self):
             return self(snapshot.small_input())
 
-    assert_as_released(Own().run(), "foe")
+    assert_as_released(Own().run(), SECOND, "foe")
+
+
+def test_results_of_later_features():
+    for name, result in snapshot.later_results().items():
+        assert_as_released(result, SECOND, name)
+
+
+def test_later_pickled_modules_load():
+    loaded = pickle.loads((SECOND / "later_modules.pickle").read_bytes())
+    for index, (module, (fresh, given)) in enumerate(zip(loaded, snapshot.later_modules(), strict=True)):
+        assert_as_released(module(given), SECOND, f"later_module_{index}")
+        assert repr(module) == repr(fresh)
+
+
+def test_exported_programs_run():
+    assert_as_released(torch.export.load(SECOND / "single.pt2").module()(snapshot.small_input()), SECOND, "foe")
+    assert_as_released(torch.export.load(SECOND / "burst.pt2").module()(snapshot.frames()), SECOND, "later_module_1")
+
+
+def test_a_kernel_network_loads(tmp_path):
+    (tmp_path / "kernel.pt").write_bytes(gzip.decompress((SECOND / "kernel.pt.gz").read_bytes()))
+    assert load_network(tmp_path / "kernel.pt").decode.weight.equal(stored(SECOND, "kernel_network"))
+
+
+def test_a_moved_module_is_an_attribute_of_its_old_package_and_an_unknown_name_is_not():
+    evaluation = importlib.import_module("torch_ebsr.evaluation")
+    assert evaluation.metrics is importlib.import_module("torch_ebsr.evaluation.scoring.metrics")
+    assert not hasattr(evaluation, "no_such_module")

@@ -262,7 +262,7 @@ def test_no_float64_reaches_a_device_that_lacks_it(pair, prior, monkeypatch):
     expected = EBSRSolver(2).inspect(pair[0]).noise_std
     solver, counts = EBSRSolver(1.5, prior=prior, color="all", iterations=2, cg_steps=1), []
     for widest in (torch.float64, torch.float32):
-        monkeypatch.setattr("torch_ebsr.estimation.noise.widest_float", lambda _, widest=widest: widest)
+        monkeypatch.setattr("torch_ebsr.estimation.levels.white.widest_float", lambda _, widest=widest: widest)
         with Dtypes() as counter:
             solver.solve(pair[0].to("meta"))
             solver(pair[0].to("meta"), jpeg=50)

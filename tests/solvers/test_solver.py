@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
-from torch_ebsr.evaluation.methods import nearest
+from torch_ebsr.evaluation.running.methods import nearest
+from torch_ebsr.inference.tiling import pieces
 from torch_ebsr.operators.boundary import BOUNDARIES
 from torch_ebsr.operators.kernels import ALIGNMENTS, place_kernel
-from torch_ebsr.solvers.tiling import pieces
 
 every_prior = pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2"])
 
@@ -269,7 +269,7 @@ def test_a_circular_blur_does_not_cost_ebsr_plus_the_border():
 def test_chunks_match_the_whole_batch(photo, monkeypatch):
     solver, batch, kernels = EBSRSolver(2), photo[:, None, :20, :20], torch.rand(3, 3, 3)
     expected = solver(batch, kernels)
-    monkeypatch.setattr("torch_ebsr.solvers.tiling.CPU_TILE", 45)
+    monkeypatch.setattr("torch_ebsr.inference.tiling.CPU_TILE", 45)
     assert_same(solver(batch, kernels), expected)
 
 

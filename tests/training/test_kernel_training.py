@@ -5,14 +5,14 @@ import pytest
 import torch
 from scipy import signal
 
-from torch_ebsr.estimation.edge_features import read_features
-from torch_ebsr.estimation.kernel_network import load_network, new_network, save_network
-from torch_ebsr.estimation.smooth_family import smooth_kernels
-from torch_ebsr.training import kernel_data, kernel_fit
-from torch_ebsr.training.kernel_data import random_kernel_batches
-from torch_ebsr.training.kernel_fit import predicted_kernels, train_kernel_network, validation_loss
-from torch_ebsr.training.kernel_loss import Truth, describe_originals, excess_error, response_error
-from torch_ebsr.training.shake_data import random_shake_batches
+from torch_ebsr.estimation.kernel.edge_features import read_features
+from torch_ebsr.estimation.kernel.network import load_network, new_network, save_network
+from torch_ebsr.estimation.kernel.smooth_family import smooth_kernels
+from torch_ebsr.training.kernel import fitting, smooth_data
+from torch_ebsr.training.kernel.fitting import predicted_kernels, train_kernel_network, validation_loss
+from torch_ebsr.training.kernel.loss import Truth, describe_originals, excess_error, response_error
+from torch_ebsr.training.kernel.shake_data import random_shake_batches
+from torch_ebsr.training.kernel.smooth_data import random_kernel_batches
 
 
 @pytest.fixture
@@ -23,13 +23,13 @@ def images(astronaut):
 @pytest.fixture
 def small_batches(monkeypatch):
     for name, value in {"BATCH": 4, "SHUFFLED_GROUPS": 2, "VALIDATION_GROUPS": 3, "PREFETCHED": 2}.items():
-        monkeypatch.setattr(kernel_fit, name, value)
+        monkeypatch.setattr(fitting, name, value)
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])
 def test_each_input_is_its_original_under_its_kernel(scale, images, monkeypatch):
-    monkeypatch.setattr(kernel_data, "random_original", lambda image, side, _: image[:side, :side])
-    monkeypatch.setattr(kernel_data, "NOISE_SHARES", {"rounding": 1.0})
+    monkeypatch.setattr(smooth_data, "random_original", lambda image, side, _: image[:side, :side])
+    monkeypatch.setattr(smooth_data, "NOISE_SHARES", {"rounding": 1.0})
     for observed, truth in random_kernel_batches(images, 2, 21, scale, np.random.default_rng(0)):
         side = 32 * scale
         expected = signal.fftconvolve(images[0][:side, :side], truth.kernels[1], "valid")[::scale, ::scale]
@@ -98,7 +98,7 @@ def test_training_lowers_the_validation_loss(images):
 
 @pytest.mark.usefixtures("small_batches")
 def test_training_teaches_the_network_to_tell_blurred_from_sharp(images, monkeypatch):
-    monkeypatch.setattr(kernel_fit, "JUDGING_SHARE", 1)
+    monkeypatch.setattr(fitting, "JUDGING_SHARE", 1)
     network = new_network()
     train_kernel_network(network, images, 48, seed=1)
     observed, blurred = random_shake_batches(images, 32, 128, np.random.default_rng(0))[0]

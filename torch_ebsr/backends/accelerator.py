@@ -6,6 +6,7 @@ separable kernel one CG step takes 14, or 11 if τ is uniform.
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -18,8 +19,10 @@ from ..operators.kernels import Array
 from ..utils.devices import constant, may_read
 from .base import Solved
 from .flops import counted
-from .network import VarianceNetwork
 from .portable import SeparableBlur, TorchBackend
+
+if TYPE_CHECKING:
+    from ..priors.variance_network import VarianceNetwork
 
 # Added to the dot products, so that a system which is already solved divides zero by this.
 GUARD = 1e-30
@@ -155,5 +158,5 @@ class AcceleratorBackend(TorchBackend):
             F.conv2d(x, filters[:, None]).square(), a
         )
 
-    def run_network(self, network: VarianceNetwork, padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+    def run_network(self, network: "VarianceNetwork", padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         return network.at_once(padded, memory)

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -14,7 +14,9 @@ from ..operators import BlurDecimate, FilterBank
 from ..operators.cg import Stopping
 from ..operators.kernels import Taps, as_tensor
 from ..operators.sampling import SampledBlur, Sampling, undecimated
-from .network import VarianceNetwork
+
+if TYPE_CHECKING:
+    from ..priors.variance_network import VarianceNetwork
 
 
 class Solved(NamedTuple):
@@ -113,7 +115,7 @@ class Backend(ABC):
         """``v = 1 / diag(W)``."""
         return 1 / (self.data_diagonal + FilterBank(filters.square(), self.boundary).adjoint(1 / variances))
 
-    def run_network(self, network: VarianceNetwork, padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+    def run_network(self, network: "VarianceNetwork", padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         """`VarianceNetwork.at_once`, in the way that suits this backend."""
         return network.in_strips(padded, memory)
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..evaluation.showcase import examples, sheet
+from ..evaluation.reports.showcase import examples, sheet
 from ..files import Picture, read_picture, write_picture
 
 

@@ -26,9 +26,9 @@ from typing import Any
 import torch
 
 from ..evaluation import IncompleteEvaluation, Results, evaluate, write_inputs, zoomed_figure
-from ..evaluation.case import open_images
-from ..evaluation.contenders import MethodLike, Setting, table_rows
-from ..evaluation.figure import find_case, region_of
+from ..evaluation.reports.figure import find_case, region_of
+from ..evaluation.running.contenders import MethodLike, Setting, table_rows
+from ..evaluation.sets.case import open_images
 from ..files import Picture, write_picture
 from ..files.writing import check_format
 from ..utils import distributed

@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 
 from ..evaluation import PROTOCOLS, Builtin, Checkpoint, Outputs, Protocol
-from ..evaluation.contenders import MethodLike
-from ..evaluation.methods import METHODS
-from ..evaluation.protocols import OWN_NOISE
+from ..evaluation.recipes.protocols import OWN_NOISE
+from ..evaluation.recipes.ratios import Scale, checked_scale
+from ..evaluation.reports.tables import STYLES
 from ..evaluation.run import DEFAULT_METHODS
-from ..evaluation.scales import Scale, checked_scale
-from ..evaluation.tables import STYLES
+from ..evaluation.running.contenders import MethodLike
+from ..evaluation.running.methods import METHODS
 from .options import KERNEL_HELP, add_shared_options, kernel_from
 
 FILE_STYLES = ("json", "csv", "markdown", "latex")

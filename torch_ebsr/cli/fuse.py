@@ -17,10 +17,10 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ..estimation.motion import MOTION_MODELS
+from ..estimation.registration.register import MOTION_MODELS
 from ..files import write_picture
-from ..files.frames import VIDEO_FRAMES, Frames
 from ..files.fusing import fuse_pictures
+from ..files.sequences.frames import VIDEO_FRAMES, Frames
 from ..files.writing import check_format
 from ..solvers.multiframe import MultiFrameSolver
 from ..utils import distributed

@@ -8,9 +8,9 @@ from tqdm import tqdm
 
 from ..backends import BACKENDS
 from ..files import MAX_PIXELS, read_kernel
-from ..files.kernel_file import split_choice
+from ..files.kernels.storage import split_choice
+from ..operators.color import COLOR_SPACES
 from ..operators.kernels import KERNEL_NAMES, KernelLike, is_kernel_name
-from ..solvers.color import COLOR_SPACES
 
 # What bad input raises. These get a message, and anything else a traceback.
 USER_ERRORS = (ValueError, OSError, ImportError, MemoryError)

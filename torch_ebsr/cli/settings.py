@@ -7,9 +7,9 @@ from typing import Any
 
 from ..operators.boundary import BOUNDARIES
 from ..operators.kernels import ALIGNMENTS
+from ..operators.sizes import MAX_SCALE
 from ..priors.store import BEST_PRIOR
 from ..solvers.base import Solver
-from ..solvers.sizes import MAX_SCALE
 from .options import KERNEL_HELP, kernel_from, solver_options
 
 # What `--photo` stands for. The noise is estimated anyway, and for a JPEG file "auto" starts from its own tables.

@@ -21,8 +21,8 @@ import torch
 from tqdm import tqdm
 
 from ..files import IntensityRange, Picture, Stack, write_stack
-from ..files.jobs import Job, plan_jobs
-from ..files.kernel_file import check_kernel_format, write_kernel
+from ..files.folders.jobs import Job, plan_jobs
+from ..files.kernels.storage import check_kernel_format, write_kernel
 from ..files.upscaling import inspect_picture, picture_uncertainty, upscale_picture
 from ..files.writing import check_format
 from ..solvers.compressions import coarsest_compression

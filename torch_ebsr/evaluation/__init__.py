@@ -3,17 +3,17 @@
 A `Protocol` turns a data set into cases, and each row of the table builds its method for a `Case`.
 """
 
-from .case import Case, cases
-from .checkpoints import Checkpoint
-from .contenders import Builtin, PerCase
-from .datasets import ImageFolder
-from .figure import zoomed_figure
-from .metrics import psnr, ssim
-from .outputs import Outputs
-from .protocols import PROTOCOLS, Protocol
-from .results import ImageScore, Results, Row
+from .recipes.protocols import PROTOCOLS, Protocol
+from .reports.figure import zoomed_figure
 from .run import IncompleteEvaluation, evaluate
-from .saving import write_inputs
+from .running.checkpoints import Checkpoint
+from .running.contenders import Builtin, PerCase
+from .running.outputs import Outputs
+from .running.saving import write_inputs
+from .scoring.metrics import psnr, ssim
+from .scoring.results import ImageScore, Results, Row
+from .sets.case import Case, cases
+from .sets.datasets import ImageFolder
 
 __all__ = [
     "PROTOCOLS",

@@ -11,15 +11,15 @@ from tqdm import tqdm
 from ..operators.kernels import KernelLike
 from ..utils import distributed
 from ..utils.atomic import PathLike, refuse_existing
-from .case import cases_of, open_images
-from .contenders import MethodLike as MethodLike
-from .contenders import Methods, PerCase, Setting, table_rows
-from .cost import count_weights
-from .protocols import OWN_NOISE, Protocol
-from .results import ImageScore, Results, Row
-from .saving import run_folder, safe_name, save_image
-from .scales import Scale, scale_text
-from .trial import attempt
+from .recipes.protocols import OWN_NOISE, Protocol
+from .recipes.ratios import Scale, scale_text
+from .running.contenders import MethodLike as MethodLike
+from .running.contenders import Methods, PerCase, Setting, table_rows
+from .running.cost import count_weights
+from .running.saving import run_folder, safe_name, save_image
+from .running.trial import attempt
+from .scoring.results import ImageScore, Results, Row
+from .sets.case import cases_of, open_images
 
 DEFAULT_METHODS = ("nearest", "bicubic", "ebsr")
 

@@ -1,8 +1,8 @@
 """Image and kernel files as people have them."""
 
+from .folders.listing import list_images
 from .intensity import IntensityRange
-from .kernel_file import read_kernel
-from .listing import list_images
+from .kernels.storage import read_kernel
 from .metadata import Metadata
 from .picture import Picture
 from .reading import MAX_PIXELS, Stack, read_picture

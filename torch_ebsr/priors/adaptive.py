@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..backends.network import CPU_STRIP, LOG_VARIANCE_RANGE, MEMORY_LIMIT, REACH, READ_FILTERS, VarianceNetwork
+from ..backends.limits import LOG_VARIANCE_RANGE, MEMORY_LIMIT
 from ..operators.boundary import extend
 from .base import Estimate, Prior, dct_filters
+from .variance_network import CPU_STRIP, REACH, READ_FILTERS, VarianceNetwork
 
 __all__ = ["CHANNELS", "CPU_STRIP", "LOG_VARIANCE_RANGE", "MEMORY_LIMIT", "REACH", "READ_FILTERS", "AdaptivePrior"]
 

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..backends.network import LOG_VARIANCE_RANGE, MEMORY_LIMIT
+from ..backends.limits import LOG_VARIANCE_RANGE, MEMORY_LIMIT
 from ..operators import symmetry
 from ..operators.boundary import extend
 from .adaptive import unwrapped

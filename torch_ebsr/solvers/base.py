@@ -11,26 +11,26 @@ import torch
 from torch import Tensor, nn
 
 from ..backends import BACKENDS
-from ..estimation.shake import MAX_SIZE
-from ..operators import BlurDecimate
+from ..estimation.kernel.shake import MAX_SIZE
+from ..operators import BlurDecimate, sizes
 from ..operators.boundary import BOUNDARIES
 from ..operators.cg import Stopping
+from ..operators.color import COLOR_SPACES
 from ..operators.filling import fill
 from ..operators.grid import Grid
 from ..operators.interpolation import interpolate
 from ..operators.kernels import KernelLike, Taps, place_kernel, split_kernels
 from ..operators.resize import resize
+from ..operators.sizes import Scale, ScaleLike, Size, SizeLike
 from ..priors import Prior, load_prior
 from ..utils import checks
 from ..utils.checks import DataRange
 from ..utils.devices import full_precision, sparing_transfers
 from ..utils.tensors import has_values, to_dtype, working_dtype
-from . import sizes, tracing
+from . import tracing
 from .blind import estimate_kernel
-from .color import COLOR_SPACES
 from .method import Method
 from .problem import Problem
-from .sizes import Scale, ScaleLike, Size, SizeLike
 
 NoiseLike = float | Tensor | Sequence[float]
 

@@ -7,17 +7,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..estimation import shake, smooth_kernel
-from ..estimation.kernel_evidence import lack_of_evidence, overshoot_share, richest_region, sharpest_tiles
-from ..estimation.smooth_family import REACH, enlarged
+from ..estimation.kernel import shake, smooth_kernel
+from ..estimation.kernel.evidence import lack_of_evidence, overshoot_share, richest_region, sharpest_tiles
+from ..estimation.kernel.smooth_family import REACH, enlarged
+from ..operators import sizes
+from ..operators.color import COLOR_SPACES
 from ..operators.kernels import ALIGNMENTS, as_tensor
+from ..operators.sizes import ScaleLike
 from ..utils import checks
 from ..utils.checks import DataRange
 from ..utils.tensors import has_values, working_dtype
-from . import sizes
-from .color import COLOR_SPACES
 from .problem import Problem
-from .sizes import ScaleLike
 
 FAMILIES = ("smooth", "motion")
 # An image is sharp if the network finds blur less likely than the first share. Below the second, a shake's kernel is

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..estimation.alignment import gradients, grid_of, pixel_grid, positions
-from ..estimation.motion import Registration
+from ..estimation.registration.register import Registration
+from ..estimation.registration.warping import gradients, grid_of, pixel_grid, positions
 from ..inference.loop import Iterate
+from ..inference.tiling import Piece
 from ..observations import Observation
 from ..observations.burst import Burst
 from ..operators import local_mean
@@ -19,7 +20,6 @@ from ..operators.sampling import Sampling
 from ..utils.progress import Progress
 from .method import Method
 from .problem import Problem
-from .tiling import Piece
 
 # A tile's part of each frame is found on a grid of this spacing.
 SEARCH_STRIDE = 8

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..estimation.motion import MOTION_MODELS
+from ..estimation.registration.register import MOTION_MODELS
 from ..utils import checks
 from ..utils.tensors import working_dtype
 

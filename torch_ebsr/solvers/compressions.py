@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..estimation.jpeg import find_coarsest, find_compression
+from ..estimation.compression.detection import find_coarsest, find_compression
 from ..observations.compression import Compression
+from ..operators.color import YCBCR
 from ..operators.filling import fill
 from ..utils import checks
 from ..utils.devices import may_read
 from ..utils.tensors import has_values, working_dtype
-from .color import YCBCR
 
 JpegLike = int | str | Compression | Tensor | Sequence[Any] | dict[int, Any] | np.ndarray | None
 #: For one image: its compression as far as it is known, "auto", or None for none.

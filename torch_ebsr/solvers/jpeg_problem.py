@@ -9,18 +9,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..estimation.jpeg_noise import estimate_errors
+from ..estimation.compression.errors import estimate_errors
 from ..inference.loop import Iterate
+from ..inference.tiling import Piece
 from ..observations import Observation
 from ..observations.jpeg import Cells, Compression, Errors, Jpeg
 from ..operators.blocks import BLOCK, BlockAxis, BlockTransform, averaged, stored_samples
+from ..operators.color import YCBCR, Colors
 from ..operators.interpolation import interpolate
 from ..operators.kernels import Taps, as_tensor, place_kernel
 from ..utils.devices import constant
-from .color import YCBCR, Colors
 from .method import Method
 from .problem import Problem
-from .tiling import Piece
 
 # Chroma's prior smooths more than luma's, so chroma is solved at this share of its noise level.
 CHROMA_SHARE = 0.7

@@ -12,7 +12,7 @@ from ..operators.cg import Stopping
 from ..operators.kernels import Taps
 from ..operators.sampling import Sampling
 from ..priors import Prior
-from ..priors.guided import GuidedPrior
+from ..priors.chroma import ChromaPrior
 
 # The one solve is a last one, and so takes twice this.
 QUICK_CHROMA_STEPS = 7
@@ -38,7 +38,7 @@ class Method(NamedTuple):
         self, observation: Observation, luma: Tensor, luma_variances: Tensor, quick: bool = False
     ) -> Iterate:
         """Solve two chroma planes for each plane of ``luma``, whose edges guide them. ``quick`` is one short solve."""
-        guided = GuidedPrior(self.prior.filters, luma, luma_variances, self.boundary)
+        guided = ChromaPrior(self.prior.filters, luma, luma_variances, self.boundary)
         steps = QUICK_CHROMA_STEPS if quick else max(self.stopping.steps, guided.cg_steps)
         *_, last = infer(observation, guided, self.stopping._replace(steps=steps), 1 if quick else guided.iterations)
         return last

@@ -6,10 +6,11 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..estimation.motion import MOTION_MODELS, Registration, register
+from ..estimation.registration.register import MOTION_MODELS, Registration, register
 from ..operators.filling import fill
 from ..operators.kernels import KernelLike
 from ..operators.sampling import SUPPORT
+from ..operators.sizes import ScaleLike, SizeLike
 from ..utils import checks
 from ..utils.progress import Progress, unwatched
 from ..utils.tensors import working_dtype
@@ -17,7 +18,6 @@ from .base import NoiseLike, Solver
 from .burst_problem import BurstProblem, ReferenceProblem
 from .bursts import checked_motion, stacked_frames
 from .problem import Problem
-from .sizes import ScaleLike, SizeLike
 from .task import Solution, Task
 
 

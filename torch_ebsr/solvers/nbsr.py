@@ -9,12 +9,12 @@ from ..inference.loop import Iterate
 from ..observations import Observation
 from ..operators.cg import Stopping
 from ..operators.kernels import KernelLike
+from ..operators.sizes import ScaleLike
 from ..priors import MixturePrior, Prior
 from ..utils import checks
 from .method import Method
 from .problem import Problem
 from .single import EBSRSolver
-from .sizes import ScaleLike
 
 FIXED = {"iterations", "tile", "jpeg", "ensemble", "differentiable"}
 

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..inference.loop import Iterate
 from ..inference.sampling import Gaussian
+from ..inference.tiling import Piece
 from ..operators.interpolation import interpolate
 from ..operators.symmetry import TURNS
 from ..priors.turned import TurnedPrior
 from .method import Method
 from .problem import Problem
-from .tiling import Piece
 
 
 class SolvedPiece(NamedTuple):

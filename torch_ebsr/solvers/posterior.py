@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..inference.sampling import Gaussian
 from ..inference.spread import spread_factor, spread_features
+from ..inference.tiling import Piece
 from .method import Method
 from .path import SolvedPiece, solve_pieces
 from .problem import Problem
-from .tiling import Piece
 
 # White noise is made in blocks of this many input pixels a side, each seeded by its place in the image.
 # Tiles therefore see the same noise where they overlap, and their draws join without a seam.

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..estimation.levels.white import clipped_pixels, estimate_noise
 from ..estimation.missing import fill_missing
-from ..estimation.noise import clipped_pixels, estimate_noise
 from ..inference.loop import Iterate
+from ..inference.tiling import Piece, pieces
 from ..observations import MIN_NOISE_STD, Frame, Observation
+from ..operators.color import COLOR_SPACES, Colors
 from ..operators.kernels import Taps, as_tensor
 from ..utils.checks import DataRange, one_or_each, value_range
 from ..utils.tensors import has_values, to_dtype, working_dtype
-from .color import COLOR_SPACES, Colors
 from .method import Method
-from .tiling import Piece, pieces
 
 
 def _levels_like(levels: Tensor, like: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..operators.kernels import KernelLike
+from ..operators.sizes import ScaleLike, SizeLike
 from ..priors import Prior
 from ..utils import checks
 from ..utils.checks import DataRange
@@ -19,7 +20,6 @@ from .compressions import JpegLike, JpegSetting, compressions, describe, jpeg_se
 from .jpeg_problem import JpegProblem
 from .posterior import SAMPLED_AT_ONCE
 from .problem import Problem
-from .sizes import ScaleLike, SizeLike
 from .task import Degradation, Iteration, Solution, Task
 
 __all__ = ["SAMPLED_AT_ONCE", "EBSRSolver", "Iteration", "NoiseLike", "Solution"]

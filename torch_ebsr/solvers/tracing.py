@@ -17,9 +17,9 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor
 
+from ..operators import sizes
 from ..priors import Prior
 from ..priors.store import blank_prior, prior_kind
-from . import sizes
 
 # Priors of a class that no file holds. A trace that uses one runs only in the process that has it.
 _OWN_PRIORS: "WeakValueDictionary[int, Prior]" = WeakValueDictionary()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..files import list_images, read_picture
-from ..solvers.color import COLOR_SPACES
+from ..operators.color import COLOR_SPACES
 from ..utils.atomic import PathLike
 from .degradations import PATCH
 

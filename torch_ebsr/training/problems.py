@@ -12,7 +12,7 @@ from numpy.random import Generator
 from PIL import Image
 from torch import Tensor
 
-from ..estimation.alignment import gradients
+from ..estimation.registration.warping import gradients
 from ..observations import Observation
 from ..observations.burst import Burst
 from ..observations.compression import Compression

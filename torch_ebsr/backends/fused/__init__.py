@@ -1,7 +1,7 @@
 """The "fused" backend: compiled, vectorised CPU kernels. Importing it needs Numba."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,7 +13,6 @@ from ...operators.kernels import Taps
 from ...operators.sampling import Sampling
 from ..base import Backend, Solved
 from ..flops import counted, counts_flops
-from ..network import VarianceNetwork
 from . import energy, team
 from .arrays import aligned, array
 from .blocks import BlockRunner, can_compile
@@ -22,6 +21,9 @@ from .plan import STRIP_PADDING, make_layout, make_plan, stencil_table
 from .samples import Samples
 from .simd import LANES, SHORT
 from .solve import Arrays, solve_planes
+
+if TYPE_CHECKING:
+    from ...priors.variance_network import VarianceNetwork
 
 # With less work than this for each, threads spend more time at the barriers than they save.
 MIN_PIXELS_PER_THREAD = 8192
@@ -127,7 +129,7 @@ class FusedBackend(Backend):
         team.run(energy.response_energy, self.threads, scratch, self.layout, inputs, taps, floors, array(result))
         return result
 
-    def run_network(self, network: VarianceNetwork, padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+    def run_network(self, network: "VarianceNetwork", padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         inputs = [padded, *network.layers, *(part for part in (*network, memory) if isinstance(part, Tensor))]
         if _is_watched(*inputs) or not is_compiled(network):
             return super().run_network(network, padded, memory)

@@ -10,12 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .. import network, stencil
+from .. import limits, stencil
 
 
 def _digest(folder: Path) -> str:
     """Identifies the sources in ``folder``, and the two beside it whose constants are compiled in."""
-    sources = [*sorted(folder.glob("*.py")), Path(stencil.__file__), Path(network.__file__)]
+    sources = [*sorted(folder.glob("*.py")), Path(stencil.__file__), Path(limits.__file__)]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from ..network import LOG_VARIANCE_RANGE, MEMORY_LIMIT
+from ..limits import LOG_VARIANCE_RANGE, MEMORY_LIMIT
 from .products import ROWS, TILE, convolve, multiply
 from .simd import SHORT, absolute, load_short, maximum, minimum, splat_short, square_root, store
 from .team import barrier, inlined, inner, join, kernel, share

@@ -1,20 +1,22 @@
 """Lays out a `VarianceNetwork` and its feature maps for the compiled kernel."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..network import VarianceNetwork
 from . import team
 from .arrays import aligned, array
 from .network import CHANNELS, RESPONSES, Maps, Weights, variance_network
 from .products import FILTER_TRANSFORM, TILE, WORK_SIZE
 
+if TYPE_CHECKING:
+    from ...priors.variance_network import VarianceNetwork
 
-def is_compiled(network: VarianceNetwork) -> bool:
+
+def is_compiled(network: "VarianceNetwork") -> bool:
     """Whether the kernel was written for a network of this shape and type."""
     return network.decode.shape == (RESPONSES, CHANNELS) and network.decode.dtype == torch.float32
 
@@ -25,7 +27,7 @@ def _flat(tensor: Tensor, count: int = 1) -> NDArray[Any]:
     return result if count > 1 else result[0]
 
 
-def _weights(network: VarianceNetwork) -> Weights:
+def _weights(network: "VarianceNetwork") -> Weights:
     transform = torch.from_numpy(np.kron(FILTER_TRANSFORM, FILTER_TRANSFORM)).float()
     layers = transform @ torch.stack(network.layers).permute(0, 3, 4, 2, 1).reshape(len(network.layers), 9, -1)
     decode, decode_bias = (part.unflatten(0, (-1, 4)).transpose(0, 1).flatten(0, 1) for part in network[-2:])
@@ -44,7 +46,7 @@ class NetworkRunner:
         self.log_energy = aligned((rows, columns * RESPONSES // 4), np.float32, zeroed=False)
         self.scratch = aligned((threads, WORK_SIZE), np.float32)
 
-    def __call__(self, network: VarianceNetwork, padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+    def __call__(self, network: "VarianceNetwork", padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         """As `VarianceNetwork.at_once`. The next call overwrites the features that this one returns."""
         if memory is not None and memory is not self.memory:
             self.memory.copy_(memory)

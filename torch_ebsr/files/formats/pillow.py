@@ -9,10 +9,10 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import ExifTags, Image
 
-from ..jpeg import stored_compression
 from ..picture import Picture
 from . import Contents, warn
 from .deep import PNG_COMPRESSION, decode_deep
+from .jpeg import stored_compression
 
 # In other formats, further frames are previews, depth maps or layers.
 _WITH_PAGES = ("GIF", "PNG", "WEBP", "AVIF", "TIFF")

@@ -1,0 +1,1 @@
+"""The blur of a picture: smooth, or from camera shake."""

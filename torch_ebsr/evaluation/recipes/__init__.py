@@ -1,0 +1,1 @@
+"""How a benchmark makes its inputs."""

@@ -1,0 +1,230 @@
+"""Benchmark protocols: how an original is cropped, degraded and scored."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ...operators import BlurDecimate
+from ...operators.kernels import KernelLike, place_kernel
+from ...operators.resize import resize
+from ...solvers.base import Solver as BaseSolver
+from ...solvers.single import EBSRSolver
+from ...utils import checks
+from ..scoring.metrics import psnr, quantise, ssim
+from ..scoring.shifts import aligned
+from .bursts import photograph, random_motion
+from .ingredients import GAUSSIAN8_RANGES, KERNEL_FAMILIES, seeded, through_jpeg
+from .ratios import Scale, checked_scale, ratios, reduced, scale_text
+
+Solver = TypeVar("Solver", bound=nn.Module)
+
+
+class _Unset(float):
+    """A default of 0 that can be told from a 0 that was asked for."""
+
+
+#: The recipe's own noise, which is none except for bursts.
+OWN_NOISE = _Unset()
+
+
+def is_blind(kernel: Any) -> bool:
+    """Whether a kernel's name stands for one that is to be estimated."""
+    return isinstance(kernel, str) and kernel.split(":")[0] == "auto"
+
+
+@dataclass(frozen=True, eq=False)
+class Protocol:
+    """One recipe at one scale, for images ``(N, C, H, W)`` in 0–1. `Protocol.named` makes the standard ones."""
+
+    name: str
+    scale: Scale
+    #: ``"auto"`` or ``"auto:motion"`` in a blind protocol, whose cases each have a kernel of their own.
+    kernel: KernelLike
+    align: str = "center"
+    boundary: str = "symmetric"
+    #: Both sides of the original are brought down to a multiple of this and of the scale,
+    multiple: int = 1
+    #: by resizing if this is set, and by cropping otherwise.
+    resize: bool = False
+    round_input: bool = True
+    color: str = "luma"
+    border: int = 0
+    #: White noise on the input, on the 0–255 scale.
+    noise: float = 0.0
+    seed: int = 0
+    #: Whether the kernel is another than the recipe's, so that published figures do not apply.
+    custom_kernel: bool = False
+    #: The quality at which the input is compressed, after the noise.
+    jpeg: int | None = None
+    #: A result is scored at its best shift within this many pixels.
+    shift: int = 0
+    #: The number of frames in a burst, and 0 for single images.
+    frames: int = 0
+
+    @staticmethod
+    def named(
+        name: str,
+        scale: Scale,
+        *,
+        kernel: KernelLike | None = None,
+        noise: float = OWN_NOISE,
+        seed: int = 0,
+        jpeg: int | None = None,
+        frames: int | None = None,
+    ) -> "Protocol":
+        """One of `PROTOCOLS`, optionally with another kernel, with noise, with JPEG or with another burst length."""
+        scale = checked_scale(scale)
+        protocol = PROTOCOLS[checks.one_of("protocol", name, PROTOCOLS)](math.ceil(max(ratios(scale))))
+        if not isinstance(scale, int) and (name != "bicubic" or kernel is not None):
+            raise ValueError(f"only the protocol 'bicubic', with its own kernel, takes a scale such as {scale!r}")
+        if scale not in (scales := _ONLY_AT.get(name, [scale])):
+            raise ValueError(f"the protocol {name!r} is defined at scale {', '.join(map(str, scales))}, got {scale!r}")
+        if not 0 <= noise < math.inf:
+            raise ValueError(f"noise must be finite and not negative, got {noise!r}")
+        changes: dict[str, Any] = {} if noise is OWN_NOISE else {"noise": float(noise)}
+        if kernel is not None:
+            if is_blind(kernel):
+                raise ValueError(f"a protocol's kernel makes the input: for {kernel!r}, score the method 'ebsr:blind'")
+            if len(place_kernel(kernel, protocol.whole_scale)) != 1:
+                raise ValueError("a protocol has one kernel: evaluate several kernels one at a time")
+            if protocol.frames and not (isinstance(kernel, str) and re.fullmatch("gaussian:[^:]+", kernel)):
+                raise ValueError("the kernel of a burst must be 'gaussian:SIGMA'")
+            changes |= {"kernel": kernel, "custom_kernel": True}
+        if jpeg is not None:
+            changes["jpeg"] = checks.whole_number("the JPEG quality", jpeg, 1, 100)
+            # Papers on JPEG restoration score the whole image.
+            changes["border"] = 0 if (name, scale) == ("bicubic", 1) else protocol.border
+        if frames is not None:
+            if not protocol.frames:
+                raise ValueError(f"frames goes with the protocol 'burst', not {name!r}")
+            changes["frames"] = checks.whole_number("frames", frames, 1)
+        return replace(protocol, scale=scale, seed=checks.whole_number("seed", seed, 0), **changes)
+
+    @property
+    def whole_scale(self) -> int:
+        """The next whole scale."""
+        return math.ceil(max(ratios(self.scale)))
+
+    @property
+    def label(self) -> str:
+        """A name for a folder, such as ``bicubic_x4`` or ``bicubic_x2_q75``."""
+        return f"{self.name}_x{scale_text(self.scale)}" + (f"_q{self.jpeg}" if self.jpeg else "")
+
+    def variants(self, name: str) -> dict[str, "Protocol"]:
+        """The cases that an image gives: their names, and this protocol with the true kernel of each."""
+        if self.name not in KERNEL_FAMILIES or not is_blind(self.kernel):
+            return {name: self}
+        kernels = KERNEL_FAMILIES[self.name](self.whole_scale, seeded(self.seed, name, "kernel"))
+        names = [f"{name}_kernel{number + 1}" for number in range(len(kernels))] if len(kernels) > 1 else [name]
+        return {case: replace(self, kernel=kernel) for case, kernel in zip(names, kernels, strict=True)}
+
+    def crop(self, original: Tensor, levels: int = 255) -> Tensor:
+        """The reference that results are compared with."""
+        rows, columns = (math.lcm(ratio.numerator, self.multiple) for ratio in ratios(self.scale))
+        height, width = original.shape[-2] // rows * rows, original.shape[-1] // columns * columns
+        if not height or not width:
+            raise ValueError(f"the image is smaller than {columns}×{rows} pixels")
+        if not self.resize:
+            return original[..., :height, :width]
+        resized = F.interpolate(original.double(), (height, width), mode="bicubic", antialias=True)
+        return quantise(resized, levels).to(original.dtype)
+
+    def degrade(self, reference: Tensor, name: str = "", levels: int = 255) -> Tensor:
+        """The input that methods get. The noise depends on the seed and on the image's ``name`` alone."""
+        if is_blind(self.kernel):
+            raise ValueError(f"each case of {self.name!r} has its own kernel: degrade with one of protocol.variants()")
+        if self.frames:
+            return self.burst(reference, name, levels)[0][:, self.frames // 2]
+        if isinstance(self.scale, int):
+            small = BlurDecimate(place_kernel(self.kernel, self.scale, self.align), self.boundary)(reference.double())
+        else:
+            small = resize(reference.double(), reduced(reference.shape, self.scale))
+        return self.record(small, name, levels).to(reference.dtype)
+
+    def burst(self, reference: Tensor, name: str = "", levels: int = 255) -> tuple[Tensor, Tensor]:
+        """Frames ``(N, F, C, h, w)`` and their motion ``(N, F, 3, 3)``, in the form that `MultiFrameSolver` takes."""
+        if not self.frames:
+            raise ValueError(f"the protocol {self.name!r} makes no bursts: use 'burst'")
+        motion = random_motion(self.frames, reduced(reference.shape, self.scale), seeded(self.seed, name, "motion"))
+        frames = photograph(reference, motion, self.whole_scale, float(str(self.kernel).split(":")[1]))
+        return self.record(frames, name, levels), motion.repeat(len(frames), 1, 1, 1)
+
+    def record(self, small: Tensor, name: str, levels: int = 255) -> Tensor:
+        """What a camera does to a clean input: add the noise, round, and compress."""
+        small = self.add_noise(small, name)
+        if self.jpeg:
+            return through_jpeg(small, self.jpeg)
+        return quantise(small, levels) if self.round_input else small
+
+    def add_noise(self, small: Tensor, name: str) -> Tensor:
+        """Add the protocol's noise to an input."""
+        noise = seeded(self.seed, name, "noise").standard_normal(small.shape) * self.noise / 255
+        return small + torch.from_numpy(noise).to(small)
+
+    def score(self, result: Tensor, reference: Tensor, levels: int = 255) -> tuple[Tensor, Tensor]:
+        """PSNR and SSIM of the result as a file would hold it: clamped and rounded."""
+        options: dict[str, Any] = {"color": self.color, "border": self.border, "levels": levels}
+        if self.shift:
+            result, reference = aligned(result, reference, self.shift, **options)
+            options = {}
+        return psnr(result, reference, **options), ssim(result, reference, **options)
+
+    def build(self, kind: type[Solver], **options: Any) -> Solver:
+        """A module with the solver's arguments, set up for this degradation."""
+        if fixed := sorted(options.keys() & {"scale", "kernel", "align", "boundary", "data_range"}):
+            raise ValueError(f"the protocol sets the solver's {' and '.join(fixed)}")
+        told = {"jpeg": self.jpeg} if self.jpeg else {}
+        return kind(self.scale, self.kernel, align=self.align, boundary=self.boundary, **(told | options))
+
+    def solver(self, **options: Any) -> EBSRSolver:
+        """The solver for this degradation. By default it is told the JPEG quality, and estimates the noise."""
+        return self.build(EBSRSolver, **options)
+
+    def check(self, solver: BaseSolver) -> None:
+        """Refuse a solver that inverts another degradation. One that estimates its kernel fits any kernel."""
+        kernel = solver.settings()["kernel"]
+        if is_blind(kernel) or is_blind(self.kernel) or not isinstance(self.scale, int):
+            same_kernel = solver.align == self.align and (is_blind(kernel) or kernel == self.kernel)
+        else:
+            ours, theirs = place_kernel(self.kernel, self.scale, self.align), solver.taps
+            same_kernel = (ours.scale, ours.margins) == (theirs.scale, theirs.margins)
+            same_kernel = same_kernel and np.allclose(ours.weights, theirs.weights, atol=1e-7)
+        matches = {
+            "scale, kernel or align": same_kernel and ratios(solver.scale) == ratios(self.scale),
+            "size": solver.settings().get("size") is None,
+            "boundary": solver.boundary == self.boundary,
+            "data_range": solver.data_range == 1,
+        }
+        if wrong := [name for name, match in matches.items() if not match]:
+            scale = scale_text(self.scale)
+            raise ValueError(
+                f"the solver's {' and '.join(wrong)} differs from the {self.name!r} protocol at ×{scale}: "
+                "build it with protocol.solver(...), or pass solver.forward to score the mismatch on purpose"
+            )
+
+    def describe(self) -> dict[str, Any]:
+        """Every setting as a plain value."""
+        kernel = self.kernel.detach().cpu() if isinstance(self.kernel, Tensor) else self.kernel
+        return {**vars(self), "scale": np.asarray(self.scale).tolist(), "kernel": np.asarray(kernel).tolist()}
+
+
+PROTOCOLS: dict[str, Callable[[int], Protocol]] = {
+    "bicubic": lambda s: Protocol("bicubic", s, "bicubic", border=s),
+    "bd": lambda s: Protocol("bd", s, "gaussian:1.6:7", boundary="replicate", border=s),
+    "usrnet": lambda s: Protocol(
+        "usrnet", s, "gaussian:1.6:25", "corner", "circular", multiple=8, round_input=False, color="rgb", border=s * s
+    ),
+    "paper": lambda s: Protocol("paper", s, "gaussian:2.0:7", "corner", "circular", resize=True, round_input=False),
+    "gaussian8": lambda s: Protocol("gaussian8", s, "auto", multiple=12, border=s),
+    "anisotropic": lambda s: Protocol("anisotropic", s, "auto", border=s),
+    "levin": lambda s: Protocol("levin", s, "auto:motion", boundary="open", border=15, shift=5),
+    "burst": lambda s: Protocol("burst", s, f"gaussian:{0.4 * s:g}", border=s, noise=2.0, frames=8 if s < 4 else 16),
+}
+_ONLY_AT: dict[str, list[Scale]] = {"gaussian8": [*GAUSSIAN8_RANGES], "levin": [1]}

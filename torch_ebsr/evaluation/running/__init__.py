@@ -1,0 +1,1 @@
+"""Building, calling and timing the methods that are compared."""

@@ -1,0 +1,136 @@
+"""The rows of a table: how each kind of method is built for a case."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+
+from ...solvers.base import Solver
+from ...solvers.multiframe import MultiFrameSolver
+from ...utils import checks
+from ..recipes.ingredients import KERNEL_FAMILIES
+from ..recipes.protocols import Protocol, is_blind
+from ..sets.case import Case, Images
+from .methods import EBSR_OPTIONS, METHODS, Method
+
+SOLVERS = (*EBSR_OPTIONS, "nbsr")
+#: What a solver may be told, after a colon in its name. The first two go with any protocol.
+BLIND_MODES, BURST_MODES = ("blind", "true-kernel"), ("one-frame", "all-frames", "true-motion")
+
+
+class Setting(NamedTuple):
+    """What is known before the first case."""
+
+    dataset: str
+    images: Images
+    protocol: Protocol
+    solver_options: Mapping[str, Any]
+    device: torch.device | str | None
+
+
+class Contender(ABC):
+    """A kind of method that needs more than the input."""
+
+    @abstractmethod
+    def rows(self, label: str, setting: Setting) -> dict[str, "PerCase"]:
+        """The rows that it adds to the table, by name. Whatever can be checked beforehand is checked here."""
+
+
+@dataclass(frozen=True)
+class PerCase(Contender):
+    """A method that is built for each `Case`, such as a network that is told ``case.protocol.kernel``."""
+
+    build: Callable[[Case], Method]
+    #: Whether the method takes all frames of a burst, as ``(1, F, C, h, w)``.
+    burst: bool = False
+    #: The module whose settings and weights the row reports.
+    module: Any = None
+    #: False for results that were made elsewhere, whose cost is unknown.
+    runs: bool = True
+
+    def rows(self, label: str, setting: Setting) -> dict[str, "PerCase"]:
+        if self.burst and not setting.protocol.frames:
+            raise ValueError(f"the method {label!r} takes a burst, so it needs the protocol 'burst'")
+        return {label: self}
+
+
+def fixed(method: Method) -> PerCase:
+    """The same method for every case."""
+    return PerCase(lambda _: method, burst=isinstance(method, MultiFrameSolver), module=method)
+
+
+class Builtin(Contender):
+    """One of `METHODS` with solver options of its own, as in ``Builtin("ebsr", prior="dct")``.
+
+    A solver's name may end in a mode, as in ``"ebsr+:blind"``. Without one, each mode of the protocol gets a row.
+    """
+
+    def __init__(self, name: str, **options: Any) -> None:
+        self.name, colon, self.mode = str(name).partition(":")
+        checks.one_of("method", self.name, SOLVERS if colon else METHODS)
+        self.burst_modes = BURST_MODES if self.name in EBSR_OPTIONS else ()
+        if colon:
+            checks.one_of(f"the mode in {name!r}", self.mode, BLIND_MODES + self.burst_modes)
+        self.options = options
+
+    def rows(self, label: str, setting: Setting) -> dict[str, PerCase]:
+        protocol, options = setting.protocol, {**setting.solver_options, **self.options}
+        if self.name not in SOLVERS:
+            return {label: fixed(METHODS[self.name](protocol, options))}
+        modes: Sequence[str] = BLIND_MODES if is_blind(protocol.kernel) else self.burst_modes if protocol.frames else []
+        if is_blind(protocol.kernel) and protocol.name not in KERNEL_FAMILIES and not setting.images.kernels:
+            lack = f"the true kernels of {setting.dataset} were not found: name their folder with --kernels"
+            if self.mode not in ("", "blind"):
+                raise ValueError(f"{lack} (ImageFolder's kernels in Python)")
+            if not self.mode:
+                warnings.warn(f"{lack} to get a row with them", stacklevel=2)
+            modes = ["blind"]
+        named = {label: self.mode} if self.mode or not modes else {f"{label}:{mode}": mode for mode in modes}
+        return {name: self._row(mode, protocol, options).rows(name, setting)[name] for name, mode in named.items()}
+
+    def _row(self, mode: str, protocol: Protocol, options: dict[str, Any]) -> PerCase:
+        def make(recipe: Protocol) -> Method:
+            return METHODS[self.name](recipe, options)
+
+        if mode == "blind":
+            return fixed(make(protocol if is_blind(protocol.kernel) else replace(protocol, kernel="auto")))
+        if mode in ("all-frames", "true-motion"):
+            # Fusing has no model of JPEG, and takes its errors for noise.
+            shared = {name: value for name, value in (options | EBSR_OPTIONS[self.name]).items() if name != "jpeg"}
+            fuse = replace(protocol, jpeg=None).build(MultiFrameSolver, **shared)
+            if mode == "all-frames":
+                return fixed(fuse)
+            return PerCase(lambda case: partial(fuse, motion=case.motion), burst=True, module=fuse)
+        if is_blind(protocol.kernel):
+            return PerCase(lambda case: make(case.protocol), module=make(replace(protocol, kernel=[[1.0]])))
+        return fixed(make(protocol))
+
+
+MethodLike = str | Method | Contender
+Methods = MethodLike | Sequence[MethodLike] | Mapping[str, MethodLike]
+
+
+def table_rows(methods: Methods, setting: Setting) -> dict[str, PerCase]:
+    """The rows for whatever `evaluate` takes as its methods."""
+    if not isinstance(methods, Mapping):
+        listed = [methods] if isinstance(methods, str | Contender) or callable(methods) else list(methods)
+        names = [item if isinstance(item, str) else getattr(item, "__name__", type(item).__name__) for item in listed]
+        if len(set(names)) < len(names):
+            raise ValueError(f"two methods share a name in {names}: pass a dict from names to methods")
+        methods = dict(zip(names, listed, strict=True))
+    if not methods:
+        raise ValueError("there is no method to evaluate")
+    rows: dict[str, PerCase] = {}
+    for label, method in methods.items():
+        if isinstance(method, Solver):
+            setting.protocol.check(method)
+        contender = method if isinstance(method, Contender) else fixed(method) if callable(method) else Builtin(method)
+        added = contender.rows(label, setting)
+        if twice := sorted(added.keys() & rows.keys()):
+            raise ValueError(f"two rows are named {twice[0]!r}")
+        rows |= added
+    return rows

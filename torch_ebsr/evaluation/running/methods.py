@@ -1,0 +1,106 @@
+"""The methods that `evaluate` knows by name, and the way it calls any method."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...operators.interpolation import interpolate
+from ...operators.kernels import place_kernel
+from ...operators.resize import resize
+from ...solvers.nbsr import NBSRSolver
+from ..recipes.protocols import Protocol, is_blind
+from ..recipes.ratios import Scale, enlarged
+from ..scoring.metrics import studio_luma
+
+Method = Callable[[Tensor], Tensor]
+#: The solver's names in a table, with the options that each stands for.
+EBSR_OPTIONS: dict[str, dict[str, Any]] = {"ebsr": {}, "ebsr+": {"prior": "adaptive"}, "ebsr++": {"prior": "adaptive2"}}
+
+
+def nearest(small: Tensor, scale: Scale) -> Tensor:
+    """Repeat each pixel."""
+    for dim, size in zip((-2, -1), enlarged(small.shape, scale), strict=True):
+        small = small.index_select(
+            dim, (2 * torch.arange(size, device=small.device) + 1) * small.shape[dim] // (2 * size)
+        )
+    return small
+
+
+def bicubic(small: Tensor, scale: Scale) -> Tensor:
+    """MATLAB's ``imresize``, which takes each pixel to lie at the centre of its block."""
+    if isinstance(scale, int):
+        return interpolate(small, place_kernel("bicubic", scale))
+    return resize(small, enlarged(small.shape, scale))
+
+
+def _bicubic_aligned(protocol: Protocol, _: dict[str, Any]) -> Method:
+    if is_blind(protocol.kernel) or not isinstance(protocol.scale, int):
+        return partial(bicubic, scale=protocol.scale)
+    taps = place_kernel(protocol.kernel, protocol.scale, protocol.align)
+    return partial(interpolate, taps=taps, boundary=protocol.boundary)
+
+
+def _ebsr(protocol: Protocol, options: dict[str, Any], own: dict[str, Any]) -> Method:
+    return protocol.solver(**(options | own))
+
+
+def _nbsr(protocol: Protocol, options: dict[str, Any]) -> Method:
+    shared = ("noise_std", "backend", "jpeg")
+    return protocol.build(NBSRSolver, **{name: options[name] for name in shared if name in options})
+
+
+# Each gets the protocol and the solver's options.
+METHODS: dict[str, Callable[[Protocol, dict[str, Any]], Method]] = {
+    "nearest": lambda protocol, _: partial(nearest, scale=protocol.scale),
+    "bicubic": lambda protocol, _: partial(bicubic, scale=protocol.scale),
+    "bicubic-aligned": _bicubic_aligned,
+    **{name: partial(_ebsr, own=own) for name, own in EBSR_OPTIONS.items()},
+    "nbsr": _nbsr,
+}
+
+
+@contextmanager
+def evaluating(method: Method) -> Iterator[None]:
+    """Put a module in evaluation mode, and afterwards each of its parts back as it was."""
+    modes = {part: part.training for part in method.modules()} if isinstance(method, nn.Module) else {}
+    try:
+        if isinstance(method, nn.Module):
+            method.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for part, training in modes.items():
+            part.training = training
+
+
+def _call(method: Method, small: Tensor, scale: Scale) -> Tensor:
+    result = method(small.clone())
+    if not isinstance(result, Tensor):
+        raise ValueError(f"it returned a {type(result).__name__}, not a tensor")
+    size = enlarged(small.shape, scale)
+    if result.ndim != 4 or len(result) != 1 or result.shape[2:] != size:
+        raise ValueError(f"it returned shape {tuple(result.shape)}, not {(1, small.shape[-3], *size)}")
+    if not result.is_floating_point() or not result.isfinite().all():
+        raise ValueError("its result is not finite floats in 0–1")
+    return result.float().mean(1, keepdim=True) if small.shape[-3] == 1 else result.float()
+
+
+def run_method(method: Method, small: Tensor, scale: Scale) -> tuple[Tensor, str]:
+    """The method's result, and what it was given: ``"image"``, ``"grey as RGB"`` or ``"luma"``.
+
+    Networks are built for one number of channels, and benchmarks mix grey with colour. So a method that fails on a
+    grey image gets it as RGB, and one that fails on RGB gets luma, as SRCNN does, with chroma interpolated.
+    """
+    try:
+        return _call(method, small, scale), "image"
+    except RuntimeError as error:
+        if "channel" not in str(error) or small.ndim != 4 or small.shape[1] not in (1, 3):
+            raise
+    if small.shape[1] == 1:
+        return _call(method, small.repeat(1, 3, 1, 1), scale).mean(1, keepdim=True), "grey as RGB"
+    colours = bicubic(small.float(), scale)
+    return colours + (_call(method, studio_luma(small), scale) - studio_luma(colours)) * (255 / 219), "luma"

@@ -1,0 +1,68 @@
+"""Writing results, and a protocol's inputs for other programs."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...files import Picture, write_picture
+from ...utils.atomic import PathLike, atomic_write, refuse_existing
+from ...utils.tensors import to_dtype
+from ..recipes.protocols import Protocol, is_blind
+from ..sets.case import Case, case_names, cases, open_images
+
+
+def safe_name(name: str) -> str:
+    """A row's or a data set's name as that of a folder."""
+    return "".join("_" if character in '/\\:*?"<>|' else character for character in name).lstrip(".") or "_"
+
+
+def run_folder(root: PathLike, dataset: str, protocol: Protocol) -> Path:
+    """Where the files of one data set under one protocol go."""
+    return Path(root, safe_name(dataset), protocol.label)
+
+
+def save_image(image: Tensor, path: Path, levels: int, overwrite: bool = True) -> None:
+    """Write ``(C, H, W)`` in 0–1, rounded just as it is for scoring."""
+    pixels = to_dtype(image.double() * levels, torch.uint8 if levels == 255 else torch.uint16)
+    write_picture(Picture(pixels), path, overwrite=overwrite)
+
+
+def _arrays(case: Case, protocol: Protocol) -> dict[str, Any]:
+    """What an image file cannot hold, by the subfolder that it goes to."""
+    known = is_blind(protocol.kernel) and not is_blind(case.protocol.kernel)
+    return {
+        "exact": None if protocol.round_input or protocol.jpeg else case.small[0],
+        "kernels": case.protocol.kernel if known else None,
+        "motion": None if case.motion is None else case.motion[0],
+    }
+
+
+def write_inputs(
+    data: Any, protocol: Protocol, folder: PathLike, *, name: str | None = None, overwrite: bool = False
+) -> Path:
+    """Write each case's input as ``DATASET/PROTOCOL_xSCALE/NAME.png`` under ``folder``, and return their folder.
+
+    Subfolders hold what else a method may be told: ``frames/NAME/00.png``, and ``NAME.npy`` in ``kernels``, ``motion``
+    and, where the protocol does not round its inputs, ``exact``.
+    """
+    images = open_images(data, protocol)
+    folder = run_folder(folder, name or images.name, protocol)
+    for case_name in case_names(images, protocol):
+        refuse_existing(folder / f"{case_name}.png", overwrite)
+    if not protocol.round_input and not protocol.jpeg:
+        warnings.warn(
+            f"{protocol.name!r} does not round its inputs, but PNG does: see {folder / 'exact'}", stacklevel=2
+        )
+    for case in cases(images, protocol):
+        save_image(case.small[0], folder / f"{case.name}.png", case.levels, overwrite)
+        for number, frame in enumerate([] if case.frames is None else case.frames[0]):
+            save_image(frame, folder / "frames" / case.name / f"{number:02d}.png", case.levels, overwrite)
+        for kind, array in _arrays(case, protocol).items():
+            if array is not None:
+                with atomic_write(folder / kind / f"{case.name}.npy", overwrite) as file:
+                    np.save(file, np.asarray(array))
+    return folder

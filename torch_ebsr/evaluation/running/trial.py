@@ -1,0 +1,48 @@
+"""Running one method on one case."""
+
+import time
+import warnings
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ...solvers.base import Solver
+from ..scoring.rows import ImageScore
+from ..sets.case import Case
+from .contenders import PerCase
+from .cost import count_flops, peak_memory
+from .methods import Method, evaluating, run_method
+
+# The solver only has code to load and compile, which a small corner does. A network may tune itself to the shape.
+WARM_UP_SIDE = 16
+
+
+def _place(small: Tensor, method: Method, device: torch.device | str | None) -> Tensor:
+    """A module with weights gets its input where they are. The solver follows its input."""
+    weight = next(method.parameters(), None) if isinstance(method, nn.Module) else None
+    if weight is None or (isinstance(method, Solver) and device is not None):
+        return small.to(device)
+    return small.to(weight)
+
+
+def attempt(
+    row: PerCase, case: Case, device: torch.device | str | None, warm_up: bool = False, cost: bool = False
+) -> tuple[Tensor, ImageScore]:
+    """A method's result and its score. With ``cost`` it is always warmed up, and run twice more to be measured."""
+    method, scale = row.build(case), case.protocol.scale
+    small = _place(case.frames if row.burst and case.frames is not None else case.small, method, device)
+    call, cost = partial(run_method, method, small, scale), cost and row.runs
+    with evaluating(method):
+        if row.runs and (warm_up or cost):
+            side = WARM_UP_SIDE if isinstance(row.module, Solver) and not cost else None
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                run_method(method, small[..., :side, :side], scale)[0].cpu()
+        started = time.perf_counter()
+        result, given = call()
+        result = result.cpu()
+        seconds = time.perf_counter() - started if row.runs else None
+        flops, memory = (count_flops(call), peak_memory(call)) if cost else (None, None)
+    psnr, ssim = case.protocol.score(result, case.reference, case.levels)
+    return result, ImageScore(case.name, float(psnr), float(ssim), seconds, given, flops, memory)

@@ -1,0 +1,1 @@
+"""Metrics, scores, and the files that hold them."""

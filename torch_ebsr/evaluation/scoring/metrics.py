@@ -1,0 +1,100 @@
+"""PSNR and SSIM, by the conventions of the super-resolution literature."""
+
+import torch
+from torch import Tensor
+
+from ...utils import checks
+
+SSIM_WINDOW, SSIM_SIGMA = 11, 1.5
+
+
+def studio_luma(rgb: Tensor) -> Tensor:
+    """The Y of MATLAB's ``rgb2ycbcr``, unrounded, for values in 0–1. It spans 16/255 to 235/255."""
+    red, green, blue = rgb.split(1, -3)
+    return (16 + 65.481 * red + 128.553 * green + 24.966 * blue) / 255
+
+
+def quantise(image: Tensor, levels: int) -> Tensor:
+    """Clamp to 0–1 and round to multiples of ``1 / levels``."""
+    return (image.clamp(0, 1) * levels).round() / levels
+
+
+def to_unit_range(image: Tensor, data_range: float = 1.0) -> Tensor:
+    """As float64 with white at 1. Integers use their type's range."""
+    checks.check_images(image, data_range)
+    return image.double() / (data_range if image.is_floating_point() else torch.iinfo(image.dtype).max)
+
+
+def compared(
+    images: tuple[Tensor, Tensor], data_range: float, color: str, border: int, levels: int | None, least: int
+) -> list[Tensor]:
+    """The parts of two images that a score compares, which must have ``least`` pixels on each side."""
+    checks.one_of("color", color, ("rgb", "luma", "rounded-luma"))
+    border = checks.whole_number("border", border, 0)
+    pair = [to_unit_range(image, checks.positive_number("data_range", data_range)) for image in images]
+    if pair[0].shape != pair[1].shape:
+        raise ValueError(f"the images differ in shape: {tuple(pair[0].shape)} and {tuple(pair[1].shape)}")
+    channels, height, width = pair[0].shape[-3:]
+    if min(height, width) - 2 * border < least:
+        raise ValueError(f"a border of {border} leaves less than {least}×{least} pixels of a {height}×{width} image")
+    if color != "rgb" and channels not in (1, 3):
+        raise ValueError(f"luma needs 1 or 3 channels, got {channels}")
+    # One memory layout gives one order of summation, so a saved result scores the same to the last digit.
+    pair = [image[..., border : height - border, border : width - border].contiguous() for image in pair]
+    if levels is not None:
+        pair = [quantise(image, checks.whole_number("levels", levels, 1)) for image in pair]
+    if color == "rgb" or channels == 1:
+        return pair
+    return [quantise(luma, 255) if color == "rounded-luma" else luma for luma in map(studio_luma, pair)]
+
+
+def psnr(
+    image: Tensor,
+    reference: Tensor,
+    *,
+    data_range: float = 1.0,
+    color: str = "rgb",
+    border: int = 0,
+    levels: int | None = None,
+) -> Tensor:
+    """Peak signal-to-noise ratio in dB, for each image of ``(..., C, H, W)``. Equal images give infinity.
+
+    Args:
+        data_range: The value of white in float images. Integer images use their type's range.
+        color: ``"rgb"`` scores all channels. ``"luma"`` scores `studio_luma`, and a grey image as it is.
+            ``"rounded-luma"`` rounds that luma to 8 bits, as MATLAB's ``rgb2ycbcr`` does for ``uint8``.
+        border: Pixels left out on each side.
+        levels: 255 clamps and rounds both images to 8 bits first, as benchmarks do. None leaves them alone.
+    """
+    first, second = compared((image, reference), data_range, color, border, levels, least=1)
+    return -10 * (first - second).square().mean((-3, -2, -1)).log10()
+
+
+def _local_mean(x: Tensor) -> Tensor:
+    window = torch.exp(-0.5 * ((torch.arange(SSIM_WINDOW, dtype=x.dtype) - SSIM_WINDOW // 2) / SSIM_SIGMA) ** 2)
+    for dim in (-2, -1):
+        length = x.shape[dim] - SSIM_WINDOW + 1
+        total = torch.zeros_like(x.narrow(dim, 0, length))
+        for shift, weight in enumerate((window / window.sum()).tolist()):
+            total.add_(x.narrow(dim, shift, length), alpha=weight)
+        x = total
+    return x
+
+
+def ssim(
+    image: Tensor,
+    reference: Tensor,
+    *,
+    data_range: float = 1.0,
+    color: str = "rgb",
+    border: int = 0,
+    levels: int | None = None,
+) -> Tensor:
+    """Structural similarity (Wang et al., 2004) with an 11×11 Gaussian window, where it fits. Arguments as `psnr`."""
+    first, second = compared((image, reference), data_range, color, border, levels, least=SSIM_WINDOW)
+    first_mean, second_mean = _local_mean(first), _local_mean(second)
+    cross, power = first_mean * second_mean, first_mean.square() + second_mean.square()
+    covariance = _local_mean(first * second) - cross
+    variance = _local_mean(first.square() + second.square()) - power
+    brightness = (2 * cross + 0.01**2) / (power + 0.01**2)
+    return (brightness * (2 * covariance + 0.03**2) / (variance + 0.03**2)).mean((-3, -2, -1))

@@ -1,0 +1,68 @@
+"""Figures quoted from the literature."""
+
+import json
+import re
+from collections.abc import Sequence
+from functools import cache
+from importlib.resources import files
+from statistics import fmean
+from typing import Any
+
+from ..recipes.protocols import Protocol
+
+SET_SIZES = {"Set5": 5, "Set14": 14, "B100": 100, "Urban100": 100, "Classic5": 5, "Levin": 32}
+_SPELLINGS = {"B100": "B(SDS?)?100"}
+
+
+@cache
+def published() -> dict[str, Any]:
+    """The paper's tables and the usual baselines, each with its source."""
+    return dict(json.loads((files("torch_ebsr") / "data" / "published.json").read_text()))
+
+
+def _paper_scores(noise: float, images: Sequence[str]) -> list[tuple[str, float, float | None, str]]:
+    paper = published()["paper"]
+    table = paper["x3_noisy"].get(f"{noise:g}", {}) if noise else paper["x3"]
+    if not all(image.lower() in table for image in images):
+        return []
+    cells = [table[image.lower()] for image in images]
+    source = paper["source"].split(";")[0]
+    return [
+        (method, fmean(cell[method][0] for cell in cells), fmean(cell[method][1] for cell in cells), source)
+        for method in cells[0]
+    ]
+
+
+def _tables() -> list[dict[str, Any]]:
+    """Each source's PSNRs, by a protocol's label, then by data set, then by method."""
+    bicubic, bd = published()["bicubic"], published()["bd"]
+    by_scale = {
+        f"bicubic_x{scale}": {
+            name: {method: figures[scale - 2] for method, figures in bicubic[name].items()}
+            for name in ("Set5", "Set14")
+        }
+        for scale in (2, 3, 4)
+    }
+    return [{"source": bicubic["source"], **by_scale}, {"source": bd["source"], "bd_x3": bd}, *published()["tables"]]
+
+
+def published_scores(
+    dataset: str, protocol: dict[str, Any], images: Sequence[str]
+) -> list[tuple[str, float, float | None, str]]:
+    """Method, PSNR, SSIM and source of each figure that was published for just these conditions."""
+    recipe = Protocol(**protocol)
+    if recipe.custom_kernel:
+        return []
+    if recipe.label == "paper_x3":
+        return _paper_scores(recipe.noise, images)
+    known = [
+        key
+        for key, size in SET_SIZES.items()
+        if re.search(rf"{_SPELLINGS.get(key, key)}(?!\d)", dataset, re.IGNORECASE)
+        and len(images) == size * len(recipe.variants(""))
+    ]
+    quoted: dict[str, tuple[str, float, float | None, str]] = {}
+    for table in _tables() if known and not recipe.noise else []:
+        for method, psnr in table.get(recipe.label, {}).get(known[0], {}).items():
+            quoted.setdefault(method, (method, psnr, None, table["source"].split(";")[0]))
+    return list(quoted.values())

@@ -1,0 +1,1 @@
+"""Finding and reading the images of a benchmark."""

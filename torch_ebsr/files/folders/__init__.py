@@ -1,0 +1,1 @@
+"""Finding the pictures in folders, and naming their outputs."""

@@ -1,0 +1,95 @@
+"""Kernel files: NumPy's, MATLAB's, images and text."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from ...operators.kernels import Array, place_kernel
+from ...utils.atomic import PathLike, atomic_write
+from ..capacity import writable_format
+from ..folders.listing import IMAGE_SUFFIXES
+from ..formats import warn
+from ..picture import Picture
+from ..reading import Stack
+from ..writing import write_picture
+from .matrices import Matrices, choose, matlab_matrices
+from .text import decode, parse_kernel
+
+__all__ = ["check_kernel_format", "parse_kernel", "read_kernel", "split_choice", "write_kernel"]
+
+_SEPARATORS = {".txt": " ", ".csv": ",", ".tsv": "\t"}
+# Negative weights that add up to less than this are rounding errors.
+_NEGLIGIBLE = 1e-4
+
+
+def split_choice(name: PathLike) -> tuple[Path, str]:
+    """``FILE:CHOICE`` as its two parts. The file is the longest start of ``name`` that is one, or else all of it."""
+    parts = str(name).split(":")
+    for count in range(len(parts), 0, -1):
+        if (path := Path(":".join(parts[:count]))).is_file():
+            return path, ":".join(parts[count:])
+    return Path(name), ""
+
+
+def _brightness(picture: Picture) -> Array:
+    return (picture.pixels.double().mean(0) * (1 if picture.alpha is None else picture.alpha[0].double())).numpy()
+
+
+def _matrices(path: Path) -> Matrices:
+    with path.open("rb") as file:
+        start = file.read(16)
+    if start.startswith(b"\x93NUMPY"):
+        array = np.load(path, allow_pickle=False)
+        array = array if array.ndim == 2 else np.atleast_2d(array.squeeze())
+        if array.ndim > 3:
+            raise ValueError(f"it has shape {array.shape}, and a kernel has two axes")
+        found = list(array) if array.ndim == 3 else [array]
+    elif path.suffix.lower() in IMAGE_SUFFIXES:
+        found = list(map(_brightness, Stack(path)))
+    # Version 4 has no header, and starts with a small number of 32 bits. `save -ascii` writes text.
+    elif start.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0\0" in start[:4]):
+        return matlab_matrices(path, is_hdf5=start.startswith(b"MATLAB 7.3"))
+    else:
+        found = [parse_kernel(decode(path.read_bytes()))]
+    return {str(number): matrix for number, matrix in enumerate(found, 1)}
+
+
+def read_kernel(path: PathLike) -> Array:
+    """A 2-D kernel that sums to 1. In an image, brightness is weight.
+
+    If the file holds several, name one after a colon: ``psf.tif:12`` is a page, and ``k.mat:kernels:3`` is a cell.
+    """
+    path, choice = split_choice(path)
+    try:
+        kernel = choose(_matrices(path), choice, path).astype(np.float64)
+        place_kernel(kernel, 1)
+    except (ValueError, TypeError, EOFError, csv.Error) as error:
+        raise ValueError(f"kernel file {path}: {error}") from None
+    return kernel / kernel.sum()
+
+
+def check_kernel_format(path: PathLike) -> None:
+    """Raise unless `write_kernel` knows the suffix."""
+    if Path(path).suffix.lower() not in (".npy", ".mat", ".tif", ".tiff", ".png", *_SEPARATORS):
+        raise ValueError(f"{path}: a kernel is saved as .npy, .mat, .txt, .csv, .tsv, .tif or .png")
+
+
+def write_kernel(kernel: Array, path: PathLike, overwrite: bool = False) -> None:
+    """Write what `read_kernel` reads back. A PNG is for looking at: it has the largest weight as white."""
+    check_kernel_format(path)
+    suffix, name = Path(path).suffix.lower(), writable_format(path)
+    if name == "PNG":
+        if kernel.clip(max=0).sum() < -_NEGLIGIBLE:
+            warn(path, "a PNG shows the kernel's negative weights as black; to use the kernel again, save it as .npy")
+        kernel = (kernel.clip(min=0) * (65535 / kernel.max())).round().astype(np.uint16)
+    if name:
+        write_picture(Picture.from_array(kernel.astype(np.float32) if name == "TIFF" else kernel), path, overwrite)
+        return
+    with atomic_write(path, overwrite) as file:
+        if suffix == ".mat":
+            from scipy.io import savemat
+
+            savemat(file, {"kernel": kernel})
+        else:
+            np.savetxt(file, kernel, "%.9e", _SEPARATORS[suffix])

@@ -1,0 +1,106 @@
+"""Kernels as text, as MATLAB, NumPy and spreadsheets save it."""
+
+import codecs
+import csv
+import re
+import unicodedata
+import warnings
+
+import numpy as np
+
+from ...operators.kernels import Array
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_NOT_FINITE = ("nan", "inf", "na", "n/a")
+# A spreadsheet's error value, such as #DIV/0!, is no comment.
+_COMMENT_OR_BRACKET = re.compile(r"^\s*%.*|#(?![A-Z/0]+[!?]|N/A).*|[][]")
+_ADVICE = "save it with decimal points, four or more decimals and no thousands separators"
+
+
+def decode(content: bytes) -> str:
+    """Text in any usual encoding, with plain digits and signs."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        # Numbers are spelled alike in every legacy code page.
+        text = content.decode("latin-1")
+    if "\0" in text.rstrip("\0"):
+        raise ValueError("it is not text, an image, a .npy file or a MAT file")
+    return re.sub("[\ufeff\u200b\x1a\0]", "", unicodedata.normalize("NFKC", text)).replace("\u2212", "-")
+
+
+def _data_lines(text: str) -> dict[int, str]:
+    """The lines by their number, without comments, empty rows, and titles above the first row of numbers."""
+    lines: dict[int, str] = {}
+    for number, line in enumerate(text.splitlines(), 1):
+        line = re.sub(_COMMENT_OR_BRACKET, "", line).strip(" ")
+        words = [word for word in re.split(r"[\s,;|\"']+", line) if word]
+        numeric = [_is_number(word) or word[0] == "#" or word.lower().lstrip("+-") in _NOT_FINITE for word in words]
+        if words and (lines or numeric[0] or sum(numeric) > len(words) / 2):
+            lines[number] = line
+        elif words and not lines and not re.match(r"sep=|\s*$", line):
+            warnings.warn(f"line {number} of the kernel file is taken as a title: {line[:40]!r}", stacklevel=2)
+    return lines
+
+
+def _is_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word))
+
+
+def _split(lines: dict[int, str]) -> dict[int, list[str]]:
+    """Cells by the first separator found. A comma separates unless there are others and it stands between digits."""
+    # MATLAB ends each row with a semicolon.
+    lines = {number: line.rstrip("; ") for number, line in lines.items()}
+    text = "\n".join(lines.values())
+    separator = next((mark for mark in ";\t|" if mark in text), None)
+    if separator is None:
+        spaced = re.search(r"[\d\"] +[-+\d\".]", text)
+        separator = "," if "," in text and not spaced else " "
+    if separator == "," and all(re.fullmatch(r"[-+]?\d+,\d+", line) for line in lines.values()):
+        raise ValueError(
+            f"{text.split()[0]!r} is ambiguous: the comma may be decimal or separate two columns; {_ADVICE}"
+        )
+    reader = csv.reader(lines.values(), delimiter=separator, skipinitialspace=True)
+    rows = [[cell.strip().strip("'") for cell in row] for row in reader]
+    if separator == "\t":
+        rows = [[word for cell in row for word in cell.split() or [""]] for row in rows]
+    return dict(zip(lines, rows, strict=False))
+
+
+def parse_kernel(text: str) -> Array:
+    """A table of numbers with any usual separator, and decimal points or commas."""
+    rows = _split(_data_lines(text))
+    if not rows:
+        raise ValueError("it holds no numbers")
+    used = [index for row in rows.values() for index, cell in enumerate(row) if cell]
+    first, last = min(used), max(used) + 1
+    cells: list[str] = []
+    for number, row in rows.items():
+        row = row[first:last]
+        if len(row) < last - first or "" in row:
+            raise ValueError(f"line {number} has {sum(map(bool, row))} values in a table of {last - first} columns")
+        for cell in row:
+            if not _is_number(cell):
+                raise ValueError(f"line {number}: {cell!r} is not a number")
+            if re.fullmatch(r"0\d+", cell):
+                raise ValueError(
+                    f"line {number}: {cell!r} is ambiguous: commas seem both decimal and separators; {_ADVICE}"
+                )
+        cells += row
+    marked = [cell for cell in cells if re.search("[.,]", cell)]
+    both_marks = "," in "".join(marked) and "." in "".join(marked)
+    # If every value has the mark, both readings give the same kernel.
+    some_plain = any(float(cell) for cell in cells if not re.search("[.,]", cell))
+    if both_marks or (marked and some_plain and all(map(_THOUSANDS.fullmatch, marked))):
+        raise ValueError(f"{marked[0]!r} is ambiguous: its mark may be decimal or separate thousands; {_ADVICE}")
+    return np.array([float(cell.replace(",", ".")) for cell in cells]).reshape(len(rows), -1)

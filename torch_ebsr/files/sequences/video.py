@@ -1,0 +1,83 @@
+"""Reading chosen frames of a video, through PyAV."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ...utils.atomic import PathLike
+from ..formats import warn
+from ..picture import Picture
+
+_FORMATS = "3gp asf avi dv flv h264 h265 hevc m2ts m4v mjpeg mkv mov mp4 mpeg mpg mts mxf nut ogv ts vob webm wmv y4m"
+VIDEO_SUFFIXES = frozenset(f".{suffix}" for suffix in _FORMATS.split())
+# The furthest that a codec moves a frame from its place in time.
+REORDERED_FRAMES = 16
+
+
+def _picture(frame: Any) -> Picture:
+    """Upright, as grey or RGB. More than 8 bits become 16."""
+    parts = frame.format.components
+    has_alpha, is_deep = any(part.is_alpha for part in parts), max(part.bits for part in parts) > 8
+    is_grey = frame.format.name.startswith(("gray", "mono"))
+    names = ("rgba", "rgba64le") if has_alpha else ("gray", "gray16le") if is_grey else ("rgb24", "rgb48le")
+    array = np.rot90(frame.to_ndarray(format=names[is_deep]), round(frame.rotation / 90))
+    return Picture.from_array(array.copy(), has_alpha)
+
+
+class Video:
+    """The frames of a file's first video stream. Opening it counts them and decodes none."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = path
+        with self._stream() as stream:
+            #: The pixels in one frame.
+            self.pixels: int = stream.width * stream.height
+            self._times = [part.pts for part in stream.container.demux(stream) if part.size and not part.is_discard]
+            # These containers store when each frame is shown. Others may leave it out, or guess it.
+            self._seeks = stream.container.format.name.startswith(("mov", "matroska")) and None not in self._times
+            if (shape := stream.sample_aspect_ratio) and shape != 1:
+                warn(path, f"its pixels are {float(shape):.3g} times as wide as high: --size can make them square")
+        if not self._times:
+            raise ValueError(f"{path} holds no frames")
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    def read(self, numbers: Sequence[int]) -> Iterator[Picture]:
+        """The frames with these rising numbers. Only one is held at a time."""
+        with self._stream() as stream:
+            frames = self._numbered(stream, numbers[0])
+            for wanted in numbers:
+                frame = next((frame for number, frame in frames if number == wanted), None)
+                if frame is None:
+                    raise ValueError(f"frame {wanted} of {self.path} cannot be decoded: choose others with --frames")
+                if frame.interlaced_frame and wanted == numbers[0]:
+                    warn(self.path, "it is interlaced, so whatever moves will show combs: deinterlace it first")
+                yield _picture(frame)
+
+    def _numbered(self, stream: Any, first: int) -> Iterator[tuple[int | None, Any]]:
+        """The decoded frames, from one that is no later than ``first``."""
+        if not self._seeks:
+            return enumerate(stream.container.decode(stream))
+        times = sorted(self._times)
+        # A frame that is shown just before a key frame may be stored after it, and need the key frame before.
+        if first > REORDERED_FRAMES:
+            stream.container.seek(times[first - REORDERED_FRAMES], stream=stream)
+        numbers = {time: number for number, time in enumerate(times)}
+        return ((numbers.get(frame.pts), frame) for frame in stream.container.decode(stream))
+
+    @contextmanager
+    def _stream(self) -> Iterator[Any]:
+        try:
+            import av
+        except ImportError:
+            raise ImportError(f"{self.path} is a video, which needs PyAV: pip install 'torch-ebsr[video]'") from None
+        try:
+            with open(self.path, "rb") as file, av.open(file, "r") as container:
+                if not container.streams.video:
+                    raise ValueError(f"{self.path} holds no video")
+                yield container.streams.video[0]
+        except av.FFmpegError as error:
+            raise ValueError(f"{self.path} cannot be read as a video: {error.strerror}") from error

@@ -1,0 +1,52 @@
+"""The prior for chroma, whose edges are mostly those of luma."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from ..operators import FilterBank, local_mean
+from .base import Estimate, Prior
+
+# Chroma's variances as a share of luma's, before chroma has been seen.
+INITIAL_SHARE = 0.1
+# The side of the window in which the share is measured.
+WINDOW = 11
+# Added to each side of the share, in units of luma's variances: flat regions get the ratio of the two.
+CHROMA_FLOOR, LUMA_FLOOR = 2e-4, 2e-3
+
+
+class ChromaPrior(Prior):
+    """``γ_chroma = κ γ_luma``, where each filter's share κ is the local ratio of the channels' response energies.
+
+    It serves one solved luma image, and two chroma planes for each of its planes.
+    """
+
+    iterations = 2
+    cg_steps = 20
+    working_noise_std = 0.7
+
+    def __init__(self, filters: Tensor, luma: Tensor, luma_variances: Tensor, boundary: str) -> None:
+        super().__init__(filters.detach())
+        self.shared_filters = filters
+        self.bank = FilterBank(filters, boundary)
+        # Variances that jump from pixel to pixel would let chroma spike at the input's samples.
+        self.luma, self.luma_variances = luma, local_mean(luma_variances.log(), 3, boundary).exp()
+        self.guide = self.luma_variances.repeat_interleave(2, 0)
+
+    @cached_property
+    def luma_energy(self) -> Tensor:
+        return self._energy(self.luma, self.luma_variances).repeat_interleave(2, 0)
+
+    @property
+    def filters(self) -> Tensor:
+        return self.shared_filters
+
+    def _energy(self, image: Tensor, variances: Tensor) -> Tensor:
+        return local_mean(self.bank(image).square() / variances, WINDOW, self.bank.boundary)
+
+    def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
+        return INITIAL_SHARE * self.guide
+
+    def forward(self, estimate: Estimate) -> tuple[Tensor, None]:
+        share = (self._energy(estimate.image, self.guide) + CHROMA_FLOOR) / (self.luma_energy + LUMA_FLOOR)
+        return share * self.guide, None
