@@ -61,7 +61,7 @@ def public_names():
     """``module:name`` and ``module:Class.member``, with parameters. The compiled kernels' modules are internal."""
     found = {}
     for name in ["torch_ebsr", *(info.name for info in pkgutil.walk_packages(torch_ebsr.__path__, "torch_ebsr."))]:
-        if ".fused." in name:
+        if ".fused." in name or "._" in name.removesuffix(".__main__"):
             continue
         module = importlib.import_module(name)
         for attribute in _defined_names(module):
