@@ -74,3 +74,12 @@ def test_missing_pixels_do_not_mislead_the_search(astronaut, mark):
     mask[50:70, 90:130] = False
     compression = EBSRSolver(1, jpeg="auto").inspect(image.where(mask, mark), mask=mask).jpeg[0]
     assert (compression.quality, compression.subsampling, compression.offset) == (40, (2, 2), (3, 5))
+
+
+@pytest.mark.parametrize("quality", [20, 50, 75])
+@pytest.mark.parametrize("top", [0, 112])
+def test_a_quarter_turn_transposes_the_tables_and_the_subsampling(astronaut, quality, top):
+    file = encoded(astronaut[:, top : top + 128, 48:208], quality, subsampling=1)
+    seen = found(pixels(file).rot90(1, (1, 2)))
+    assert seen.subsampling == (2, 1)
+    np.testing.assert_array_equal(seen.tables[0], np.reshape(file.quantization[0], (8, 8)).T)

@@ -32,7 +32,7 @@ OWN_STEP_MARGIN, EVIDENCE, EVIDENCE_EACH = 8.0, 25.0, 0.15
 # A grid must have this many standard deviations more zeros than the grids that share no line with it.
 GRID_SIGNIFICANCE = 5.0
 # Rarer layouts must describe the chroma more briefly by these factors. A crop of over half a block is one of them.
-SUBSAMPLINGS, SHIFT_HANDICAP = {(2, 2): 1.0, (1, 1): 1.2, (1, 2): 1.2, (2, 1): 1.7}, 1.03
+SUBSAMPLINGS, SHIFT_HANDICAP = {(2, 2): 1.0, (1, 1): 1.2, (1, 2): 1.2, (2, 1): 1.2}, 1.03
 _FREQUENCIES = torch.arange(BLOCK**2, device="cpu")
 
 
@@ -107,7 +107,10 @@ def _best_table(evidence: Array, family: Array) -> tuple[Array, int]:
 
 def _find_tables(luma: Tensor, offset: tuple[int, int]) -> Compression | None:
     evidence, count = _step_evidence(luma, offset)
-    table, member = _best_table(evidence, STANDARD_TABLES[:, 0])
+    # A picture that was given a quarter turn has its table transposed.
+    upright, turned = STANDARD_TABLES[:, 0], STANDARD_TABLES[:, 0].swapaxes(1, 2)
+    lead = _fit(evidence, turned).sum(1).max() - _fit(evidence, upright).sum(1).max()
+    table, member = _best_table(evidence, turned if lead > OWN_STEP_MARGIN else upright)
     if _fit(evidence, table)[1:].sum() < max(EVIDENCE, EVIDENCE_EACH * count):
         return None
     return Compression(np.stack([table, STANDARD_TABLES[member, 1]]))
