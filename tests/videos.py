@@ -4,12 +4,15 @@ import av
 import numpy as np
 
 
-def film(path, frames, codec="ffv1", layout="bgr0", given="rgb24", rotation=0, **options):
+def film(path, frames, codec="ffv1", layout="bgr0", given="rgb24", tags=None, **options):
     with av.open(path, "w") as file:
         stream = file.add_stream(codec, 25, options)
         stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], layout
-        if rotation:
-            stream.set_display_rotation(rotation)
+        for name, value in (tags or {}).items():
+            setattr(stream.codec_context, name, value)
         for frame in frames:
-            file.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frame), given)))
+            made = av.VideoFrame.from_ndarray(np.ascontiguousarray(frame), given)
+            for name, value in (tags or {}).items():
+                setattr(made, name, value)
+            file.mux(stream.encode(made))
         file.mux(stream.encode())

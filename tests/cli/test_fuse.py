@@ -142,10 +142,11 @@ def test_of_a_long_video_only_the_frames_round_the_reference_are_read(frames, ca
 def test_a_videos_frames_are_those_of_a_decoding_from_the_start(astronaut, name):
     pixels = (255 * astronaut).byte().movedim(0, -1).numpy()
     film(name, np.stack([pixels[k : k + 32, 90:138] for k in range(70)]), "mpeg4", "yuv420p", g="12", bf="2")
-    with av.open(name) as file:
-        every = np.stack([frame.to_ndarray(format="rgb24") for frame in file.decode(video=0)])
     video = Video(name)
-    assert len(video) == 70
+    every = np.stack([picture.to_array() for picture in video.read(range(70))])
+    with av.open(name) as file:
+        plain = np.stack([frame.to_ndarray(format="gray") for frame in file.decode(video=0)])
+    assert len(video) == 70 and np.abs(every @ [0.299, 0.587, 0.114] - plain).mean((1, 2)).max() < 1
     for numbers in ([0, 1], [35, 36, 47], [69]):
         np.testing.assert_array_equal([picture.to_array() for picture in video.read(numbers)], every[numbers])
 
@@ -154,14 +155,6 @@ def test_a_video_keeps_its_depth(frames):
     deep = 200 * frames[..., 0].astype(np.uint16)
     film("deep.mkv", deep, layout="gray16le", given="gray16le")
     np.testing.assert_array_equal(next(Video("deep.mkv").read([3])).to_array(), deep[3])
-
-
-@pytest.mark.skipif(not hasattr(av.VideoStream, "set_display_rotation"), reason="this PyAV cannot write a rotation")
-def test_a_video_is_turned_upright(frames):
-    film("turned.mov", frames, "png", "rgb24", rotation=90)
-    np.testing.assert_array_equal(
-        next(Video("turned.mov").read([1])).to_array(), Image.fromarray(frames[1]).rotate(90, expand=True)
-    )
 
 
 def test_a_video_without_pyav(frames, monkeypatch, capsys):

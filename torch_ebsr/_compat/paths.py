@@ -51,6 +51,10 @@ MOVED = {
     "evaluation.showcase": "evaluation.reports.showcase",
     "evaluation.tables": "evaluation.reports.tables",
     "evaluation.trial": "evaluation.running.trial",
+    "files.formats.tiff_pixels": "files.formats.tiff.pixels",
+    "files.formats.tiff_reading": "files.formats.tiff.reading",
+    "files.formats.tiff_tags": "files.formats.tiff.tags",
+    "files.formats.tiff_writing": "files.formats.tiff.writing",
     "files.frames": "files.sequences.frames",
     "files.jobs": "files.folders.jobs",
     "files.jpeg": "files.formats.jpeg",
@@ -80,5 +84,6 @@ MOVED = {
 
 #: A module of today, and for each new home the names that left for it. ``old=new`` is a name that changed.
 LEFT: dict[str, dict[str, str]] = {
+    "files.sequences.video": {"files.suffixes": "VIDEO_SUFFIXES"},
     "priors.chroma": {"priors.chroma": "GuidedPrior=ChromaPrior"},
 }

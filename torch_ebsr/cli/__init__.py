@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 from .. import __version__
+from ..utils.process import as_command, explained, lacks_memory
 from . import demo, evaluate, fuse, gpu_check, train, upscale
 from .options import USER_ERRORS, report
 
@@ -29,14 +30,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.configure(
             commands.add_parser(name, help=text.partition("\n")[0], description=text, formatter_class=layout)
         )
-    args = parser.parse_args(argv)
-    with warnings.catch_warnings():
+    with as_command(), warnings.catch_warnings():
+        args = parser.parse_args(argv)
         warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
         try:
             return int(COMMANDS[args.command].run(args))
-        except USER_ERRORS as error:
-            report(f"error: {error}")
+        except (*USER_ERRORS, RuntimeError) as error:
+            if not isinstance(error, USER_ERRORS) and not lacks_memory(error):
+                raise
+            report(f"error: {explained(error)}")
             return 1
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as stop:
             report("interrupted")
-            return 130
+            return getattr(stop, "status", 130)

@@ -5,6 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from .sky import enlarge_cards
+
+#: Those of a PNG, each as its name and content.
+Chunks = tuple[tuple[bytes, bytes], ...]
+#: Those of a FITS header, each as its keyword, value and comment.
+Cards = tuple[tuple[str, Any, str], ...]
 # TIFF's codes for the unit of a resolution.
 NO_UNIT, INCH, CENTIMETRE = 1, 2, 3
 PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, GEO_KEYS, GDAL_METADATA = 33550, 33922, 34264, 34735, 42112
@@ -63,6 +69,18 @@ class Metadata:
     series: Series | None = None
     #: GeoTIFF's and GDAL's tags, by their number.
     geo: Mapping[int, Any] = field(default_factory=dict)
+    #: The colours in which a viewer shows the measured values, as a TIFF lists them: all reds, greens, then blues.
+    lookup_table: tuple[int, ...] = field(default=(), repr=False)
+    #: Whether a viewer shows the measured values inverted.
+    white_is_zero: bool = False
+    #: The transfer curve and the primaries, if they are not sRGB's and no ICC profile states them.
+    transfer: Chunks = ()
+    #: The EXIF tags of the camera, the time, the place and the author.
+    exif: bytes | None = field(default=None, repr=False)
+    #: A FITS header, without what says how the values are stored.
+    cards: Cards = field(default=(), repr=False)
+    #: A line by which a folder's output names the input that it was made from. It is written, and never carried over.
+    stamp: str = ""
 
     @property
     def dpi(self) -> tuple[float, float] | None:
@@ -76,7 +94,8 @@ class Metadata:
         """For smaller pixels that cover the same ground."""
         resolution = self.resolution and (self.resolution[0] * x.factor, self.resolution[1] * y.factor)
         series = self.series and self.series._replace(entries=_enlarge_entries(self.series.entries, y, x))
-        return replace(self, resolution=resolution, series=series, geo=_enlarge_geo(self.geo, y, x))
+        geo, cards = _enlarge_geo(self.geo, y, x), enlarge_cards(self.cards, y, x)
+        return replace(self, resolution=resolution, series=series, geo=geo, cards=cards)
 
     def of_grid(self) -> "Metadata":
         """For another quantity on the same pixels: without what describes the values."""
@@ -85,7 +104,7 @@ class Metadata:
             series = series._replace(entries={k: v for k, v in series.entries.items() if k not in _IMAGEJ_VALUES})
         geo = {code: value for code, value in self.geo.items() if code != GDAL_METADATA}
         bands = self.bands and Bands(separate_planes=self.bands.separate_planes)
-        return Metadata(bands, resolution=self.resolution, unit=self.unit, series=series, geo=geo)
+        return Metadata(bands, resolution=self.resolution, unit=self.unit, series=series, geo=geo, cards=self.cards)
 
 
 def _enlarge_entries(entries: Mapping[str, Any], y: Stretch, x: Stretch) -> dict[str, Any]:

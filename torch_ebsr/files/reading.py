@@ -4,16 +4,20 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cached_property
+from pathlib import Path
 from typing import BinaryIO
 
 from PIL import Image, UnidentifiedImageError
 
 from ..utils.atomic import PathLike
 from .formats import Contents, warn
+from .formats.fits import open_fits
+from .formats.heif import is_heif, open_heif
 from .formats.netpbm import open_netpbm
 from .formats.npy import open_npy
 from .formats.pillow import open_pillow
-from .formats.tiff_reading import open_tiff
+from .formats.refusals import RAW, diagnosis, is_raw
+from .formats.tiff.reading import open_tiff
 from .picture import Picture
 
 # Above the 200 megapixels of the largest camera sensors.
@@ -23,13 +27,17 @@ _OPENERS = {
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): open_tiff,
     (b"P2", b"P3", b"P5", b"P6"): open_netpbm,
     (b"\x93NUMPY",): open_npy,
+    (b"SIMPLE  =",): open_fits,
 }
+_START_BYTES, _ICON = 64, b"\0\0\1\0"
 _pillow_limit = threading.Lock()
 
 
-def _open(file: BinaryIO) -> AbstractContextManager[Contents]:
-    start = file.read(8)
-    file.seek(0)
+def _open(file: BinaryIO, start: bytes) -> AbstractContextManager[Contents]:
+    if is_raw(Path(file.name), start):
+        raise ValueError(RAW)
+    if is_heif(start):
+        return open_heif(file)
     return next((opener for marks, opener in _OPENERS.items() if start.startswith(marks)), open_pillow)(file)
 
 
@@ -67,8 +75,11 @@ class Stack:
     @contextmanager
     def _contents(self) -> Iterator[Contents]:
         with open(self.path, "rb") as file, ExitStack() as closing:
-            with self._decoding(None):
-                contents = closing.enter_context(_open(file))
+            self._start = file.read(_START_BYTES)
+            file.seek(0)
+            # Pillow decodes an icon as it opens it.
+            with self._decoding(self.max_pixels if self._start.startswith(_ICON) else None):
+                contents = closing.enter_context(_open(file, self._start))
             if contents.pixels > self.max_pixels:
                 raise ValueError(
                     f"{self.path} has {contents.pixels:,} pixels in all its pages and bands, above the limit of "
@@ -83,7 +94,11 @@ class Stack:
             previous, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, limit
             try:
                 yield
+            except (ImportError, MemoryError):
+                raise
             except UnidentifiedImageError:
+                if cause := diagnosis(Path(self.path), self._start):
+                    raise ValueError(f"{self.path} cannot be read: {cause}") from None
                 raise ValueError(f"{self.path} is not an image in a format that can be read") from None
             except Exception as error:  # Decoders raise many types on damaged files.
                 raise ValueError(f"{self.path} cannot be read: {str(error) or 'it is damaged'}") from error

@@ -9,13 +9,16 @@ from ..utils.atomic import PathLike, atomic_write
 from .capacity import adapted, check_format, writable_format
 from .formats import warn
 from .formats.deep import write_deep_png
+from .formats.fits import write_fits
 from .formats.netpbm import write_netpbm
 from .formats.npy import write_npy
 from .formats.pillow import write_pillow
-from .formats.tiff_writing import write_tiff
+from .formats.tiff.writing import write_tiff
 from .picture import Picture
 
 __all__ = ["check_format", "writable_format", "write_picture", "write_stack"]
+
+_PAGE_BY_PAGE = {"TIFF": write_tiff, "NPY": write_npy, "FITS": write_fits}
 
 
 def _layout(picture: Picture) -> tuple[object, ...]:
@@ -40,13 +43,13 @@ def _checked(pictures: Iterable[Picture], count: int, path: PathLike) -> Iterato
 
 
 def write_stack(pictures: Iterable[Picture], count: int, path: PathLike, overwrite: bool = False) -> None:
-    """Write ``count`` pages or frames as `write_picture` writes one. TIFF and ``.npy`` take them as they come."""
+    """Write ``count`` pages or frames as `write_picture` writes one. TIFF, FITS and ``.npy`` do not collect them."""
     pictures = _checked(pictures, count, path)
     first, name = next(pictures), writable_format(path) or ""
     pictures = chain([first], pictures)
     with atomic_write(path, overwrite) as file:
-        if name in ("TIFF", "NPY"):
-            (write_tiff if name == "TIFF" else write_npy)(file, pictures, count)
+        if name in _PAGE_BY_PAGE:
+            _PAGE_BY_PAGE[name](file, pictures, count)
         elif name == "PPM" or first.pixels.dtype == torch.uint16:
             (write_netpbm if name == "PPM" else write_deep_png)(file, *pictures)
         elif (frames := write_pillow(file, pictures, name)) < count:

@@ -18,6 +18,17 @@ def refuse_existing(path: PathLike, overwrite: bool) -> None:
         raise FileExistsError(f"{path} already exists: use --overwrite (overwrite=True in Python) to replace it")
 
 
+def _cause(error: OSError, partial: Path) -> OSError:
+    """NumPy and Pillow say only that a write fell short. Writing on makes the system say why."""
+    if error.errno is None and partial.exists():
+        try:
+            with partial.open("ab") as file:
+                file.write(bytes(2**20))
+        except OSError as cause:
+            return cause
+    return error
+
+
 @contextmanager
 def atomic_write(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
     """Open a hidden file beside ``path``, and give it that name once the block has ended without error."""
@@ -32,5 +43,13 @@ def atomic_write(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         refuse_existing(path, overwrite)
         partial.replace(path)
+    except OSError as error:
+        cause = _cause(error, partial)
+        if cause.errno is None or cause.filename not in (None, str(partial)):
+            raise
+        named = type(cause)(f"{path} cannot be written: {cause.strerror}")
+        named.errno = cause.errno
+        raise named from error
     finally:
-        partial.unlink(missing_ok=True)
+        if os.path.lexists(partial):  # On a read-only disk, removing even a missing file fails.
+            partial.unlink()

@@ -1,12 +1,22 @@
-"""Which input goes to which output."""
+"""Which input goes to which output, and what is left to do."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..writing import writable_format
-from .listing import IMAGE_SUFFIXES, distinct_outputs, list_images, lossless_suffix
+from PIL import Image
+
+from ...utils.atomic import refuse_existing
+from ..formats import warn
+from ..picture import Picture
+from ..suffixes import IMAGE_SUFFIXES, OTHER_FORMATS, RAW_SUFFIXES, VIDEO_SUFFIXES
+from ..writing import writable_format, write_stack
+from .guarding import guard_inputs, identity
+from .listing import distinct_outputs, list_images, other_files
+from .naming import name_outputs
+from .stamps import stamp_for, stamp_on, write_stamped
 
 UNCERTAINTY_SUFFIX = ".std.tif"
 
@@ -21,10 +31,43 @@ class Job(NamedTuple):
     resumable: bool
     replaces_input: bool
 
+    def pending(self, uncertainty: bool, extras: Sequence[Path], overwrite: bool) -> list[Path]:
+        """Those of its files that are still wanted, in the order to write them. ``extras`` are such as a kernel."""
+        others = [*[self.uncertainty] * uncertainty, *extras]
+        # The output may replace the input, so it comes after all else that reads the input.
+        paths = [*others, self.output] if self.replaces_input else [self.output, *others]
+        if not overwrite:
+            # An extra that exists while the image is still to be made is from another run.
+            foreign = [] if self.output.is_file() else list(extras)
+            if uncertainty and (stamp := stamp_on(self.uncertainty)) and stamp != stamp_for(self.source):
+                foreign.append(self.uncertainty)
+            missing = [path for path in paths if not path.is_file() or path in foreign]
+            paths = missing if missing or self.resumable else paths
+        for path in paths:
+            refuse_existing(path, overwrite)
+        return paths
 
-def plan_jobs(inputs: Sequence[str], output: str, recursive: bool = False) -> list[Job]:
-    """Name the outputs from the inputs' names alone, so that a second run, or another process, names them alike."""
-    target = Path(output)
+    def write(self, pictures: Iterable[Picture], count: int, path: Path, overwrite: bool) -> None:
+        """Write one of its files. In a folder, that is stamped for a later run."""
+        if self.resumable:
+            write_stamped(pictures, count, path, overwrite, self.source)
+        else:
+            write_stack(pictures, count, path, overwrite)
+
+
+def _is_file_name(output: str, inputs: Sequence[str]) -> bool:
+    """For a single input, whatever looks like a suffix is one, apart from such as ``.x2`` and ``.v3``."""
+    suffix = Path(output).suffix.lower()
+    if not suffix or Path(output).is_dir() or output.endswith(("/", os.sep)):
+        return False
+    if len(inputs) == 1 and not Path(inputs[0]).is_dir() and re.fullmatch(r"\.(?![vx]\d)[a-z][a-z\d]{1,4}", suffix):
+        return True
+    known = IMAGE_SUFFIXES | VIDEO_SUFFIXES | RAW_SUFFIXES | {".npy", *OTHER_FORMATS, *Image.registered_extensions()}
+    return suffix in known
+
+
+def _names(inputs: Sequence[str], target: Path, recursive: bool) -> dict[Path, Path]:
+    """Each input file, with the name that it would have in an output folder."""
     names: dict[Path, Path] = {}
     for path in map(Path, inputs):
         if not path.is_dir():
@@ -34,22 +77,51 @@ def plan_jobs(inputs: Sequence[str], output: str, recursive: bool = False) -> li
         for source in list_images(path, recursive, arrays=True):
             if not (holds_output and target.resolve() in source.resolve().parents):
                 names.setdefault(source, source.relative_to(path))
+        if others := other_files(path, recursive):
+            warn(path, f"skipped {others}")
+    return names
 
-    is_image_name = target.suffix.lower() in IMAGE_SUFFIXES or writable_format(target) is not None
-    to_file = is_image_name and not target.is_dir() and not output.endswith(("/", os.sep))
-    if to_file:
-        if len(names) != 1:
-            raise ValueError(f"there are {len(names)} inputs, so the output must be a folder, not {output}")
-        outputs, maps = [target], [target.with_suffix(UNCERTAINTY_SUFFIX)]
-    elif target.exists() and not target.is_dir():
-        raise NotADirectoryError(f"{output} is a file that has no image's suffix, and not a folder")
-    else:
-        images = distinct_outputs(list(names.values()), [lossless_suffix(source) for source in names])
-        suffixes = [image.suffix for image in images] + [UNCERTAINTY_SUFFIX] * len(images)
-        both = [target / name for name in distinct_outputs(images * 2, suffixes)]
-        outputs, maps = both[: len(images)], both[len(images) :]
-    sources = {source.resolve() for source in names}
+
+def _folder_jobs(names: dict[Path, Path], target: Path, overwrite: bool) -> list[Job]:
+    results = {path for path, name in names.items() if identity(target / name) == identity(path) and stamp_on(path)}
+    if results:
+        warn(target, f"skipped {len(results)} of its files as inputs, because an earlier run wrote them")
+    names = {source: name for source, name in names.items() if source not in results}
+    images = name_outputs(names, target, overwrite)
+    maps = distinct_outputs(images * 2, [image.suffix for image in images] + [UNCERTAINTY_SUFFIX] * len(images))
     return [
-        Job(source, image, spread, not to_file, image.resolve() in sources)
-        for source, image, spread in zip(names, outputs, maps, strict=True)
+        Job(source, image, spread, True, identity(image) == identity(source))
+        for source, image, spread in zip(names, images, maps[len(images) :], strict=True)
     ]
+
+
+def plan_jobs(inputs: Sequence[str], output: str, recursive: bool = False, overwrite: bool = False) -> list[Job]:
+    """Name the outputs. In a folder, an input that was done before gets the output that was made from it."""
+    target = Path(output)
+    names = _names(inputs, target, recursive)
+    if not _is_file_name(output, inputs):
+        if target.exists() and not target.is_dir():
+            raise NotADirectoryError(f"{output} is a file that has no image's suffix, and not a folder")
+        return _folder_jobs(names, target, overwrite)
+    if not writable_format(target):
+        raise ValueError(
+            f"{output}: the suffix names no image format that can be written; use .png or .tif, or end a folder with /"
+        )
+    if len(names) != 1:
+        raise ValueError(f"there are {len(names)} inputs, so the output must be a folder, not {output}")
+    (source,) = names
+    return [Job(source, target, target.with_suffix(UNCERTAINTY_SUFFIX), False, identity(source) == identity(target))]
+
+
+def check_jobs(
+    jobs: Sequence[Job], uncertainty: bool, extras: Sequence[Path], overwrite: bool, read: Sequence[Path]
+) -> None:
+    """Raise unless every file that the jobs write is a file of its own, and none is a source or otherwise ``read``.
+
+    The one exception is that with ``overwrite`` an image may be replaced by its own enlargement.
+    """
+    if not overwrite and (job := next((job for job in jobs if job.replaces_input), None)):
+        raise FileExistsError(f"the output {job.output} is an input: choose another, or use --overwrite")
+    guard_inputs((job.output for job in jobs), read)
+    outputs = [job.output for job in jobs if not job.replaces_input] + [job.uncertainty for job in jobs if uncertainty]
+    guard_inputs([*outputs, *extras], [*read, *(job.source for job in jobs)])

@@ -5,11 +5,24 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...utils.atomic import PathLike
+from ..suffixes import FITS_SUFFIXES, IMAGE_SUFFIXES, TIFF_LIKE_SUFFIXES
 
-_FORMATS = "apng avif bmp gif heic heif jfif jp2 jpe jpeg jpg pbm pfm pgm png pnm ppm tga tif tiff webp"
-IMAGE_SUFFIXES = frozenset(f".{suffix}" for suffix in _FORMATS.split())
-# Inputs that may hold floats, bands or a stack.
-_TIFF_OUTPUTS = (".tif", ".btf", ".tf8", ".gtif", ".lsm", ".stk", ".pfm", ".pgm")
+
+def _visible(folder: Path, recursive: bool) -> list[Path]:
+    return sorted(
+        path
+        for path in folder.glob("**/*" if recursive else "*")
+        if not path.is_dir() and not any(part.startswith(".") for part in path.relative_to(folder).parts)
+    )
+
+
+def other_files(folder: Path, recursive: bool = False) -> str:
+    """Words on any files that are no images or arrays, such as ``2 files of other kinds (.dng, .txt)``."""
+    others = [path for path in _visible(folder, recursive) if path.suffix.lower() not in (".npy", *IMAGE_SUFFIXES)]
+    kinds = ", ".join(sorted({path.suffix.lower() or "no suffix" for path in others}))
+    return f"{len(others)} {'files of other kinds' if len(others) > 1 else 'file of another kind'} ({kinds})" * bool(
+        others
+    )
 
 
 def list_images(folder: PathLike, recursive: bool = False, arrays: bool = False) -> list[Path]:
@@ -17,23 +30,30 @@ def list_images(folder: PathLike, recursive: bool = False, arrays: bool = False)
     folder = Path(folder)
     if not folder.is_dir():
         raise NotADirectoryError(f"{folder} is not a folder" if folder.exists() else f"{folder} does not exist")
-    found = sorted(
-        path
-        for path in folder.glob("**/*" if recursive else "*")
-        if (path.suffix.lower() in IMAGE_SUFFIXES or (arrays and path.suffix.lower() == ".npy"))
-        and not path.is_dir()
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    )
+    suffixes = IMAGE_SUFFIXES | {".npy"} if arrays else IMAGE_SUFFIXES
+    found = [path for path in _visible(folder, recursive) if path.suffix.lower() in suffixes]
     if not found:
+        others = other_files(folder, recursive)
         nested = not recursive and any(path.is_dir() for path in folder.iterdir())
-        raise ValueError(f"{folder} holds no images" + " (its subfolders were not searched)" * nested)
+        raise ValueError(
+            f"{folder} holds no images"
+            + f", only {others}" * bool(others)
+            + " (its subfolders were not searched)" * nested
+        )
     return found
+
+
+def name_key(path: Path) -> str:
+    """What is equal for names that some file system takes for the same."""
+    return unicodedata.normalize("NFC", str(path)).casefold()
 
 
 def lossless_suffix(path: Path) -> str:
     """The suffix of a format that holds whatever ``path`` holds."""
     suffix = path.suffix.lower()
-    return suffix if suffix in (".tiff", ".npy") else ".tif" if suffix in _TIFF_OUTPUTS else ".png"
+    if suffix in (".tiff", ".npy", *FITS_SUFFIXES):
+        return suffix
+    return ".fits" if suffix == ".fz" else ".tif" if suffix in TIFF_LIKE_SUFFIXES else ".png"
 
 
 def distinct_outputs(names: Sequence[Path], suffixes: Sequence[str]) -> list[Path]:
@@ -44,18 +64,15 @@ def distinct_outputs(names: Sequence[Path], suffixes: Sequence[str]) -> list[Pat
     taken: set[str] = set()
     outputs = list(names)
 
-    def key(path: Path) -> str:
-        return unicodedata.normalize("NFC", str(path)).casefold()
-
     # Files that keep their name choose first.
     for index in sorted(range(len(names)), key=lambda index: names[index].suffix != suffixes[index]):
         name, suffix = names[index], suffixes[index]
         output, number = name.with_suffix(suffix), 1
-        if key(output) in taken and name.suffix != suffix:
+        if name_key(output) in taken and name.suffix != suffix:
             output = name.with_name(name.name + suffix)
-        while key(output) in taken:
+        while name_key(output) in taken:
             number += 1
             output = name.with_name(f"{name.stem}-{number}{suffix}")
-        taken.add(key(output))
+        taken.add(name_key(output))
         outputs[index] = output
     return outputs

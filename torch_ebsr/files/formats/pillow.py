@@ -1,5 +1,6 @@
 """The everyday formats, still or animated, through Pillow."""
 
+import io
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,8 +12,11 @@ from PIL import ExifTags, Image
 
 from ..picture import Picture
 from . import Contents, warn
-from .deep import PNG_COMPRESSION, decode_deep
+from .deep import PNG_COMPRESSION, decode_deep, stated_transfer
+from .exif import exif_for, lasting_exif
 from .jpeg import stored_compression
+from .png import described_chunks, write_with_chunks
+from .variants import check_variant
 
 # In other formats, further frames are previews, depth maps or layers.
 _WITH_PAGES = ("GIF", "PNG", "WEBP", "AVIF", "TIFF")
@@ -26,6 +30,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 # Milliseconds for each page of a stack that becomes an animation.
 _PAGE_DURATION = 100
 _CLEAR_INDEX = 255
+# The grey modes that a format lacks, or that other programs cannot read in it, and those that stand in for them.
+_WIDENED = {(name, "LA"): "RGBA" for name in ("DDS", "QOI", "SGI", "TGA")} | {("DDS", "L"): "RGB", ("QOI", "L"): "RGB"}
 
 
 def _orientation(image: Image.Image, file: BinaryIO) -> int:
@@ -61,7 +67,7 @@ def _common_mode(image: Image.Image, frames: range) -> str:
 def _pictures(image: Image.Image, frames: range, file: BinaryIO) -> Iterator[Picture]:
     deep, animated = decode_deep(image, file), len(frames) > 1
     mode = _common_mode(image, frames) if animated and image.format == "GIF" else None
-    plays = None
+    plays, transfer = None, stated_transfer(image, file)
     for index, frame in enumerate(frames):
         if frames != range(1):
             image.seek(frame)
@@ -75,14 +81,17 @@ def _pictures(image: Image.Image, frames: range, file: BinaryIO) -> Iterator[Pic
             plays = _plays(image) if plays is None else plays
             picture = picture.described(duration=image.info.get("duration"), plays=plays)
         orientation = _orientation(image, file)
-        picture = picture.described(resolution=_resolution(image)).upright(orientation)
+        exif = lasting_exif(image.getexif, file)
+        picture = picture.described(resolution=_resolution(image), transfer=transfer, exif=exif).upright(orientation)
         yield replace(picture, compression=stored_compression(image, orientation))
 
 
 @contextmanager
 def open_pillow(file: BinaryIO) -> Iterator[Contents]:
     with Image.open(file) as image:
-        count = getattr(image, "n_frames", 1)
+        check_variant(image, file)
+        # A PSD's frames are its layers, and its main image is all of them merged.
+        count = 1 if image.format == "PSD" else getattr(image, "n_frames", 1)
         if count > 1 and image.format not in _WITH_PAGES:
             warn(file, f"it holds {count} images, of which only the main one is used")
             count = 1
@@ -104,11 +113,15 @@ def write_pillow(file: BinaryIO, pictures: Iterable[Picture], name: str) -> int:
     """Write in the format ``name``, and return the number of frames that the file has."""
     first, *others = everything = list(pictures)
     images = [picture.to_pil() for picture in everything]
+    if mode := _WIDENED.get((name, images[0].mode)):
+        images = [image.convert(mode) for image in images]
     options = dict(_OPTIONS.get(name, {}))
     if first.profile:
         options["icc_profile"] = first.profile
     if first.metadata.dpi:
         options["dpi"] = first.metadata.dpi
+    if first.metadata.exif:
+        options["exif"] = exif_for(first.metadata.exif, *images[0].size)
     if name == "ICO":
         options["sizes"] = [images[0].size]
     if name == "GIF" and first.alpha is not None:
@@ -120,7 +133,11 @@ def write_pillow(file: BinaryIO, pictures: Iterable[Picture], name: str) -> int:
         if name != "GIF" or plays != 1:
             options["loop"] = plays - (name == "GIF" and plays > 0)
         options |= {"save_all": True, "append_images": images[1:]}
-    images[0].save(file, name, **options)
+    if name == "PNG" and (chunks := described_chunks(first.metadata)):
+        images[0].save(plain := io.BytesIO(), name, **options)
+        write_with_chunks(file, plain.getvalue(), chunks)
+    else:
+        images[0].save(file, name, **options)
     if not others:
         return 1
     file.seek(0)

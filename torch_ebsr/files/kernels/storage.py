@@ -8,10 +8,10 @@ import numpy as np
 from ...operators.kernels import Array, place_kernel
 from ...utils.atomic import PathLike, atomic_write
 from ..capacity import writable_format
-from ..folders.listing import IMAGE_SUFFIXES
 from ..formats import warn
 from ..picture import Picture
 from ..reading import Stack
+from ..suffixes import FITS_SUFFIXES, IMAGE_SUFFIXES
 from ..writing import write_picture
 from .matrices import Matrices, choose, matlab_matrices
 from .text import decode, parse_kernel
@@ -21,6 +21,8 @@ __all__ = ["check_kernel_format", "parse_kernel", "read_kernel", "split_choice",
 _SEPARATORS = {".txt": " ", ".csv": ",", ".tsv": "\t"}
 # Negative weights that add up to less than this are rounding errors.
 _NEGLIGIBLE = 1e-4
+# A kernel has its origin in the corner if moving the corner to the centre leaves less than this of its spread.
+_CORNER_SPREAD = 0.7
 
 
 def split_choice(name: PathLike) -> tuple[Path, str]:
@@ -55,6 +57,16 @@ def _matrices(path: Path) -> Matrices:
     return {str(number): matrix for number, matrix in enumerate(found, 1)}
 
 
+def _starts_in_the_corner(kernel: Array) -> bool:
+    rows, columns = (np.arange(side) - side // 2 for side in kernel.shape)
+    # The squares of the weights, because a faint background has most of the spread of the weights themselves.
+    energy, distances = kernel**2, rows[:, None] ** 2 + columns**2
+    return (
+        max(kernel.shape) > 2
+        and (np.fft.fftshift(energy) * distances).sum() < _CORNER_SPREAD * (energy * distances).sum()
+    )
+
+
 def read_kernel(path: PathLike) -> Array:
     """A 2-D kernel that sums to 1. In an image, brightness is weight.
 
@@ -66,13 +78,15 @@ def read_kernel(path: PathLike) -> Array:
         place_kernel(kernel, 1)
     except (ValueError, TypeError, EOFError, csv.Error) as error:
         raise ValueError(f"kernel file {path}: {error}") from None
+    if _starts_in_the_corner(kernel):
+        warn(path, "the kernel seems to have its origin in the corner, as for an FFT: centre it, as `fftshift` does")
     return kernel / kernel.sum()
 
 
 def check_kernel_format(path: PathLike) -> None:
     """Raise unless `write_kernel` knows the suffix."""
-    if Path(path).suffix.lower() not in (".npy", ".mat", ".tif", ".tiff", ".png", *_SEPARATORS):
-        raise ValueError(f"{path}: a kernel is saved as .npy, .mat, .txt, .csv, .tsv, .tif or .png")
+    if Path(path).suffix.lower() not in (".npy", ".mat", ".tif", ".tiff", ".png", *FITS_SUFFIXES, *_SEPARATORS):
+        raise ValueError(f"{path}: a kernel is saved as .npy, .mat, .txt, .csv, .tsv, .tif, .fits or .png")
 
 
 def write_kernel(kernel: Array, path: PathLike, overwrite: bool = False) -> None:

@@ -5,10 +5,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ...utils.atomic import PathLike
-from ..folders.listing import list_images
+from ..folders.guarding import guard_inputs, identity
+from ..folders.listing import list_images, other_files
+from ..formats import warn
 from ..picture import Picture
 from ..reading import MAX_PIXELS, Stack
-from .video import VIDEO_SUFFIXES, Video
+from ..suffixes import VIDEO_SUFFIXES
+from .video import Video
 
 # A second or so. Frames further from the reference seldom show the same, and 30 frames of 4K fit in `MAX_PIXELS`.
 VIDEO_FRAMES = 30
@@ -38,19 +41,26 @@ class Frames:
 
     def __init__(self, inputs: Sequence[PathLike], max_pixels: int = MAX_PIXELS, output: Path | None = None) -> None:
         paths: list[Path] = []
+        is_among_frames = False
         for path in map(Path, inputs):
             if path.is_dir():
                 listed = sorted(list_images(path, arrays=True), key=natural_order)
-                paths += [image for image in listed if not output or image.resolve() != output.resolve()]
+                kept = [image for image in listed if not output or identity(image) != identity(output)]
+                paths, is_among_frames = paths + kept, is_among_frames or kept != listed
+                if others := other_files(path):
+                    warn(path, f"skipped {others}")
             else:
                 paths.append(path)
         if not paths:
             raise ValueError("there are no frames, apart from the output")
+        guard_inputs([output] if output else [], paths)
         self.max_pixels = max_pixels
         self._sources = [
             Video(path) if path.suffix.lower() in VIDEO_SUFFIXES else Stack(path, max_pixels) for path in paths
         ]
         self._places = [(source, page) for source in self._sources for page in range(len(source))]
+        if output and is_among_frames and _kind(Stack(output, max_pixels).first) == _kind(next(self._decode([0]))):
+            raise FileExistsError(f"{output} looks like one of the frames, which not even --overwrite replaces")
 
     def __len__(self) -> int:
         return len(self._places)

@@ -8,12 +8,27 @@ import numpy as np
 
 from ...utils.atomic import PathLike
 from ..formats import warn
+from ..formats.png import transfer_of
 from ..picture import Picture
 
-_FORMATS = "3gp asf avi dv flv h264 h265 hevc m2ts m4v mjpeg mkv mov mp4 mpeg mpg mts mxf nut ogv ts vob webm wmv y4m"
-VIDEO_SUFFIXES = frozenset(f".{suffix}" for suffix in _FORMATS.split())
 # The furthest that a codec moves a frame from its place in time.
 REORDERED_FRAMES = 16
+# Earlier versions ignore a video's range and colour matrix.
+_LEAST_PYAV = 17
+# FFmpeg's flags for bicubic chroma, at every pixel, with accurate rounding. Its default is over a level too dark.
+_ACCURATE = 0x4 | 0x2000 | 0x40000
+_FULL_RANGE = 2
+
+
+def _orientation(frame: Any) -> int:
+    """The EXIF orientation that is nearest to the display matrix, which shows (x, y) at (ax + cy, bx + dy)."""
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return 1
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    if abs(a) + abs(d) >= abs(b) + abs(c):
+        return ((1, 4), (2, 3))[a < 0][d < 0]
+    return ((5, 8), (6, 7))[c < 0][b < 0]
 
 
 def _picture(frame: Any) -> Picture:
@@ -22,8 +37,13 @@ def _picture(frame: Any) -> Picture:
     has_alpha, is_deep = any(part.is_alpha for part in parts), max(part.bits for part in parts) > 8
     is_grey = frame.format.name.startswith(("gray", "mono"))
     names = ("rgba", "rgba64le") if has_alpha else ("gray", "gray16le") if is_grey else ("rgb24", "rgb48le")
-    array = np.rot90(frame.to_ndarray(format=names[is_deep]), round(frame.rotation / 90))
-    return Picture.from_array(array.copy(), has_alpha)
+    array = frame.to_ndarray(format=names[is_deep], interpolation=_ACCURATE).copy()
+    if is_deep and not is_grey and not frame.format.is_rgb:
+        # The scaler shifts white up to 16 bits, which leaves it short of their largest value.
+        white = 2**16 - 2 ** (16 - (parts[0].bits if frame.color_range == _FULL_RANGE else 8))
+        array[..., :3] = (array[..., :3] * np.float32(65535 / white)).round().clip(max=65535)
+    picture = Picture.from_array(array, has_alpha).upright(_orientation(frame))
+    return picture.described(transfer=transfer_of(frame.color_primaries, frame.color_trc))
 
 
 class Video:
@@ -74,6 +94,10 @@ class Video:
             import av
         except ImportError:
             raise ImportError(f"{self.path} is a video, which needs PyAV: pip install 'torch-ebsr[video]'") from None
+        if int(av.__version__.partition(".")[0]) < _LEAST_PYAV:
+            raise ImportError(
+                f"PyAV {av.__version__} gets the colours of videos wrong: pip install 'av>={_LEAST_PYAV}'"
+            )
         try:
             with open(self.path, "rb") as file, av.open(file, "r") as container:
                 if not container.streams.video:

@@ -11,12 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, PHOTOMETRIC, TIFF, TiffFile, TiffPage, TiffPageSeries
 
-from ..metadata import Series
-from ..picture import Picture
-from . import Contents, warn
-from .pillow import open_pillow
-from .tiff_pixels import JPEG_COMPRESSIONS, band_count, inverted, to_picture
-from .tiff_tags import imagej_entries, ome_entries, page_metadata
+from ...metadata import Series
+from ...picture import Picture
+from .. import Contents, warn
+from ..pillow import open_pillow
+from ..refusals import RAW
+from .pixels import JPEG_COMPRESSIONS, band_count, to_picture
+from .tags import imagej_entries, ome_entries, page_metadata
+
+_DNG_VERSION = 50706
 
 
 class _Run(NamedTuple):
@@ -87,20 +90,34 @@ def _check_complete(tiff: TiffFile, pages: int) -> None:
         raise ValueError(f"it is cut short or damaged after page {pages}")
 
 
+def _check_developed(page: TiffPage) -> None:
+    """A raw file often starts with a preview, and lists the sensor's data under it."""
+    below = [other.aspage() for other in page.pages or ()]
+    if (_DNG_VERSION in page.tags and page.is_reduced) or any(
+        other.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW) for other in (page, *below)
+    ):
+        raise ValueError(RAW)
+    if any(other.imagewidth > page.imagewidth for other in below):
+        raise ValueError("its first page is only a preview of a larger image: export that image as a plain TIFF")
+
+
 def _pictures(runs: list[_Run], file: BinaryIO) -> Iterator[Picture]:
     for page, _, arrays, series in runs:
         metadata = page_metadata(page, file)
-        if metadata["nodata"] is not None and np.dtype(page.dtype).kind == "f":
+        nodata = metadata.pop("nodata")
+        # Microscopes and their programs store what they measured, and a table to show it through.
+        measured = any(getattr(page.parent, f"is_{kind}") for kind in ("imagej", "ome", "lsm", "stk"))
+        if nodata is not None and np.dtype(page.dtype).kind == "f":
             # Tiles that GDAL left out are filled with this. Tifffile takes 0 for marks near the type's limit.
-            page.nodata = metadata["nodata"]
-        if page.photometric == PHOTOMETRIC.MINISWHITE and metadata["nodata"] is not None:
-            metadata["nodata"] = inverted(page, metadata["nodata"], np.dtype(page.dtype))
+            page.nodata = nodata
         # Map coordinates refer to the pixels as they are stored.
         orientation = 1 if metadata["geo"] else page.tags.valueof("Orientation", 1)
         for array in arrays:
             # The stored axes are: separate samples, depth, rows, columns, interleaved samples.
             for samples in np.moveaxis(array.reshape(page.shaped), 0, -1):
-                picture = to_picture(page, samples.reshape(*samples.shape[:2], -1))
+                picture = to_picture(page, samples.reshape(*samples.shape[:2], -1), nodata, measured)
+                if measured and page.photometric == PHOTOMETRIC.PALETTE and not picture.metadata.lookup_table:
+                    warn(file, "its look-up table is no gradual scale, so the colours are enlarged and not the values")
                 yield picture.described(series=series, **metadata).upright(orientation)
 
 
@@ -117,6 +134,7 @@ def open_tiff(file: BinaryIO) -> Iterator[Contents]:
     with TiffFile(file, _multifile=False, is_scanimage=False) as tiff:
         if not tiff.pages:
             raise ValueError("it is cut short or damaged before its first page")
+        _check_developed(tiff.pages.first)
         if _needs_libtiff(tiff.pages.first):
             with open_pillow(file) as contents:
                 yield contents

@@ -4,16 +4,19 @@ import re
 from typing import Any, BinaryIO
 from xml.etree import ElementTree
 
+from PIL import Image
+from PIL.ExifTags import IFD, Base
 from tifffile import TiffFile, TiffPage
 
-from ..metadata import GDAL_METADATA, GEO_KEYS, INCH, NO_UNIT, PIXEL_SCALE, TIE_POINTS, TRANSFORMATION
-from . import warn
+from ...metadata import GDAL_METADATA, GEO_KEYS, INCH, NO_UNIT, PIXEL_SCALE, TIE_POINTS, TRANSFORMATION
+from .. import warn
+from ..exif import CREDITS, lasting_exif
 
 NODATA = 42113
 # The tags in `Metadata.geo`, with their types.
 GEO_TAGS = {PIXEL_SCALE: "d", TIE_POINTS: "d", TRANSFORMATION: "d", GEO_KEYS: "H", 34736: "d", 34737: "s"}
 GEO_TAGS[GDAL_METADATA] = "s"
-_RATIONAL_POLYNOMIALS = 50844
+_LEFT_OUT = {50844: "camera model (RPC)", 301: "transfer function"}
 # ImageJ's entries that follow from the array's shape, and those drawn on the old pixels.
 _IMAGEJ_SHAPE, _IMAGEJ_DRAWN = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack"), ("ROI", "Overlays")
 _OME_KEPT = {
@@ -28,10 +31,11 @@ def page_metadata(page: TiffPage, file: BinaryIO) -> dict[str, Any]:
     geo = {code: value if GEO_TAGS[code] == "s" else _numbers(value) for code, value in geo.items()}
     if GDAL_METADATA in geo:
         geo[GDAL_METADATA] = re.sub(r'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>', "", geo[GDAL_METADATA])
-    if _RATIONAL_POLYNOMIALS in page.tags:
-        warn(file, "its camera model (RPC) is left out")
+    for code in _LEFT_OUT.keys() & page.tags.keys():
+        warn(file, f"its {_LEFT_OUT[code]} is left out")
     nodata = page.tags.valueof(NODATA, "").strip().replace(",", ".")
     fields: dict[str, Any] = {"geo": geo, "nodata": float(nodata) if nodata else None}
+    fields["exif"] = lasting_exif(lambda: _exif(page), file)
     x, y = (page.tags.valueof(name, (0, 0)) for name in ("XResolution", "YResolution"))
     unit = int(page.tags.valueof("ResolutionUnit", INCH))
     if isinstance(x, tuple) and isinstance(y, tuple) and all(x + y):
@@ -40,6 +44,16 @@ def page_metadata(page: TiffPage, file: BinaryIO) -> dict[str, Any]:
         if (resolution, unit) != ((1, 1), NO_UNIT) or "\nunit=" in page.description:
             fields |= {"resolution": resolution, "unit": unit}
     return fields
+
+
+def _exif(page: TiffPage) -> Image.Exif:
+    """The page's tags, without the description, in which programs keep the layout of the file."""
+    tags = Image.Exif()
+    if any(code in page.tags for code in (*CREDITS, IFD.Exif, IFD.GPSInfo)):
+        tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+        tags.load_from_fp(page.parent.filehandle, page.offset)  # type: ignore[arg-type]
+        tags.pop(Base.ImageDescription, None)
+    return tags
 
 
 def _numbers(value: Any) -> tuple[Any, ...]:

@@ -7,11 +7,13 @@ from numpy.typing import NDArray
 from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TiffPage
 
-from ..metadata import Bands
-from ..picture import Picture
+from ...metadata import Bands
+from ...picture import Picture
 
 JPEG_COMPRESSIONS = (COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 _PROFILE = 34675
+# How many times the steps of a scale may add up to the way from black to white. A rainbow takes six.
+_LONGEST_SCALE = 12
 _PILLOW_MODES = {PHOTOMETRIC.SEPARATED: "CMYK", PHOTOMETRIC.YCBCR: "YCbCr", PHOTOMETRIC.CIELAB: "LAB"}
 _COLOUR_SAMPLES = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.CIELAB: 3, PHOTOMETRIC.SEPARATED: 4}
 
@@ -49,6 +51,24 @@ def inverted(page: TiffPage, values: Any, dtype: np.dtype[Any]) -> Any:
     return (-1 if dtype.kind == "i" else _white(page, dtype)) - values
 
 
+def table_is_a_scale(page: TiffPage) -> bool:
+    """Whether a page's palette colours a quantity, as against listing the colours of a picture or of classes.
+
+    A scale fills its table and changes gradually. The colours of a picture come in any order, or are only a few.
+    """
+    if page.colormap is None or page.bitspersample > 8:
+        return page.colormap is not None
+    colours = page.colormap.astype(float)
+    steps = np.abs(np.diff(colours)).max(0) / max(colours.max(), 1)
+    return page.bitspersample == 8 and steps.sum() <= _LONGEST_SCALE and bool(steps[len(steps) // 2 :].any())
+
+
+def _with_mark(colour: NDArray[Any], missing: NDArray[Any], mark: float) -> NDArray[Any]:
+    """A palette's colours with ``mark`` at the ``missing`` pixels, and one level away from it at all others."""
+    moved = np.where(colour == mark, np.uint8(abs(mark - 1)), colour)
+    return np.where(missing, np.uint8(mark), moved)
+
+
 def _look_up(page: TiffPage, indices: NDArray[Any]) -> NDArray[Any]:
     if page.colormap is None:
         raise ValueError("its palette is missing")
@@ -72,11 +92,22 @@ def _to_rgb(page: TiffPage, colour: NDArray[Any], profile: bytes | None) -> NDAr
     raise ValueError(f"its colour model, {model.name} with {layout}, is not supported: convert it to RGB")
 
 
-def to_picture(page: TiffPage, samples: NDArray[Any]) -> Picture:
-    """``samples`` are ``(H, W, S)`` as stored, and ``page`` describes them."""
+def to_picture(page: TiffPage, samples: NDArray[Any], nodata: float | None = None, measured: bool = False) -> Picture:
+    """``samples`` are ``(H, W, S)`` as stored, ``page`` describes them, and ``nodata`` marks the missing ones.
+
+    ``measured`` samples stay as they are, and the look-up table through which they are shown becomes metadata.
+    """
     model, profile, has_alpha = page.photometric, page.tags.valueof(_PROFILE), _has_alpha(page)
+    display: dict[str, Any] = {}
+    if measured and page.bitspersample >= 8 and page.samplesperpixel == 1:
+        display["white_is_zero"] = model == PHOTOMETRIC.MINISWHITE
+        if page.colormap is not None and (model != PHOTOMETRIC.PALETTE or table_is_a_scale(page)):
+            display["lookup_table"] = tuple(page.colormap.ravel().tolist())
+        model = PHOTOMETRIC.MINISBLACK if any(display.values()) else model
     if model != PHOTOMETRIC.PALETTE and isinstance(page.bitspersample, int) and page.bitspersample < 8:
-        samples = (samples * (255 / (2**page.bitspersample - 1))).round().astype(np.uint8)
+        gain = 255 / (2**page.bitspersample - 1)
+        samples = (samples * gain).round().astype(np.uint8)
+        nodata = float(np.round(nodata * gain)) if nodata else nodata
     colour, alpha = np.split(samples, [samples.shape[-1] - has_alpha], -1)
     if has_alpha and EXTRASAMPLE.ASSOCALPHA in page.extrasamples[-1:]:
         white = _white(page, samples.dtype)
@@ -87,11 +118,16 @@ def to_picture(page: TiffPage, samples: NDArray[Any]) -> Picture:
         model = PHOTOMETRIC.RGB
     if model == PHOTOMETRIC.MINISWHITE:
         colour = inverted(page, colour, colour.dtype).astype(colour.dtype)
+        nodata = None if nodata is None else inverted(page, nodata, colour.dtype)
     elif model == PHOTOMETRIC.PALETTE:
-        colour = _look_up(page, colour[..., 0])
+        colour, missing = _look_up(page, colour[..., 0]), colour[..., :1] == nodata
+        if nodata is not None:
+            nodata = nodata if nodata in range(256) else 0
+            colour = _with_mark(colour, missing, nodata)
     elif model not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB):
         colour = _to_rgb(page, colour, profile)
     picture = Picture.from_array(np.concatenate([colour, alpha], -1) if has_alpha else colour, has_alpha, profile)
+    picture = picture.described(nodata=nodata, **display)
     if band_count(page) == 1:
         return picture
     extra = tuple(map(int, page.extrasamples[: len(page.extrasamples) - has_alpha]))

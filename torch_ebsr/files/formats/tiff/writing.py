@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import EXTRASAMPLE, TiffWriter
 
-from ..metadata import Bands, Series
-from ..picture import Picture
-from .tiff_tags import GEO_TAGS, NODATA
+from ...metadata import Bands, Series
+from ...picture import Picture
+from ..exif import CREDITS, exif_tags
+from .tags import GEO_TAGS, NODATA
 
 # Offsets of 32 bits reach 4 GiB. Pages may differ in size, so leave room.
 _BIG_TIFF_BYTES = 2**31
+_DOCUMENT_NAME, _COLOUR_MAP = 269, 320
 
 
 def _samples(picture: Picture) -> NDArray[Any]:
@@ -33,7 +35,19 @@ def _page_options(picture: Picture) -> dict[str, Any]:
     ]
     if metadata.nodata is not None:
         tags.append((NODATA, "s", 0, repr(float(metadata.nodata)).removesuffix(".0"), False))
+    # Pillow reads the bytes of a text as Latin-1, whatever they are.
+    texts = {code: text for code, text in exif_tags(metadata.exif or b"").items() if code in CREDITS}
+    texts[_DOCUMENT_NAME] = metadata.stamp
+    tags += [(code, "s", 0, str(text).encode("latin-1", "replace"), True) for code, text in texts.items() if text]
     options: dict[str, Any] = {"photometric": bands.photometric, "iccprofile": picture.profile, "extratags": tags}
+    if channels == 1 and not kinds:
+        table, dtype = metadata.lookup_table, picture.pixels.dtype
+        if metadata.white_is_zero:
+            options["photometric"] = "miniswhite"
+        if not dtype.is_signed and len(table) == 3 * 256**dtype.itemsize and not metadata.white_is_zero:
+            options |= {"photometric": "palette", "colormap": np.array(table, np.uint16).reshape(3, -1)}
+        elif table:  # ImageJ spreads 256 colours over the range of deeper values.
+            tags.append((_COLOUR_MAP, "H", len(table), table, False))
     if channels > 1 or kinds:
         options |= {"planarconfig": "separate" if bands.separate_planes else "contig", "extrasamples": kinds or None}
     if metadata.resolution:

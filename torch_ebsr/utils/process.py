@@ -1,0 +1,62 @@
+"""What a command needs of its process: streams that take any text, a tidy end, and plain words for a lack of memory."""
+
+import codecs
+import io
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+
+_PLAIN_SIGNS = str.maketrans({"×": "x", "–": "-", "−": "-", "±": "+-", "σ": "sigma", "γ": "gamma"})
+_HANDLER = "torch_ebsr.plain"
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal asked the process to end. ``status`` is the exit status that shells give for it."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__()
+        self.status = 128 + number
+
+
+def _plain(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].translate(_PLAIN_SIGNS)
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
+def _stop(number: int, _: object) -> None:
+    raise Stopped(number)
+
+
+@contextmanager
+def as_command() -> Iterator[None]:
+    """Spell out the signs that the encoding of the output lacks, and end on a signal as on Ctrl-C, with cleaning up."""
+    codecs.register_error(_HANDLER, _plain)
+    with ExitStack() as undoing:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                undoing.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors=_HANDLER)
+        for number in _STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(number) == signal.SIG_DFL:  # Under nohup, SIGHUP stays ignored.
+                undoing.callback(signal.signal, number, signal.signal(number, _stop))
+        yield
+
+
+def lacks_memory(error: BaseException) -> bool:
+    """Whether this is how Python, NumPy or torch says so."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+
+
+def explained(error: BaseException, subject: object = "") -> str:
+    """An error's message, which names the ``subject`` that was being worked on."""
+    text = str(error)
+    if lacks_memory(error):
+        device = "GPU " * isinstance(error, torch.OutOfMemoryError)
+        text = f"there is not enough {device}memory: try a smaller --tile, a smaller scale, or a part of the input"
+    return text if str(subject) in text else f"{subject}: {text}"
