@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 import shutil
 import sys
 from dataclasses import replace
@@ -143,6 +144,31 @@ def test_a_bad_checkpoint_is_refused_and_runs_no_code(folder, tmp_path, capsys, 
     assert main(["evaluate", "set", "--model", "net=net_x2.pth"]) == 1 and "[models]" in capsys.readouterr().err
 
 
+def test_a_factory_builds_an_unpublished_network(folder, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    code = "def build(upscale=4):\n    return nn.Sequential(nn.Conv2d(3, 3 * upscale**2, 1), nn.PixelShuffle(upscale))"
+    (tmp_path / "unpublished.py").write_text(f"from torch import nn\n{code}\n")
+    weights = {
+        "module.0.weight": torch.eye(3).repeat_interleave(4, 0)[..., None, None],
+        "module.0.bias": torch.zeros(12),
+    }
+    torch.save({"params": weights}, "own_x2.pth")
+    command = ["evaluate", "set", "-s", "2", "-m", "nearest", "--json", "scores.json", "--overwrite", "--model"]
+    for source in ("unpublished:build", f"{tmp_path / 'unpublished.py'}:build"):
+        assert main([*command, f"own={source}", "--weights", "own=own_x{scale}.pth"]) == 0
+        nearest, own = Results.load("scores.json")
+        assert own.psnr == pytest.approx(nearest.psnr, abs=1e-4)
+    for options, message in {
+        "own=own_x2.pth": "--model NAME=MODULE:FACTORY",
+        "own=unpublished:build -s 3 --weights own=own_x2.pth": "does not fit the network",
+        "own=unpublished:build --weights other=own_x2.pth": "no --model does",
+        "own=unpublished:typo": "has no 'typo'",
+        "own=absent_module:build": "could not be imported",
+        "own=torch.nn:Conv2d": "at most the scale",
+    }.items():
+        assert main([*command, *options.split()]) == 1 and message in capsys.readouterr().err
+
+
 def test_one_command_prints_a_papers_table(folder, capsys):
     (shutil.copytree(folder, folder.with_name("set_2")) / "img1.png").unlink()
     command = ["evaluate", "set", "set_2", "-s", "2", "-s", "3", "-s", "4"]
@@ -154,10 +180,11 @@ def test_one_command_prints_a_papers_table(folder, capsys):
     command += ["--outputs", "theirs=saved/{dataset}", "--json", "scores.json"]
     assert main([*command, "--format", "latex", "--wide"]) == 0
     lines, results = capsys.readouterr().out.splitlines(), Results.load("scores.json")
-    header, *body = ([cell.strip(" \\") for cell in line.split("&")] for line in lines if "&" in line)
-    assert lines[0] == r"\begin{tabular}{lrlrrrr}" and header[-2:] == [r"set\_2 psnr", r"set\_2 ssim"]
-    assert [line[2] for line in body] == ["bicubic", "ebsr(foe)", "ebsr(dct)", "theirs", "net"] * 3
-    assert [line[column] for column in (3, 5) for line in body] == [f"{row.psnr:.2f}" for row in results]
+    groups, _, *body = ([cell.strip(" \\") for cell in line.split("&")] for line in lines if "&" in line)
+    assert lines[0] == r"\begin{tabular}{rlrrrr}" and groups[-1] == r"multicolumn{2}{c}{set\_2}"
+    assert [line[1] for line in body] == ["bicubic", "ebsr(foe)", "ebsr(dct)", "theirs", "net"] * 3
+    figures = [re.sub(r"[^\d.]", "", line[column]) for column in (2, 4) for line in body]
+    assert figures == [f"{row.psnr:.2f}" for row in results]
     assert [row.settings["solver"]["prior"] for row in results.rows[1:3]] == ["foe", "dct"]
 
 
@@ -224,9 +251,9 @@ def test_score_files_of_version_one_migrate_and_later_ones_are_refused(tmp_path)
     assert old.gain(old["ebsr"], "bicubic").mean == pytest.approx(old["ebsr"].psnr - old["bicubic"].psnr)
     old.save(path)
     content = json.loads(path.read_text())
-    assert content["format_version"] == 2 and Results.load(path) == old
-    path.write_text(json.dumps(content | {"format_version": 3}))
-    with pytest.raises(ValueError, match="version is 3"):
+    assert content["format_version"] == 3 and Results.load(path) == old
+    path.write_text(json.dumps(content | {"format_version": 4}))
+    with pytest.raises(ValueError, match="version is 4"):
         Results.load(path)
 
 

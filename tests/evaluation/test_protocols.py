@@ -34,7 +34,12 @@ def test_gaussian8_blurs_and_then_reduces(grey, scale, widest):
     assert (made[-1].small - Protocol.named("bicubic", scale).degrade(blurred[None, None])).abs().max() < 1e-6
 
 
-@given(st.integers(0, 1000), st.integers(2, 4))
+def test_gaussian8_crops_to_the_scale_and_reads_grey_as_colour(grey):
+    case = next(cases([grey[:, :35, :46]], Protocol.named("gaussian8", 2)))
+    assert case.reference.shape == (1, 3, 34, 46) and case.small.shape == (1, 3, 17, 23)
+
+
+@given(st.integers(0, 1000), st.integers(2, 8))
 def test_anisotropic_kernels_are_centred_gaussians_within_their_range(seed, scale):
     protocol = Protocol.named("anisotropic", scale, seed=seed)
     kernel = protocol.variants("a")["a"].kernel
@@ -42,7 +47,7 @@ def test_anisotropic_kernels_are_centred_gaussians_within_their_range(seed, scal
     assert not np.allclose(kernel, protocol.variants("b")["b"].kernel)
     assert np.allclose(kernel, kernel[::-1, ::-1]) and (len(kernel) - scale) % 2 == 0
     variances = np.linalg.eigvalsh(np.cov(np.indices(kernel.shape).reshape(2, -1), aweights=kernel.ravel(), ddof=0))
-    assert 0.17 * scale < variances[0] <= variances[1] < 2.5 * scale
+    assert 0.17 * scale < variances[0] <= variances[1] < min(2.5 * scale, 10) and len(kernel) <= 22
 
 
 @pytest.mark.parametrize("name", ["gaussian8", "anisotropic"])
@@ -54,12 +59,12 @@ def test_each_case_is_solved_with_its_own_kernel(grey, name):
         evaluate([grey], EBSRSolver(3), protocol=name, scale=3)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_shifted_score_is_the_best_of_all_shifts(grey, seed):
     random, sharp = np.random.default_rng(seed), (255 * grey[0, :44, :48]).round().double().numpy()
-    moved = (ndimage.shift(sharp, random.uniform(-3, 3, 2)) + random.normal(0, 3, sharp.shape)).clip(0, 255).round()
+    moved = (ndimage.shift(sharp, random.uniform(-9, 9, 2)) + random.normal(0, 3, sharp.shape)).clip(0, 255).round()
     inner, window = np.s_[15:-15, 15:-15], {"gaussian_weights": True, "use_sample_covariance": False}
-    trials = [ndimage.shift(moved, at, order=1)[inner] for at in itertools.product(np.arange(-20, 21) / 4, repeat=2)]
+    trials = [ndimage.shift(moved, at, order=1)[inner] for at in itertools.product(np.arange(-40, 41) / 4, repeat=2)]
     best = min(trials, key=lambda trial: np.square(trial - sharp[inner]).sum())
     expected = [
         metrics.peak_signal_noise_ratio(sharp[inner], best, data_range=255),
@@ -153,7 +158,7 @@ def test_bad_protocols_are_refused(arguments, options, message):
 @pytest.mark.parametrize(
     ("dataset", "protocol", "expected"),
     [
-        *(("Set5", Protocol.named("gaussian8", s), dB) for s, dB in {2: 30.33, 3: 27.49, 4: 25.83}.items()),
+        *(("Set5", Protocol.named("gaussian8", s), dB) for s, dB in {2: 30.355, 3: 27.517, 4: 25.868}.items()),
         *(("Classic5", Protocol.named("bicubic", 1, jpeg=q), dB) for q, dB in {10: 27.82, 30: 31.48}.items()),
         *(("Set5", Protocol.named("bicubic", 2, jpeg=q), dB) for q, dB in {95: 33.43, 30: 29.78}.items()),
     ],
@@ -172,6 +177,7 @@ def test_the_bicubic_rows_are_the_known_ones(data, dataset, protocol, expected):
         ("Set5", 5, {"protocol": "gaussian8", "scale": 4}, "IKC", 31.67),
         ("Classic5", 5, {"scale": 1, "jpeg": 30}, "DnCNN-3", 32.91),
         ("Set14", 14, {"scale": 4}, "IMDN", 28.58),
+        ("Set5", 5, {"scale": 3, "score_on": "rgb"}, "HAT", None),
         ("Set5", 5, {"scale": 2, "jpeg": 30}, "VDSR", None),
         ("Set5", 4, {"protocol": "gaussian8", "scale": 4}, "IKC", None),
     ],
@@ -179,6 +185,14 @@ def test_the_bicubic_rows_are_the_known_ones(data, dataset, protocol, expected):
 def test_figures_are_quoted_only_for_their_conditions(grey, tmp_path, name, count, options, method, figure):
     evaluate([grey[:, :24, :24]] * count, "nearest", name=name, **options).save(tmp_path / "scores.json")
     assert figures(Results.load(tmp_path / "scores.json").with_published()).get(method) == figure
+
+
+def test_usrnets_figures_are_quoted_for_its_images_and_kernels(grey, tmp_path):
+    for number in range(1, 69):
+        save(grey[:, :24, :24], tmp_path / "BSD68" / "GT" / f"test_{number:02d}.png")
+    kernels = {"usrnet_02": "gaussian:1.2", "other": "gaussian:1.2"}
+    results = evaluate(tmp_path / "BSD68", "nearest", protocol="usrnet", scale=2, kernel=kernels).with_published()
+    assert [(row.method, row.psnr) for row in results if row.source] == [("IRCNN", 30.16), ("USRNet", 30.96)]
 
 
 @pytest.mark.parametrize(("scale", "expected"), [(1.5, 36.82), (2.5, 31.79), (3.5, 29.32)])

@@ -85,5 +85,7 @@ MOVED = {
 #: A module of today, and for each new home the names that left for it. ``old=new`` is a name that changed.
 LEFT: dict[str, dict[str, str]] = {
     "files.sequences.video": {"files.suffixes": "VIDEO_SUFFIXES"},
+    "cli.evaluate": {"evaluation.plan": "GENERIC_NAMES"},
+    "evaluation.reports.tables": {"_compat.tables": "Cells HEADER Line STYLES render"},
     "priors.chroma": {"priors.chroma": "GuidedPrior=ChromaPrior"},
 }

@@ -2,15 +2,21 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
-from ..evaluation import PROTOCOLS, Builtin, Checkpoint, Outputs, Protocol
+from ..evaluation import PROTOCOLS, Protocol
+from ..evaluation.plan import named_folders, protocols_for, settings_for
 from ..evaluation.recipes.protocols import OWN_NOISE
 from ..evaluation.recipes.ratios import Scale, checked_scale
-from ..evaluation.reports.tables import STYLES
+from ..evaluation.reports.arranging import SIDE_BY_SIDE
+from ..evaluation.reports.tables import WRITERS
 from ..evaluation.run import DEFAULT_METHODS
-from ..evaluation.running.contenders import MethodLike
+from ..evaluation.running.contenders import MethodLike, Setting
+from ..evaluation.running.lineup import kernel_titles, lineup
 from ..evaluation.running.methods import METHODS
-from .options import KERNEL_HELP, add_shared_options, kernel_from
+from ..evaluation.scoring.metrics import SCORED_COLORS
+from ..utils import distributed
+from .options import KERNEL_HELP, add_shared_options, kernel_from, solver_options
 
 FILE_STYLES = ("json", "csv", "markdown", "latex")
 
@@ -37,6 +43,14 @@ def _region(text: str) -> list[int]:
     return list(map(int, numbers))
 
 
+class _Repeatable(argparse.Action):
+    """As "append", but the values take the place of the default."""
+
+    def __call__(self, parser: Any, args: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        earlier = getattr(args, self.dest)
+        setattr(args, self.dest, [*(earlier if isinstance(earlier, list) else []), value])
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     # The shared --prior is replaced by one that can be repeated.
     parser.conflict_handler = "resolve"
@@ -51,67 +65,67 @@ def configure(parser: argparse.ArgumentParser) -> None:
     methods("-m", "--method", action="append", help=names)
     methods("--outputs", action="append", type=_named_path, metavar="NAME=FOLDER", help="another program's results")
     methods("--outputs-pattern", action="append", type=_named_path, metavar="NAME=PATTERN", help="how they are named")
-    methods("--model", action="append", type=_named_path, metavar="NAME=FILE", help="a checkpoint, run by spandrel")
+    methods("--model", action="append", type=_named_path, metavar="NAME=FILE", help="or NAME=MODULE:FACTORY")
+    methods("--weights", action="append", type=_named_path, metavar="NAME=FILE", help="for a factory's network")
 
-    add = parser.add_argument_group("protocol").add_argument
-    add("-p", "--protocol", choices=list(PROTOCOLS), default="bicubic", help="default: bicubic")
-    add("-s", "--scale", type=_scale, action="append", help="4, 2.5 or 1.5x4 (down x across); repeatable (default: 3)")
-    add("--kernel", help=f"in place of the protocol's: {KERNEL_HELP}")
-    add("--noise", type=float, default=OWN_NOISE, metavar="LEVELS", help="on the 0-255 scale (default: 0; burst: 2)")
+    add = parser.add_argument_group("protocol (repeat -p, -s, --kernel, --noise or --jpeg for a sweep)").add_argument
+    add("-p", "--protocol", action=_Repeatable, choices=list(PROTOCOLS), default="bicubic", help="default: bicubic")
+    add("-s", "--scale", type=_scale, action="append", help="4, 2.5 or 1.5x4 (down x across) (default: 3)")
+    add("--kernel", action="append", help=f"in place of the protocol's: {KERNEL_HELP}")
+    add("--noise", action=_Repeatable, type=float, default=OWN_NOISE, help="in levels of 255 (default: 0; burst: 2)")
     add("--known-noise", action="store_true", help="tell the solver that level; it estimates otherwise")
-    add("--jpeg", type=int, action="append", dest="qualities", metavar="QUALITY", help="compress the input; repeatable")
+    add("--jpeg", type=int, action="append", dest="qualities", metavar="QUALITY", help="compress the input")
     add("--solver-jpeg", choices=["auto", "off"], help="the solver finds or ignores the JPEG; it is told otherwise")
     add("--frames", type=int, metavar="N", help="in a burst (default: 8, and 16 from scale 4)")
     add("--seed", type=int, default=0, help="for the noise, random kernels and motion (default: 0)")
 
     add = parser.add_argument_group("output").add_argument
+    add("--metric", action="append", help="psnr, ssim (the defaults), lr-psnr, pyiqa's, or MODULE:NAME; repeatable")
+    add("--score-on", choices=SCORED_COLORS, help="in place of the protocol's; papers on colour JPEG score rgb")
     add("--published", action="store_true", help="add published figures, marked as quoted")
     add("--per-image", action="store_true", help="add a line for each image")
     add("--cost", action="store_true", help="add weights, FLOPs and peak memory; each method runs four times")
-    add("--against", metavar="ROW", help="add each row's gain over this one, with its 95%% confidence interval")
-    add("--wide", action="store_true", help="put the data sets side by side, as papers do")
-    add("--format", choices=list(STYLES), default="text", help="of the printed table (default: text)")
+    add("--against", metavar="ROW", help="add each row's gain over this one, with wins and a paired test")
+    add("--columns", choices=list(SIDE_BY_SIDE), help="put these side by side, as papers do")
+    add("--wide", action="store_true", help="the same as --columns datasets")
+    add("--format", choices=list(WRITERS), default="text", help="of the printed table (default: text)")
     for style in FILE_STYLES:
         add(f"--{style}", type=Path, metavar="FILE", help=f"also write the table as {style}")
+    add("--plot", type=Path, metavar="FILE", help="draw each metric against the value that is swept")
     add("--save-images", metavar="FOLDER", help="write every result there")
     add("--save-inputs", metavar="FOLDER", help="write the inputs there; nothing is scored unless a method is named")
     add("--figure", type=_named_path, metavar="IMAGE=FILE", help="draw one image's results side by side")
-    add(
-        "--region", type=_region, metavar="LEFT,TOP,WIDTH,HEIGHT", help="what the figure enlarges (default: the middle)"
-    )
+    add("--region", type=_region, metavar="LEFT,TOP,WIDTH,HEIGHT", help="what it enlarges (default: the middle)")
 
     add_shared_options(parser)
     methods("--prior", action="append", help="for the method ebsr: foe (default), adaptive2, another name or a file")
 
 
+def _recipe(args: argparse.Namespace) -> dict[str, Any]:
+    kernels = {title: kernel_from(text) for title, text in kernel_titles(args.kernel or []).items()}
+    shared = {name: getattr(args, name) for name in ("noise", "seed", "frames", "score_on")}
+    return {"kernel": kernels or None, "jpeg": args.qualities, "default_scale": 3, **shared}
+
+
 def protocols_from(args: argparse.Namespace) -> list[Protocol]:
-    """One for each scale and JPEG quality."""
-    kernel = None if args.kernel is None else kernel_from(args.kernel)
-    shared = {"kernel": kernel, "noise": args.noise, "seed": args.seed, "frames": args.frames}
+    """One for each combination of protocol, scale, kernel, noise and JPEG quality."""
+    return protocols_for(args.folders[0], args.protocol, args.scale, **_recipe(args))
+
+
+def settings_from(args: argparse.Namespace) -> list[Setting]:
+    """One for each folder and protocol."""
+    options = {name: value for name, value in solver_options(args).items() if name != "prior"}
+    options |= {"jpeg": args.solver_jpeg} if args.solver_jpeg else {}
+    shared = {name: getattr(args, name) for name in ("max_pixels", "lr_pattern", "kernels", "known_noise")}
+    shared |= {"solver_options": options, "device": distributed.choose_device(args.device)}
     return [
-        Protocol.named(args.protocol, scale, jpeg=quality, **shared)
-        for scale in dict.fromkeys(args.scale or [1 if args.protocol == "levin" else 3])
-        for quality in dict.fromkeys(args.qualities or [None])
+        setting
+        for name, (folder, lr) in named_folders(args.folders, args.lr).items()
+        for setting in settings_for(folder, args.protocol, args.scale, _recipe(args), name=name, lr_folder=lr, **shared)
     ]
 
 
 def methods_from(args: argparse.Namespace) -> dict[str, MethodLike]:
-    """The methods by their rows' names. With several priors, ``ebsr`` has a row such as ``ebsr(dct)`` for each."""
-    priors, methods = list(dict.fromkeys(args.prior or [])), list[tuple[str, MethodLike]]()
-    for name in dict.fromkeys(args.method or DEFAULT_METHODS):
-        if name.split(":")[0] != "ebsr" or not priors:
-            methods.append((name, Builtin(name)))
-            continue
-        labels = [name.replace("ebsr", f"ebsr({prior})") for prior in priors] if len(priors) > 1 else [name]
-        methods += [(label, Builtin(name, prior=prior)) for label, prior in zip(labels, priors, strict=True)]
-    patterns = dict(args.outputs_pattern or [])
-    for name, folder in args.outputs or []:
-        methods.append((name, Outputs(folder, patterns.pop(name, None), max_pixels=args.max_pixels)))
-    if patterns:
-        raise ValueError(f"--outputs-pattern names {next(iter(patterns))!r}, but no --outputs does")
-    for name in dict(args.model or []):
-        methods.append((name, Checkpoint(*(path for owner, path in args.model if owner == name))))
-    names = [name for name, _ in methods]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"two rows are named {twice[0]!r}")
-    return dict(methods)
+    """The methods by their rows' names."""
+    outputs, models = (args.outputs or [], args.outputs_pattern or []), (args.model or [], args.weights or [])
+    return lineup(args.method or DEFAULT_METHODS, args.prior or [], *outputs, *models, args.max_pixels)

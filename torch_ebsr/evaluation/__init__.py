@@ -8,21 +8,26 @@ from .reports.figure import zoomed_figure
 from .run import IncompleteEvaluation, evaluate
 from .running.checkpoints import Checkpoint
 from .running.contenders import Builtin, PerCase
+from .running.factories import Factory
 from .running.outputs import Outputs
 from .running.saving import write_inputs
+from .scoring.catalogue import METRICS, Metric
 from .scoring.metrics import psnr, ssim
 from .scoring.results import ImageScore, Results, Row
 from .sets.case import Case, cases
 from .sets.datasets import ImageFolder
 
 __all__ = [
+    "METRICS",
     "PROTOCOLS",
     "Builtin",
     "Case",
     "Checkpoint",
+    "Factory",
     "ImageFolder",
     "ImageScore",
     "IncompleteEvaluation",
+    "Metric",
     "Outputs",
     "PerCase",
     "Protocol",

@@ -1,6 +1,7 @@
 """Scoring methods on a set of images."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,9 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from ..operators.kernels import KernelLike
 from ..utils import distributed
 from ..utils.atomic import PathLike, refuse_existing
+from .plan import settings_for
 from .recipes.protocols import OWN_NOISE, Protocol
 from .recipes.ratios import Scale, scale_text
 from .running.contenders import MethodLike as MethodLike
@@ -18,42 +19,31 @@ from .running.contenders import Methods, PerCase, Setting, table_rows
 from .running.cost import count_weights
 from .running.saving import run_folder, safe_name, save_image
 from .running.trial import attempt
+from .scoring.catalogue import Metric, Metrics, chosen_metrics, usable_metrics
 from .scoring.results import ImageScore, Results, Row
-from .sets.case import cases_of, open_images
+from .scoring.rows import unusable_cases
+from .sets.case import cases_of, lacks_originals
 
 DEFAULT_METHODS = ("nearest", "bicubic", "ebsr")
-
-
-def _score_image(
-    setting: Setting, index: int, rows: dict[str, PerCase], folders: dict[str, Path], warm_up: bool, cost: bool
-) -> dict[str, list[ImageScore]]:
-    """Each row's scores on the cases of one image."""
-    scores: dict[str, list[ImageScore]] = {label: [] for label in rows}
-    for case in cases_of(setting.images, index, setting.protocol):
-        for label, row in rows.items():
-            try:
-                result, score = attempt(row, case, setting.device, warm_up and not scores[label], cost)
-            except ValueError as error:
-                raise ValueError(f"method {label!r}: {error}") from error
-            scores[label].append(replace(score, original=setting.images.scenes[index]))
-            if folders:
-                save_image(result[0], folders[label] / f"{case.name}.png", case.levels)
-    return scores
+_Scores = dict[str, list[ImageScore]]
 
 
 def evaluate(
     data: Any,
     methods: Methods = DEFAULT_METHODS,
     *,
-    protocol: str | Protocol = "bicubic",
+    protocol: str | Protocol | Sequence[str | Protocol] = "bicubic",
     scale: Scale | None = None,
     lr_folder: PathLike | None = None,
-    kernel: KernelLike | None = None,
-    noise: float = OWN_NOISE,
+    kernel: Any = None,
+    noise: float | Sequence[float] = OWN_NOISE,
     seed: int = 0,
-    jpeg: int | None = None,
+    jpeg: int | Sequence[int | None] | None = None,
+    score_on: str | None = None,
+    metrics: Metrics | None = None,
     name: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
+    known_noise: bool = False,
     device: torch.device | str | None = None,
     cost: bool = False,
     save_images: PathLike | None = None,
@@ -61,62 +51,129 @@ def evaluate(
     progress: bool = False,
     distribute: bool = False,
 ) -> Results:
-    """Score methods on one data set under one protocol, with a row for each method.
+    """Score methods on one data set, with a row for each method under each protocol.
 
     Args:
         data: A folder of originals or of LR/HR pairs, a data set's own folder, an `ImageFolder`, or a torch dataset.
         methods: A list, or a dict from the rows' names, of names from `METHODS`, callables, `Builtin`, `Outputs`,
             `Checkpoint` and `PerCase`. A callable maps ``(1, C, h, w)`` in 0–1 to ``(1, C, scale·h, scale·w)``.
-        protocol: A name, with ``scale`` and optionally ``kernel``, ``noise`` (0–255), ``seed`` and ``jpeg`` (a
-            quality); or a `Protocol`.
+        protocol: A name, with ``scale`` and optionally ``kernel``, ``noise`` (0–255), ``seed``, ``jpeg`` (a quality)
+            and ``score_on`` (``"luma"`` or ``"rgb"``); or a `Protocol`. The protocol, the kernel, the noise and the
+            quality may each be a list, and every combination is then scored.
         lr_folder: Ready-made inputs. The protocol then says how they were made, and how to score.
+        metrics: A list, or a dict from the columns' names, of ``"psnr"``, ``"ssim"``, ``"lr-psnr"``, pyiqa's names,
+            callables and `Metric`. The default is PSNR and SSIM, or ``"lr-psnr"`` where there are no originals.
         name: The data set's name in the table. The default is the folder's.
         solver_options: For ``"ebsr"``, ``"ebsr+"`` and ``"ebsr++"``, such as ``{"color": "all", "jpeg": "auto"}``.
+        known_noise: Tell the solver each protocol's noise level. It estimates the level otherwise.
         device: Where inputs go, unless the method is a network whose weights are elsewhere.
         cost: Also measure weights, FLOPs and peak memory. Each method then runs four times on each case.
         save_images: A folder for the results, as ``DATASET/PROTOCOL_xSCALE/METHOD/NAME.png``.
         distribute: Share the images among the processes of `torch.distributed`. All must call, and all get the table.
     """
-    if isinstance(protocol, str):
-        if scale is None and protocol != "levin":
-            raise ValueError(f"the protocol {protocol!r} needs a scale")
-        scale = 1 if scale is None else scale
-        protocol = Protocol.named(protocol, scale, kernel=kernel, noise=noise, seed=seed, jpeg=jpeg)
-    elif scale not in (None, protocol.scale) or kernel is not None or noise or seed or jpeg is not None:
-        raise ValueError("a Protocol has its own scale, kernel, noise, seed and jpeg: set them in Protocol.named")
-    images = open_images(data, protocol, lr_folder)
-    setting = Setting(name or images.name, images, protocol, solver_options or {}, device)
-    rows = table_rows(methods, setting)
+    recipe = {"kernel": kernel, "noise": noise, "seed": seed, "jpeg": jpeg, "score_on": score_on}
+    solving: dict[str, Any] = {"solver_options": solver_options, "known_noise": known_noise, "device": device}
+    scales = None if scale is None else [scale]
+    settings = settings_for(data, protocol, scales, recipe, name=name, lr_folder=lr_folder, **solving)
+    return score_settings(settings, methods, metrics, cost, save_images, overwrite, progress, distribute)
 
-    indices = range(len(images.names))
-    mine = distributed.my_share(indices) if distribute else indices
-    folders = {}
+
+def score_settings(
+    settings: Sequence[Setting],
+    methods: Methods,
+    metrics: Metrics | None = None,
+    cost: bool = False,
+    save_images: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    distribute: bool = False,
+) -> Results:
+    """The rows of every setting. All are prepared first, so that a mistake in the last does not waste the others."""
+    chosen = chosen_metrics(metrics, settings[0].device)
+    runs = [_Run(setting, methods, chosen, cost, distribute) for setting in settings]
     if save_images is not None:
-        folders = {label: run_folder(save_images, setting.dataset, protocol) / safe_name(label) for label in rows}
-        for case in (case for index in mine for case in protocol.variants(images.names[index])):
-            for folder in folders.values():
-                refuse_existing(folder / f"{case}.png", overwrite)
+        folders = [folder for run in runs for folder in run.save_in(save_images, overwrite)]
+        if twice := [folder for folder in folders if folders.count(folder) > 1]:
+            raise ValueError(f"two rows would both save their images in {twice[0]}")
+    results = Results([row for run in runs for row in run.score(progress)])
+    if failures := [failure for run in runs for failure in run.failures]:
+        raise IncompleteEvaluation(list(dict.fromkeys(failures)), results)
+    return results
 
-    scored: list[tuple[int, dict[str, list[ImageScore]]]] = []
-    failures: list[str] = []
-    title = f"{setting.dataset} x{scale_text(protocol.scale)}"
-    for index in tqdm(mine, title, unit="image", leave=False, disable=not progress):
-        try:
-            scored.append((index, _score_image(setting, index, rows, folders, not scored, cost)))
-        except (ValueError, OSError) as error:
-            named = str(error).startswith(images.describe(index))
-            failures.append(str(error) if named else f"{images.describe(index)}: {error}")
-    if distribute:
-        scored, failures = sorted(distributed.gather(scored)), distributed.gather(failures)
-    dataset = setting.dataset + f" (incomplete: {len(scored)} of {len(indices)})" * bool(failures)
-    measured = []
-    for label, row in rows.items() if scored else ():
-        scores = [score for _, by_row in scored for score in by_row[label]]
-        weights = count_weights(row.module) if cost else None
-        measured.append(replace(Row.measured(dataset, protocol, label, row.module, scores, []), weights=weights))
-    if failures:
-        raise IncompleteEvaluation(failures, Results(measured))
-    return Results(measured)
+
+class _Run:
+    """One data set under one protocol."""
+
+    def __init__(
+        self, setting: Setting, methods: Methods, metrics: list[Metric] | None, cost: bool, distribute: bool
+    ) -> None:
+        self.setting, self.cost, self.distribute = setting, cost, distribute
+        self.rows: dict[str, PerCase] = table_rows(methods, setting)
+        has_originals = not lacks_originals(setting.images, setting.protocol)
+        self.metrics = usable_metrics(metrics, has_originals)
+        if not has_originals and self.metrics != metrics:
+            names = ", ".join(metric.name for metric in self.metrics)
+            warnings.warn(
+                f"{setting.dataset} has no pairs, so it is scored without originals, by {names}", stacklevel=4
+            )
+        indices = range(len(setting.images.names))
+        self.mine = distributed.my_share(indices) if distribute else indices
+        self.folders: dict[str, Path] = {}
+        self.failures: list[str] = []
+
+    def save_in(self, root: PathLike, overwrite: bool) -> list[Path]:
+        """Have the results saved under ``root``, and return their folders."""
+        images, protocol = self.setting.images, self.setting.protocol
+        self.folders = {
+            label: run_folder(root, self.setting.dataset, protocol) / safe_name(label) for label in self.rows
+        }
+        for case in (case for index in self.mine for case in protocol.variants(images.names[index])):
+            for folder in self.folders.values():
+                refuse_existing(folder / f"{case}.png", overwrite)
+        return list(self.folders.values())
+
+    def _score_image(self, index: int, warm_up: bool) -> _Scores:
+        setting, scores = self.setting, {label: list[ImageScore]() for label in self.rows}
+        for case in cases_of(setting.images, index, setting.protocol):
+            for label, row in self.rows.items():
+                first = warm_up and not scores[label]
+                try:
+                    result, score = attempt(row, case, setting.device, first, self.cost, self.metrics)
+                except ValueError as error:
+                    raise ValueError(f"method {label!r}: {error}") from error
+                scores[label].append(replace(score, original=setting.images.scenes[index]))
+                if self.folders:
+                    save_image(result[0], self.folders[label] / f"{case.name}.png", case.levels)
+        return scores
+
+    def score(self, progress: bool) -> list[Row]:
+        """The rows, of the images that could be scored. The others are named in ``failures``."""
+        dataset, images, protocol, *_ = self.setting
+        scored: list[tuple[int, _Scores]] = []
+        title = f"{dataset} x{scale_text(protocol.scale)}{protocol.tag.replace('_', ' ')}"
+        for index in tqdm(self.mine, title, unit="image", leave=False, disable=not progress):
+            try:
+                scored.append((index, self._score_image(index, not scored)))
+            except (ValueError, OSError) as error:
+                named = str(error).startswith(images.describe(index))
+                self.failures.append(str(error) if named else f"{images.describe(index)}: {error}")
+        if self.distribute:
+            scored, self.failures = sorted(distributed.gather(scored)), distributed.gather(self.failures)
+        if not scored:
+            return []
+        dataset += f" (incomplete: {len(scored)} of {len(images.names)})" * bool(self.failures)
+        scores = {label: [score for _, by_row in scored for score in by_row[label]] for label in self.rows}
+        left_out = unusable_cases(list(scores.values()), self.metrics)
+        for metric, names in left_out.items():
+            message = f"{metric} is not finite for {', '.join(names)} of {dataset}, as happens with a blank image"
+            warnings.warn(f"{message}, so every row's mean of it is taken without", stacklevel=4)
+        return [
+            replace(
+                Row.measured(dataset, protocol, label, row.module, scores[label], [], self.metrics, left_out),
+                weights=count_weights(row.module) if self.cost else None,
+            )
+            for label, row in self.rows.items()
+        ]
 
 
 class IncompleteEvaluation(ValueError):

@@ -17,6 +17,8 @@ GAUSSIAN8_RANGES = {2: (0.8, 1.6), 3: (1.35, 2.4), 4: (1.8, 3.2)}
 GAUSSIAN8_SIZE = 21
 # The variances of FKP's kernels (Liang et al., 2021), as multiples of the scale.
 ANISOTROPIC_VARIANCES = (0.175, 2.5)
+# Above ×4 they stop growing: their largest variance, and their longest side.
+ANISOTROPIC_LIMITS = (10, 21)
 # Each use of randomness has a stream of its own, so that adding noise leaves the kernel and the motion as they were.
 _STREAMS = {"noise": [], "kernel": [1], "motion": [2]}
 
@@ -42,8 +44,9 @@ def gaussian8_kernels(scale: int, _: np.random.Generator) -> list[Array]:
 
 def anisotropic_kernels(scale: int, random: np.random.Generator) -> list[Array]:
     """One Gaussian with random axes. At even scales its middle lies between pixels, which takes one more of them."""
-    variances, angle = scale * random.uniform(*ANISOTROPIC_VARIANCES, 2), random.uniform(0, np.pi)
-    x = _centred(4 * scale + 4 - scale % 2)
+    (least, most), (widest, longest) = ANISOTROPIC_VARIANCES, ANISOTROPIC_LIMITS
+    variances, angle = scale * random.uniform(least, min(most, widest / scale), 2), random.uniform(0, np.pi)
+    x = _centred(min(4 * scale + 3, longest) + 1 - scale % 2)
     along, across = x * np.cos(angle) + x[:, None] * np.sin(angle), x[:, None] * np.cos(angle) - x * np.sin(angle)
     kernel = np.exp(-0.5 * (along**2 / variances[0] + across**2 / variances[1]))
     return [kernel / kernel.sum()]

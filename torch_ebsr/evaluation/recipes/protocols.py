@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from ...operators.resize import resize
 from ...solvers.base import Solver as BaseSolver
 from ...solvers.single import EBSRSolver
 from ...utils import checks
-from ..scoring.metrics import psnr, quantise, ssim
+from ..scoring.metrics import SCORED_COLORS, psnr, quantise, ssim
 from ..scoring.shifts import aligned
 from .bursts import photograph, random_motion
 from .ingredients import GAUSSIAN8_RANGES, KERNEL_FAMILIES, seeded, through_jpeg
@@ -67,6 +68,12 @@ class Protocol:
     shift: int = 0
     #: The number of frames in a burst, and 0 for single images.
     frames: int = 0
+    #: Whether a grey original is read as RGB, so that its luma spans only 219 of the 255 levels.
+    grey_as_rgb: bool = False
+    #: What tables call a kernel that was given.
+    kernel_name: str = ""
+    #: The end of `label`, which tells the protocols of one sweep apart.
+    tag: str = ""
 
     @staticmethod
     def named(
@@ -78,15 +85,19 @@ class Protocol:
         seed: int = 0,
         jpeg: int | None = None,
         frames: int | None = None,
+        score_on: str | None = None,
     ) -> "Protocol":
-        """One of `PROTOCOLS`, optionally with another kernel, with noise, with JPEG or with another burst length."""
+        """One of `PROTOCOLS`, optionally with another kernel, with noise, with JPEG or with another burst length.
+
+        ``score_on`` replaces the recipe's ``color``. Papers on colour JPEGs, for one, score ``"rgb"``.
+        """
         scale = checked_scale(scale)
         protocol = PROTOCOLS[checks.one_of("protocol", name, PROTOCOLS)](math.ceil(max(ratios(scale))))
         if not isinstance(scale, int) and (name != "bicubic" or kernel is not None):
             raise ValueError(f"only the protocol 'bicubic', with its own kernel, takes a scale such as {scale!r}")
         if scale not in (scales := _ONLY_AT.get(name, [scale])):
             raise ValueError(f"the protocol {name!r} is defined at scale {', '.join(map(str, scales))}, got {scale!r}")
-        if not 0 <= noise < math.inf:
+        if not isinstance(noise, Real) or not 0 <= noise < math.inf:
             raise ValueError(f"noise must be finite and not negative, got {noise!r}")
         changes: dict[str, Any] = {} if noise is OWN_NOISE else {"noise": float(noise)}
         if kernel is not None:
@@ -105,6 +116,8 @@ class Protocol:
             if not protocol.frames:
                 raise ValueError(f"frames goes with the protocol 'burst', not {name!r}")
             changes["frames"] = checks.whole_number("frames", frames, 1)
+        if score_on is not None:
+            changes["color"] = checks.one_of("score_on", score_on, SCORED_COLORS)
         return replace(protocol, scale=scale, seed=checks.whole_number("seed", seed, 0), **changes)
 
     @property
@@ -115,7 +128,12 @@ class Protocol:
     @property
     def label(self) -> str:
         """A name for a folder, such as ``bicubic_x4`` or ``bicubic_x2_q75``."""
-        return f"{self.name}_x{scale_text(self.scale)}" + (f"_q{self.jpeg}" if self.jpeg else "")
+        return f"{self.name}_x{scale_text(self.scale)}" + (f"_q{self.jpeg}" if self.jpeg else "") + self.tag
+
+    @property
+    def photographed(self) -> bool:
+        """Whether the inputs come from a camera, so that the protocol can only read them."""
+        return self.name in ("levin", "real")
 
     def variants(self, name: str) -> dict[str, "Protocol"]:
         """The cases that an image gives: their names, and this protocol with the true kernel of each."""
@@ -190,7 +208,10 @@ class Protocol:
     def check(self, solver: BaseSolver) -> None:
         """Refuse a solver that inverts another degradation. One that estimates its kernel fits any kernel."""
         kernel = solver.settings()["kernel"]
-        if is_blind(kernel) or is_blind(self.kernel) or not isinstance(self.scale, int):
+        if self.name == "real":
+            # Nobody knows the true kernel, so none is wrong.
+            same_kernel = True
+        elif is_blind(kernel) or is_blind(self.kernel) or not isinstance(self.scale, int):
             same_kernel = solver.align == self.align and (is_blind(kernel) or kernel == self.kernel)
         else:
             ours, theirs = place_kernel(self.kernel, self.scale, self.align), solver.taps
@@ -199,7 +220,7 @@ class Protocol:
         matches = {
             "scale, kernel or align": same_kernel and ratios(solver.scale) == ratios(self.scale),
             "size": solver.settings().get("size") is None,
-            "boundary": solver.boundary == self.boundary,
+            "boundary": solver.boundary == self.boundary or self.name == "real",
             "data_range": solver.data_range == 1,
         }
         if wrong := [name for name, match in matches.items() if not match]:
@@ -222,9 +243,10 @@ PROTOCOLS: dict[str, Callable[[int], Protocol]] = {
         "usrnet", s, "gaussian:1.6:25", "corner", "circular", multiple=8, round_input=False, color="rgb", border=s * s
     ),
     "paper": lambda s: Protocol("paper", s, "gaussian:2.0:7", "corner", "circular", resize=True, round_input=False),
-    "gaussian8": lambda s: Protocol("gaussian8", s, "auto", multiple=12, border=s),
+    "gaussian8": lambda s: Protocol("gaussian8", s, "auto", border=s, grey_as_rgb=True),
     "anisotropic": lambda s: Protocol("anisotropic", s, "auto", border=s),
-    "levin": lambda s: Protocol("levin", s, "auto:motion", boundary="open", border=15, shift=5),
+    "levin": lambda s: Protocol("levin", s, "auto:motion", boundary="open", border=15, shift=10),
     "burst": lambda s: Protocol("burst", s, f"gaussian:{0.4 * s:g}", border=s, noise=2.0, frames=8 if s < 4 else 16),
+    "real": lambda s: Protocol("real", s, "auto", color="luma" if s > 1 else "rgb", border=s if s > 1 else 0),
 }
 _ONLY_AT: dict[str, list[Scale]] = {"gaussian8": [*GAUSSIAN8_RANGES], "levin": [1]}

@@ -12,6 +12,8 @@ from ..recipes.ratios import scale_text
 from .contenders import Contender, PerCase, Setting, fixed
 from .outputs import filled_path
 
+_OWN_CODE = "build it from its own code, with --model NAME=MODULE:FACTORY --weights NAME=FILE (Factory in Python)"
+
 
 class Network(nn.Module):
     """A checkpoint as a module that pads its input as the architecture needs. No code from the file is run."""
@@ -22,11 +24,11 @@ class Network(nn.Module):
             import spandrel
         except ImportError:
             raise ImportError("running a checkpoint needs spandrel: pip install 'torch-ebsr[models]'") from None
-        loader, weights = spandrel.ModelLoader(), _weights(Path(path))
+        loader, weights = spandrel.ModelLoader(), plain_weights(Path(path))
         try:
             self.descriptor: Any = loader.load_from_state_dict(spandrel.canonicalize_state_dict(weights))
         except spandrel.UnsupportedModelError:
-            raise ValueError(f"{path} has an architecture that spandrel does not know") from None
+            raise ValueError(f"{path} has an architecture that spandrel does not know: {_OWN_CODE}") from None
         except (RuntimeError, LookupError, AttributeError, TypeError) as error:
             raise ValueError(f"{path} does not fit the architecture that it resembles: {error}") from None
         if not isinstance(self.descriptor, spandrel.ImageModelDescriptor):
@@ -40,7 +42,7 @@ class Network(nn.Module):
         return self.descriptor(small)
 
 
-def _weights(path: Path) -> dict[str, Any]:
+def plain_weights(path: Path) -> dict[str, Any]:
     """spandrel's own reader is not used, as it loads TorchScript, which is code."""
     from safetensors.torch import load_file
 

@@ -82,7 +82,11 @@ class Builtin(Contender):
         if self.name not in SOLVERS:
             return {label: fixed(METHODS[self.name](protocol, options))}
         modes: Sequence[str] = BLIND_MODES if is_blind(protocol.kernel) else self.burst_modes if protocol.frames else []
-        if is_blind(protocol.kernel) and protocol.name not in KERNEL_FAMILIES and not setting.images.kernels:
+        if is_blind(protocol.kernel) and protocol.name == "real":
+            if self.mode == "true-kernel":
+                raise ValueError("real photographs have no true kernel: to try a fixed one, give it with --kernel")
+            modes = ["blind"]
+        elif is_blind(protocol.kernel) and protocol.name not in KERNEL_FAMILIES and not setting.images.kernels:
             lack = f"the true kernels of {setting.dataset} were not found: name their folder with --kernels"
             if self.mode not in ("", "blind"):
                 raise ValueError(f"{lack} (ImageFolder's kernels in Python)")
@@ -114,8 +118,8 @@ MethodLike = str | Method | Contender
 Methods = MethodLike | Sequence[MethodLike] | Mapping[str, MethodLike]
 
 
-def table_rows(methods: Methods, setting: Setting) -> dict[str, PerCase]:
-    """The rows for whatever `evaluate` takes as its methods."""
+def named_methods(methods: Methods) -> dict[str, MethodLike]:
+    """Whatever `evaluate` takes as its methods, by name."""
     if not isinstance(methods, Mapping):
         listed = [methods] if isinstance(methods, str | Contender) or callable(methods) else list(methods)
         names = [item if isinstance(item, str) else getattr(item, "__name__", type(item).__name__) for item in listed]
@@ -124,8 +128,13 @@ def table_rows(methods: Methods, setting: Setting) -> dict[str, PerCase]:
         methods = dict(zip(names, listed, strict=True))
     if not methods:
         raise ValueError("there is no method to evaluate")
+    return dict(methods)
+
+
+def table_rows(methods: Methods, setting: Setting) -> dict[str, PerCase]:
+    """The rows that the methods have under one setting."""
     rows: dict[str, PerCase] = {}
-    for label, method in methods.items():
+    for label, method in named_methods(methods).items():
         if isinstance(method, Solver):
             setting.protocol.check(method)
         contender = method if isinstance(method, Contender) else fixed(method) if callable(method) else Builtin(method)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 
 from ...files import MAX_PIXELS, list_images, read_picture
@@ -18,9 +19,10 @@ from .saving import safe_name
 
 
 def filled_path(path: PathLike, setting: Setting) -> Path:
-    """The path with ``{dataset}``, ``{protocol}``, ``{scale}`` and ``{jpeg}`` filled in."""
+    """The path with ``{dataset}``, ``{protocol}``, ``{scale}``, ``{kernel}``, ``{noise}`` and ``{jpeg}`` filled in."""
     protocol = setting.protocol
     fields = {"protocol": protocol.name, "scale": scale_text(protocol.scale), "jpeg": protocol.jpeg}
+    fields |= {"kernel": safe_name(protocol.kernel_name), "noise": f"{protocol.noise:g}"}
     return Path(fill(os.fspath(path), dataset=setting.dataset.split("/")[0], **fields))
 
 
@@ -53,6 +55,7 @@ class Outputs(Contender):
 
     def __init__(self, folder: PathLike, pattern: str | None = None, *, max_pixels: int = MAX_PIXELS) -> None:
         self.folder, self.pattern, self.max_pixels = folder, pattern, max_pixels
+        self._served: dict[tuple[Path, str, str], str] = {}
 
     def rows(self, label: str, setting: Setting) -> dict[str, PerCase]:
         folder, scale = _descend(filled_path(self.folder, setting), label, setting), setting.protocol.scale
@@ -62,6 +65,11 @@ class Outputs(Contender):
                 f"no file in {folder} is named after an image of {setting.dataset} at ×{scale_text(scale)}. "
                 "A pattern can say how the files are named"
             )
+
+        swept = setting.protocol.label
+        if (other := self._served.setdefault((folder, setting.dataset, scale_text(scale)), swept)) != swept:
+            message = f"{folder} is scored under both {other} and {swept}: give each a subfolder of that name"
+            warnings.warn(message, stacklevel=2)
 
         def build(case: Case) -> Method:
             return self._read(only(found.get(case.name, []), f"{case.name} needs one result in {folder}"), case)
@@ -73,6 +81,8 @@ class Outputs(Contender):
         _, channels, height, width = case.reference.shape
         if image.shape[2:] != (height, width):
             raise ValueError(f"{path} is {image.shape[3]}×{image.shape[2]}, but must be {width}×{height}")
+        if image.shape[1] == 1 and case.protocol.grey_as_rgb and case.reference.diff(dim=1).eq(0).all():
+            image = image.expand(-1, channels, -1, -1)
         if image.shape[1] != channels and (image.shape[1], channels) != (3, 1):
             raise ValueError(f"{path} has {image.shape[1]} channels, and the original {channels}")
         return lambda _: image

@@ -1,13 +1,16 @@
 """Running one method on one case."""
 
+import math
 import time
 import warnings
+from collections.abc import Sequence
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from ...solvers.base import Solver
+from ..scoring.catalogue import PSNR, SSIM, Metric
 from ..scoring.rows import ImageScore
 from ..sets.case import Case
 from .contenders import PerCase
@@ -27,7 +30,12 @@ def _place(small: Tensor, method: Method, device: torch.device | str | None) -> 
 
 
 def attempt(
-    row: PerCase, case: Case, device: torch.device | str | None, warm_up: bool = False, cost: bool = False
+    row: PerCase,
+    case: Case,
+    device: torch.device | str | None,
+    warm_up: bool = False,
+    cost: bool = False,
+    metrics: Sequence[Metric] = (),
 ) -> tuple[Tensor, ImageScore]:
     """A method's result and its score. With ``cost`` it is always warmed up, and run twice more to be measured."""
     method, scale = row.build(case), case.protocol.scale
@@ -44,5 +52,6 @@ def attempt(
         result = result.cpu()
         seconds = time.perf_counter() - started if row.runs else None
         flops, memory = (count_flops(call), peak_memory(call)) if cost else (None, None)
-    psnr, ssim = case.protocol.score(result, case.reference, case.levels)
-    return result, ImageScore(case.name, float(psnr), float(ssim), seconds, given, flops, memory)
+    psnr, ssim = case.protocol.score(result, case.reference, case.levels) if case.has_original else (math.nan,) * 2
+    scores = {metric.name: metric(result, case) for metric in metrics if metric not in (PSNR, SSIM)}
+    return result, ImageScore(case.name, float(psnr), float(ssim), seconds, given, flops, memory, scores=scores)

@@ -1,14 +1,9 @@
-"""Paired confidence intervals: how sure one can be that a method beats another on images like these."""
+"""Paired tests: how sure one can be that a method beats another on images like these."""
 
 import math
 from collections.abc import Sequence
 from statistics import fmean, stdev
 from typing import NamedTuple
-
-import numpy as np
-
-# The trapezoid rule on this many points gives Student's quantiles to about seven digits.
-_POINTS = 100_001
 
 
 class Interval(NamedTuple):
@@ -19,20 +14,39 @@ class Interval(NamedTuple):
     high: float
 
 
-def _student_quantile(confidence: float, freedom: int) -> float:
-    """The two-sided one. With ``t = √ν tan θ``, the density of θ is proportional to ``cos(θ) ** (ν - 1)``."""
-    angles = np.linspace(0, np.pi / 2, _POINTS)
-    density = np.cos(angles) ** (freedom - 1)
-    mass = np.append(0, np.cumsum(density[1:] + density[:-1]))
-    return math.sqrt(freedom) * math.tan(np.interp(confidence * mass[-1], mass, angles))
+class Comparison(NamedTuple):
+    """One method against another, in one metric."""
+
+    #: The first method's score less the second's.
+    gain: Interval
+    #: The originals on which the first is better. None if the metric has no direction.
+    wins: int | None
+    originals: int
+    #: Of Student's paired test, two-sided.
+    p: float
+
+
+def _standard_error(differences: Sequence[float]) -> float:
+    usable = len(differences) > 1 and all(map(math.isfinite, differences))
+    return stdev(differences) / math.sqrt(len(differences)) if usable else math.nan
 
 
 def mean_interval(differences: Sequence[float], confidence: float = 0.95) -> Interval:
     """Student's interval for the mean of independent differences."""
+    from scipy.special import stdtrit
+
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, got {confidence!r}")
-    if len(differences) < 2 or not all(map(math.isfinite, differences)):
-        return Interval(sum(differences) / len(differences), math.nan, math.nan)
-    mean, count = fmean(differences), len(differences)
-    reach = _student_quantile(confidence, count - 1) * stdev(differences) / math.sqrt(count)
+    mean = sum(differences) / len(differences)
+    reach = float(stdtrit(len(differences) - 1, (1 + confidence) / 2)) * _standard_error(differences)
     return Interval(mean, mean - reach, mean + reach)
+
+
+def paired_test(differences: Sequence[float], higher_is_better: bool | None, confidence: float = 0.95) -> Comparison:
+    """The interval, the wins and the p-value of independent differences."""
+    from scipy.special import stdtr
+
+    error, count = _standard_error(differences), len(differences)
+    p = 2 * float(stdtr(count - 1, -abs(fmean(differences)) / error)) if error > 0 else math.nan
+    wins = sum(difference > 0 if higher_is_better else difference < 0 for difference in differences)
+    return Comparison(mean_interval(differences, confidence), None if higher_is_better is None else wins, count, p)

@@ -6,6 +6,7 @@ from torch import Tensor
 from ...utils import checks
 
 SSIM_WINDOW, SSIM_SIGMA = 11, 1.5
+SCORED_COLORS = ("rgb", "luma", "rounded-luma")
 
 
 def studio_luma(rgb: Tensor) -> Tensor:
@@ -29,7 +30,7 @@ def compared(
     images: tuple[Tensor, Tensor], data_range: float, color: str, border: int, levels: int | None, least: int
 ) -> list[Tensor]:
     """The parts of two images that a score compares, which must have ``least`` pixels on each side."""
-    checks.one_of("color", color, ("rgb", "luma", "rounded-luma"))
+    checks.one_of("color", color, SCORED_COLORS)
     border = checks.whole_number("border", border, 0)
     pair = [to_unit_range(image, checks.positive_number("data_range", data_range)) for image in images]
     if pair[0].shape != pair[1].shape:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from statistics import fmean
@@ -10,8 +11,10 @@ from typing import Any
 
 from ..recipes.protocols import Protocol
 
-SET_SIZES = {"Set5": 5, "Set14": 14, "B100": 100, "Urban100": 100, "Classic5": 5, "Levin": 32}
+SET_SIZES = {"Set5": 5, "Set14": 14, "B100": 100, "Urban100": 100, "Classic5": 5, "Levin": 32, "BSD68": 68}
 _SPELLINGS = {"B100": "B(SDS?)?100"}
+# Their scores are the same on luma and on all channels.
+_GREY_SETS = "Classic5|Levin"
 
 
 @cache
@@ -43,17 +46,33 @@ def _tables() -> list[dict[str, Any]]:
         }
         for scale in (2, 3, 4)
     }
-    return [{"source": bicubic["source"], **by_scale}, {"source": bd["source"], "bd_x3": bd}, *published()["tables"]]
+    usrnet = published()["usrnet"]
+    by_kernel = {
+        f"usrnet_{scale}_kernel{index + 1}": {
+            "BSD68": {name: row[scale][index] for name, row in usrnet["BSD68"].items()}
+        }
+        for scale in ("x2", "x3", "x4")
+        for index in range(12)
+    }
+    own = [(bicubic, by_scale), (bd, {"bd_x3": bd}), (usrnet, by_kernel)]
+    return [{"source": origin["source"], **table} for origin, table in own] + published()["tables"]
 
 
 def published_scores(
     dataset: str, protocol: dict[str, Any], images: Sequence[str]
 ) -> list[tuple[str, float, float | None, str]]:
     """Method, PSNR, SSIM and source of each figure that was published for just these conditions."""
-    recipe = Protocol(**protocol)
-    if recipe.custom_kernel:
+    recipe = replace(Protocol(**protocol), tag="")
+    label = recipe.label
+    if recipe.name == "usrnet":
+        # Its table is for its own twelve kernels, on a cropped copy of BSD68 that can be told by its names.
+        kernel = re.fullmatch(r"usrnet_?(\d+)", recipe.kernel_name)
+        if not kernel or recipe.color != "rgb" or not all(re.fullmatch(r"test_\d\d", image) for image in images):
+            return []
+        label += f"_kernel{int(kernel[1])}"
+    elif recipe.custom_kernel or (recipe.color == "rgb" and not re.search(_GREY_SETS, dataset, re.IGNORECASE)):
         return []
-    if recipe.label == "paper_x3":
+    if label == "paper_x3":
         return _paper_scores(recipe.noise, images)
     known = [
         key
@@ -63,6 +82,6 @@ def published_scores(
     ]
     quoted: dict[str, tuple[str, float, float | None, str]] = {}
     for table in _tables() if known and not recipe.noise else []:
-        for method, psnr in table.get(recipe.label, {}).get(known[0], {}).items():
+        for method, psnr in table.get(label, {}).get(known[0], {}).items():
             quoted.setdefault(method, (method, psnr, None, table["source"].split(";")[0]))
     return list(quoted.values())

@@ -1,29 +1,28 @@
-"""Scores, and the JSON file that holds them."""
+"""The scores of an evaluation, and all that can be made of them."""
 
-import json
-import math
 import platform
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from ... import __version__
 from ...utils.atomic import PathLike, atomic_write
-from ..reports import tables
-from .intervals import Interval
+from ..reports.arranging import tables_of
+from ..reports.plots import save_plot, sweep_plot
+from ..reports.tables import write_tables
+from .intervals import Comparison, Interval
 from .published import published_scores
 from .rows import ImageScore as ImageScore
 from .rows import Row as Row
+from .rows import rival_of
+from .score_file import SCORES_VERSION as SCORES_VERSION
+from .score_file import decode_scores, encode_scores
 
-# Version 2 added fields with defaults, fractional scales and unknown times, so version 1 reads as it stands.
-SCORES_VERSION = 2
-# The optional columns, with their formats.
-_COSTS = {"weights": ".0f", "GFLOPs": ".3f", "peak MiB": ".1f"}
-_GAINS = dict.fromkeys(["gain", "95% from", "95% to"], "+.2f")
-_COLUMNS = _COSTS | _GAINS
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def _environment() -> dict[str, Any]:
@@ -34,12 +33,6 @@ def _environment() -> dict[str, Any]:
         "platform": platform.platform(),
         "threads": torch.get_num_threads(),
     }
-
-
-def _with_psnr(entry: dict[str, Any], convert: Any) -> dict[str, Any]:
-    """JSON has no infinity, so a perfect result's PSNR is stored as null."""
-    images = {"images": [_with_psnr(image, convert) for image in entry["images"]]} if "images" in entry else {}
-    return {**entry, **images, "psnr": convert(entry["psnr"])}
 
 
 @dataclass(frozen=True)
@@ -86,50 +79,37 @@ class Results:
             ]
         return Results(rows, self.environment)
 
-    def gain(self, row: Row, against: str, confidence: float = 0.95) -> Interval | None:
-        """`Row.gain_over` the method ``against`` under the same conditions. None if there is nothing to pair."""
-        others = [other for other in self.rows if other.method == against and other.source is None]
-        if not others:
-            methods = ", ".join(dict.fromkeys(repr(other.method) for other in self.rows if other.source is None))
-            raise ValueError(f"there is no measured row {against!r} to compare with, only {methods}")
-        other = next((other for other in others if other.group == row.group), row)
-        return None if other is row or row.source else row.gain_over(other, confidence)
+    def compare(self, row: Row, against: str, metric: str = "psnr", confidence: float = 0.95) -> Comparison | None:
+        """`Row.compare` with the method ``against`` under the same conditions. None if there is nothing to pair."""
+        rival = rival_of(row, self.rows, against)
+        return None if rival is None else row.compare(rival, metric, confidence)
+
+    def gain(self, row: Row, against: str, confidence: float = 0.95, metric: str = "psnr") -> Interval | None:
+        """The interval of `compare`."""
+        comparison = self.compare(row, against, metric, confidence)
+        return None if comparison is None else comparison.gain
 
     def table(
-        self, style: str = "text", per_image: bool = False, *, against: str | None = None, wide: bool = False
+        self, style: str = "text", per_image: bool = False, *, against: str | None = None, wide: bool | str = False
     ) -> str:
         """As ``"text"``, ``"markdown"``, ``"csv"`` or ``"latex"``. Costs that were measured get columns.
 
         Args:
-            against: A row's name. Adds each row's gain in PSNR over it, with a 95% confidence interval.
-            wide: Put the data sets side by side, as papers do.
+            against: A row's name. Adds each row's gain over it in each metric, with its wins and a paired test.
+            wide: Put the ``"datasets"`` (or True) or the ``"degradations"`` side by side, as papers do.
         """
-        shown = [*_COSTS] * any(row.memory for row in self.rows) + [*_GAINS] * (against is not None)
-        lines = []
-        for row in self.rows:
-            method = row.method + " (quoted)" * (row.source is not None)
-            scores: list[ImageScore | Row] = [*(row.images if per_image else []), row]
-            for score in scores:
-                costs = (row.weights, score.flops and score.flops / 1e9, score.memory and score.memory / 2**20)
-                gain = self.gain(row, against) if against is not None and score is row else None
-                figures = dict(zip(_COLUMNS, costs + (gain or (None, None, None)), strict=True))
-                more = [tables.figure_cell(figures[name], _COLUMNS[name]) for name in shown]
-                dataset = f"{row.dataset}/{score.name}" if isinstance(score, ImageScore) else row.dataset
-                lines.append(tables.Line(dataset, *row.group[1:], method, score.psnr, score.ssim, score.seconds, more))
-        sources = dict.fromkeys(row.source for row in self.rows if row.source)
-        notes = [f"Quoted, not measured: {source}" for source in sources]
-        return tables.render(style, lines, notes, shown, wide)
+        return write_tables(style, tables_of(self.rows, per_image, against, wide, for_programs=style == "csv"))
+
+    def plot(self, path: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
+        """Each metric against the value that was swept, with a line for each method. It needs matplotlib."""
+        figure = sweep_plot(self.rows)
+        if path is not None:
+            save_plot(figure, path, overwrite)
+        return figure
 
     def to_json(self) -> str:
         """Measured rows under ``"results"``, and quoted ones under ``"published"``."""
-        entries = [_with_psnr(asdict(row), lambda psnr: None if math.isinf(psnr) else psnr) for row in self.rows]
-        content = {
-            "format_version": SCORES_VERSION,
-            "environment": self.environment,
-            "results": [entry for entry in entries if entry["source"] is None],
-            "published": [entry for entry in entries if entry["source"] is not None],
-        }
-        return json.dumps(content, indent=1, allow_nan=False)
+        return encode_scores(self.rows, self.environment)
 
     def save(
         self, path: PathLike, style: str = "json", *, per_image: bool = False, overwrite: bool = False, **layout: Any
@@ -141,16 +121,8 @@ class Results:
 
     @classmethod
     def load(cls, path: PathLike) -> "Results":
-        """Read a JSON file that `save` wrote."""
+        """Read a JSON file that `save` wrote, in this release or an earlier one."""
         try:
-            content = json.loads(Path(path).read_bytes())
-            if content["format_version"] not in range(1, SCORES_VERSION + 1):
-                raise ValueError(f"its format version is {content['format_version']!r}, not 1 to {SCORES_VERSION}")
-            entries = [
-                _with_psnr(entry, lambda psnr: math.inf if psnr is None else psnr)
-                for entry in content["results"] + content["published"]
-            ]
-            rows = [Row(**{**entry, "images": [ImageScore(**image) for image in entry["images"]]}) for entry in entries]
-            return cls(rows, content["environment"])
-        except (ValueError, KeyError, TypeError) as error:
+            return cls(*decode_scores(Path(path).read_bytes()))
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"{path} is not a score file that this release reads: {error}") from None

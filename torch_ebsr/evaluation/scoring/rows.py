@@ -1,21 +1,34 @@
 """One method's scores on one data set."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Any
 
 from ...solvers.base import Solver
-from ..recipes.protocols import Protocol
-from ..recipes.ratios import Scale, scale_text
-from .intervals import Interval, mean_interval
+from ..recipes.protocols import PROTOCOLS, Protocol
+from ..recipes.ratios import Scale, ratios, scale_text
+from ..recipes.sweeps import swept_values
+from .catalogue import PSNR, SSIM, Metric
+from .intervals import Comparison, Interval, paired_test
+
+
+class _Scored:
+    scores: dict[str, float]
+
+    def score(self, metric: str) -> float:
+        """The score in a metric, by its name. It is NaN where that was not measured."""
+        figure = getattr(self, metric) if metric in ("psnr", "ssim") else self.scores.get(metric)
+        return math.nan if figure is None else figure
 
 
 @dataclass(frozen=True)
-class ImageScore:
+class ImageScore(_Scored):
     """One method on one image. ``given`` says what the method got: see `run_method`."""
 
     name: str
+    #: Both are NaN for a picture that has no original.
     psnr: float
     ssim: float
     #: None for a result that was made elsewhere.
@@ -26,6 +39,8 @@ class ImageScore:
     memory: int | None = None
     #: What the input was made from. Several cases may share an original.
     original: str | None = None
+    #: Those of the other metrics, by name.
+    scores: dict[str, float] = field(default_factory=dict)
 
 
 def _mean(figures: Sequence[float | None]) -> float | None:
@@ -34,7 +49,7 @@ def _mean(figures: Sequence[float | None]) -> float | None:
 
 
 @dataclass(frozen=True)
-class Row:
+class Row(_Scored):
     """One method on one data set: means over the images, or figures quoted from ``source``."""
 
     dataset: str
@@ -49,6 +64,11 @@ class Row:
     settings: dict[str, Any] = field(default_factory=dict)
     source: str | None = None
     weights: int | None = None
+    #: The metrics that tables show, and the means of those besides PSNR and SSIM.
+    metrics: list[Metric] = field(default_factory=lambda: [PSNR, SSIM])
+    scores: dict[str, float] = field(default_factory=dict)
+    #: By metric, the cases that its mean is taken without: see `unusable_cases`.
+    left_out: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def measured(
@@ -59,25 +79,50 @@ class Row:
         method: Any,
         images: list[ImageScore],
         failures: Sequence[str],
+        metrics: Sequence[Metric] = (PSNR, SSIM),
+        left_out: Mapping[str, list[str]] | None = None,
     ) -> "Row":
         settings: dict[str, Any] = {"protocol": protocol.describe()}
         if isinstance(method, Solver):
             settings["solver"] = method.settings()
         if failures:
             dataset = f"{dataset} (incomplete: {len(images)} of {len(images) + len(failures)})"
-        psnr, ssim = fmean(image.psnr for image in images), fmean(image.ssim for image in images)
-        seconds = _mean([image.seconds for image in images])
-        return cls(dataset, protocol.name, settings["protocol"]["scale"], label, psnr, ssim, seconds, images, settings)
+        left_out, means = dict(left_out or {}), {}
+        for name in ("psnr", "ssim", *(metric.name for metric in metrics)):
+            kept = [image.score(name) for image in images if image.name not in left_out.get(name, ())]
+            means[name] = fmean(kept) if all(map(math.isfinite, kept)) else sum(kept)
+        place = dataset, protocol.name, settings["protocol"]["scale"], label
+        seconds, shown = _mean([image.seconds for image in images]), [replace(m, function=None) for m in metrics]
+        psnr, ssim = means.pop("psnr"), means.pop("ssim")
+        return cls(*place, psnr, ssim, seconds, images, settings, metrics=shown, scores=means, left_out=left_out)
+
+    @property
+    def title(self) -> str:
+        """The method's name, marked if its figures are quoted."""
+        return f"{self.method}" + " (quoted)" * (self.source is not None)
 
     @property
     def conditions(self) -> str:
         """The protocol's name, with whatever departs from it."""
-        settings = self.settings.get("protocol", {})
-        kernel = settings["kernel"] if settings.get("custom_kernel") else None
-        parts = [self.protocol, kernel and (kernel if isinstance(kernel, str) else "own kernel")]
+        return self.conditions_without(None)
+
+    def conditions_without(self, swept: str | None) -> str:
+        """`conditions`, apart from one of the protocol's settings."""
+        settings = {name: value for name, value in self.settings.get("protocol", {}).items() if name != swept}
+        parts, kernel = [self.protocol], settings.get("kernel")
+        if settings.get("custom_kernel"):
+            parts.append(settings.get("kernel_name") or (kernel if isinstance(kernel, str) else "own kernel"))
         forms = {"frames": "{} frames", "noise": "noise {:g}", "jpeg": "JPEG {}"}
         parts += [form.format(settings[name]) for name, form in forms.items() if settings.get(name)]
-        return ", ".join(filter(None, parts))
+        if self.protocol in PROTOCOLS and (color := settings.get("color")):
+            usual = PROTOCOLS[self.protocol](math.ceil(max(ratios(self.scale)))).color
+            parts += [f"on {color.replace('rgb', 'RGB')}"] * (color != usual)
+        return ", ".join(parts)
+
+    @property
+    def swept(self) -> dict[str, float | None]:
+        """The protocol's ``noise``, ``sigma``, ``jpeg`` and ``frames``, as numbers."""
+        return swept_values(self.settings.get("protocol", {}))
 
     @property
     def group(self) -> tuple[str, str, str]:
@@ -94,14 +139,54 @@ class Row:
         """The highest peak among the images in bytes, if it was measured."""
         return max((image.memory for image in self.images if image.memory is not None), default=None)
 
-    def gain_over(self, other: "Row", confidence: float = 0.95) -> Interval:
-        """The mean gain in PSNR on the same images, with its paired interval.
+    def compare(self, other: "Row", metric: str = "psnr", confidence: float = 0.95) -> Comparison:
+        """The mean difference on the same images, with its paired interval and test, and the wins.
 
         The cases of one original are not independent, so they are averaged first and count as one.
         """
         if not self.images or [image.name for image in self.images] != [image.name for image in other.images]:
             raise ValueError(f"{self.method!r} and {other.method!r} were not measured on the same images")
+        directions = {own.name: own.higher_is_better for own in (PSNR, SSIM, *self.metrics)}
+        if metric not in directions:
+            raise ValueError(f"{self.method!r} has no scores in {metric!r}, only in {', '.join(directions)}")
         gains: dict[str, list[float]] = {}
         for ours, theirs in zip(self.images, other.images, strict=True):
-            gains.setdefault(ours.original or ours.name, []).append(ours.psnr - theirs.psnr)
-        return mean_interval([sum(shared) / len(shared) for shared in gains.values()], confidence)
+            if ours.name not in self.left_out.get(metric, []) + other.left_out.get(metric, []):
+                gains.setdefault(ours.original or ours.name, []).append(ours.score(metric) - theirs.score(metric))
+        differences = [sum(shared) / len(shared) for shared in gains.values()]
+        return paired_test(differences or [math.nan], directions[metric], confidence)
+
+    def gain_over(self, other: "Row", confidence: float = 0.95) -> Interval:
+        """The interval of `compare` for PSNR."""
+        return self.compare(other, "psnr", confidence).gain
+
+
+def unusable_cases(rows: Sequence[Sequence[ImageScore]], metrics: Sequence[Metric]) -> dict[str, list[str]]:
+    """By metric, the cases on which some row's score is not finite, as the PSNR of a blank image is not.
+
+    One such score would swamp a mean. All rows leave the same cases out, so that they can still be compared. A row
+    with no finite score at all has no say, and keeps its infinite mean.
+    """
+    found = {}
+    for name in dict.fromkeys(["psnr", *(metric.name for metric in metrics)]):
+        faults = [{image.name for image in row if not math.isfinite(image.score(name))} for row in rows]
+        names = [i.name for i in rows[0] if any(i.name in cases for cases in faults if len(cases) < len(rows[0]))]
+        if 0 < len(names) < len(rows[0]):
+            found[name] = names
+    return found
+
+
+def metrics_of(rows: Sequence[Row]) -> list[Metric]:
+    """The metrics of the measured rows, each once. Quoted rows add no column."""
+    measured = [row for row in rows if row.source is None] or rows
+    return list({metric.name: metric for row in measured for metric in row.metrics}.values()) or [PSNR, SSIM]
+
+
+def rival_of(row: Row, rows: Sequence[Row], against: str) -> Row | None:
+    """The row of the method ``against`` that a measured row can be paired with."""
+    others = [other for other in rows if other.method == against and other.source is None]
+    if not others:
+        methods = ", ".join(dict.fromkeys(repr(other.method) for other in rows if other.source is None))
+        raise ValueError(f"there is no measured row {against!r} to compare with, only {methods}")
+    other = next((other for other in others if other.group == row.group), row)
+    return None if other is row or row.source else other

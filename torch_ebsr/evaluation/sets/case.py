@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ...operators.kernels import Array
+from ...operators.sizes import MAX_SCALE
 from ...utils.atomic import PathLike
 from ..recipes.ingredients import KERNEL_FAMILIES
 from ..recipes.protocols import Protocol, is_blind
@@ -24,6 +25,7 @@ class Case:
     name: str
     #: The protocol with this case's true kernel, where that is known.
     protocol: Protocol
+    #: The original. A picture that has none gets a batch of no images, with the size that results must have.
     reference: Tensor
     #: The input. Of a burst it is the middle frame, which is not moved.
     small: Tensor
@@ -33,15 +35,46 @@ class Case:
     frames: Tensor | None = None
     motion: Tensor | None = None
 
+    @property
+    def has_original(self) -> bool:
+        return len(self.reference) > 0
+
 
 def open_images(data: Any, protocol: Protocol, lr_folder: PathLike | None = None, **options: Any) -> Images:
     """A folder or a torch dataset as a source of images. ``options`` are `ImageFolder`'s."""
     if isinstance(data, str | os.PathLike):
-        made_by = None if protocol.custom_kernel and protocol.name != "levin" else protocol.name
+        made_by = None if protocol.custom_kernel and not protocol.photographed else protocol.name
         return ImageFolder(data, protocol.scale, lr_folder, protocol=made_by, **options)
     if lr_folder is not None:
         raise ValueError("lr_folder goes with the path of a folder of originals")
     return data if isinstance(data, Images) else TorchDataset(data)
+
+
+def paired_scales(data: Any, **reading: Any) -> list[int]:
+    """The scales at which a data set has real pairs, judged by the sizes of the first. ``reading`` is for a folder."""
+    found: dict[str, int] = {}
+    scales, errors = [], []
+    for scale in range(1, MAX_SCALE + 1):
+        try:
+            images = open_images(data, Protocol.named("real", scale), **reading)
+            if (first := images.describe(0)) not in found:
+                original, small, *_ = images.load(0)
+                found[first] = 0 if small is None else round(original.shape[-1] / small.shape[-1])
+            scales += [scale] * (found[first] == scale)
+        except ValueError as error:
+            errors.append(error)
+    if not scales and not found:
+        raise errors[0]
+    if not scales:
+        raise ValueError("the protocol 'real' needs a scale here, as there are no pairs whose sizes tell it")
+    return scales
+
+
+def lacks_originals(images: Images, protocol: Protocol) -> bool:
+    """Whether the images are the inputs themselves, with nothing to compare a result with."""
+    if protocol.name != "real":
+        return False
+    return not images.inputs if isinstance(images, ImageFolder) else images.load(0).small is None
 
 
 def case_names(images: Images, protocol: Protocol) -> list[str]:
@@ -61,15 +94,21 @@ def _ready_made(sample: Sample, small: Tensor, name: str, protocol: Protocol) ->
     if protocol.frames or (protocol.name in KERNEL_FAMILIES and is_blind(protocol.kernel)):
         raise ValueError(f"the protocol {protocol.name!r} makes its own inputs: give it the originals alone")
     height, width = reduced(original.shape, scale)
+    same_size = small.shape[2:] == original.shape[2:] and scale != 1
+    if same_size and protocol.name == "real":
+        # The set's authors enlarged the input to register it, which a bicubic reduction undoes.
+        reduction = Protocol.named("bicubic", scale)
+        small = reduction.degrade(reduction.crop(small), levels=sample.levels)
     if small.shape[2:] != (height, width):
         raise ValueError(
             f"the input is {small.shape[3]}×{small.shape[2]}, but at ×{scale_text(scale)} it must be {width}×{height}"
+            + ". The protocol 'real' takes pairs of one size" * same_size
         )
     if small.shape[1] != original.shape[1]:
         raise ValueError(f"the input has {small.shape[1]} channels, and the original {original.shape[1]}")
     height, width = enlarged(small.shape, scale)
     case = Case(name, protocol, original[..., :height, :width], small, sample.levels)
-    if sample.kernel is not None and is_blind(protocol.kernel):
+    if sample.kernel is not None and is_blind(protocol.kernel) and protocol.name != "real":
         case = replace(case, protocol=_turned_to_fit(sample.kernel, case))
     return replace(case, small=protocol.record(small, name, sample.levels)) if protocol.noise or protocol.jpeg else case
 
@@ -80,7 +119,14 @@ def cases_of(images: Images, index: int, protocol: Protocol) -> Iterator[Case]:
     if sample.small is not None:
         yield _ready_made(sample, sample.small, name, protocol)
         return
+    if protocol.name == "real":
+        small = protocol.record(sample.original, name, sample.levels)
+        nothing = small.new_empty(0, small.shape[1], *enlarged(small.shape, protocol.scale))
+        yield Case(name, protocol, nothing, small, sample.levels)
+        return
     reference = protocol.crop(sample.original, sample.levels)
+    if protocol.grey_as_rgb and reference.shape[1] == 1:
+        reference = reference.repeat(1, 3, 1, 1)
     for case, variant in protocol.variants(name).items():
         if is_blind(variant.kernel):
             raise ValueError(f"the protocol {protocol.name!r} needs blurred photographs, as in Levin/blurred")

@@ -15,8 +15,8 @@ from ...operators.kernels import Array
 from ...utils.atomic import PathLike
 from ..recipes.ratios import Scale, scale_text
 from ..scoring.metrics import to_unit_range
-from .layouts import find_folders, find_kernels
-from .pairing import by_number, only, parse, partners, remainders, stated_scale
+from .layouts import camera_folders, find_folders, find_kernels, named_as_inputs
+from .pairing import by_number, only, parse, partners, remainders, stated_scale, twins
 
 # One original may have several inputs if each is marked with its kernel, as in im1_kernel3.png.
 _KERNEL_MARK = re.compile(r"_kernel_?(\d+)", re.IGNORECASE)
@@ -71,6 +71,28 @@ def _pair(originals: list[Path], inputs: list[Path], scale: Scale, pattern: str 
     return pairs
 
 
+def _sort_files(
+    large: Path, small: Path | None, scale: Scale, pattern: str | None, may_lack_originals: bool
+) -> tuple[list[Path], list[Path] | None]:
+    """The originals in a folder, and the input of each if there are any."""
+    files = list_images(large)
+    apart = list_images(small) if small is not None and small.resolve() != large.resolve() else None
+    pairs = twins(files, apart, scale) if pattern is None else []
+    if not pairs:
+        inputs = _inputs_among(files, scale, None if apart else pattern)
+        marks = {path: parse(path.stem) for path in sorted(set(files) - set(inputs))}
+        originals = [path for path, mark in marks.items() if mark.role != "HR" or mark.scale in (None, scale)]
+        if not marks and may_lack_originals:
+            return files, None
+        if not originals:
+            advice = ". For pictures that have none, use the protocol 'real'" * (not marks)
+            raise ValueError(f"{large} holds no originals for ×{scale_text(scale)}{advice}")
+        if not (inputs or small or pattern):
+            return originals, None
+        pairs = _pair(originals, apart or inputs, scale, pattern)
+    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
+
 def from_picture(picture: Picture, name: object) -> Tensor:
     """The pixels of a picture, as integers of 8 or 16 bits or as floats in 0–1."""
     if picture.alpha is not None and (to_unit_range(picture.alpha) < 1).any():
@@ -121,17 +143,10 @@ class ImageFolder:
         self.name = name or Path(folder).resolve().name
         self.max_pixels = max_pixels
         large, small = find_folders(Path(folder), scale, protocol, None if lr_folder is None else Path(lr_folder))
-        files = list_images(large)
-        apart = small is not None and small.resolve() != large.resolve()
-        inputs = _inputs_among(files, scale, None if apart else lr_pattern)
-        marks = {path: parse(path.stem) for path in sorted(set(files) - set(inputs))}
-        self.originals = [path for path, mark in marks.items() if mark.role != "HR" or mark.scale in (None, scale)]
-        if not self.originals:
-            raise ValueError(f"{folder} holds no originals for ×{scale_text(scale)}")
-        self.inputs: list[Path] | None = None
-        if inputs or small or lr_pattern:
-            pairs = _pair(self.originals, list_images(small) if small and apart else inputs, scale, lr_pattern)
-            self.originals, self.inputs = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        if cameras := camera_folders(large):
+            raise ValueError(f"{folder} has a folder for each camera: give one of {', '.join(map(str, cameras))}")
+        self.originals, self.inputs = _sort_files(large, small, scale, lr_pattern, protocol == "real")
+        self.seem_inputs = named_as_inputs(large)
         numbers = [int(mark[1]) for path in self.inputs or [] if (mark := _KERNEL_MARK.search(path.stem))]
         numbered = len(numbers) == len(self.originals)
         if kernels is not None and not numbered:

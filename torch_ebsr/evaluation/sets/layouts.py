@@ -9,9 +9,17 @@ from .pairing import stated_scale
 
 # Names of subfolders, without case or separators. Of the originals' the first that exists is taken: a data set that
 # has both made its inputs from GTmod12, and not from the uncropped images.
-_ORIGINALS = (r"gtmod\d+", r".*hr", r"gt|groundtruth", r"sharp", r"originals?", r"imagesrf{scale}")
+_ORIGINALS = (r"gtmod\d+", r".*hr", r"gt|groundtruth", r"sharp|clean", r"originals?", r"imagesrf{scale}")
 # Ready-made inputs are used only under the protocol that made them.
-_INPUTS = {"bicubic": r"(.*lr(bi|bic|bicubic)?|lq)(x[\d.]+)?", "bd": r".*lrbd(x\d)?", "levin": r"blur(red|ry)?"}
+_INPUTS = {
+    "bicubic": r"(.*lr(bi|bic|bicubic)?|lq)(x[\d.]+)?",
+    "bd": r".*lrbd(x\d)?",
+    "levin": r"blur(red|ry)?",
+    "real": r"(.*lr|lq)(x\d)?|noisy|blur(red|ry)?",
+}
+# The way down to the test pairs of RealSR, DRealSR and PolyU.
+_STEPS = r"test|(test)?x?{scale}x?|croppedimages"
+_CAMERAS = r"canon|nikon|city100.+"
 
 
 def subfolders(folder: Path) -> list[Path]:
@@ -40,6 +48,18 @@ def at_scale(folder: Path, scale: Scale) -> Path:
     return inner[0] if inner else folder
 
 
+def camera_folders(folder: Path) -> list[Path]:
+    """The parts of a data set that keeps a folder for each camera, as RealSR and City100 do."""
+    return [] if holds_images(folder) else _named(folder, _CAMERAS)
+
+
+def named_as_inputs(folder: Path) -> bool:
+    """Whether a folder has a name that data sets give to their inputs, such as ``LR`` or ``LR_bicubic/X4``."""
+    *_, parent, own = ["", *(re.sub("[_ -]", "", part.lower()) for part in folder.resolve().parts)]
+    name = parent if re.fullmatch(r"x\d", own) else own
+    return any(re.fullmatch(pattern, name) for pattern in _INPUTS.values())
+
+
 def find_folders(folder: Path, scale: Scale, protocol: str | None, inputs: Path | None) -> tuple[Path, Path | None]:
     """The originals' folder and the inputs', if any, given a data set's own folder or that of its originals."""
     if inputs is not None:
@@ -47,7 +67,8 @@ def find_folders(folder: Path, scale: Scale, protocol: str | None, inputs: Path 
     patterns = [] if holds_images(folder) else [name.format(scale=scale_text(scale)) for name in _ORIGINALS]
     originals = _one(next(filter(None, (_named(folder, pattern) for pattern in patterns)), []), "originals")
     if originals is None:
-        return folder, inputs
+        steps = _named(folder, _STEPS.format(scale=re.escape(scale_text(scale)))) if patterns else []
+        return find_folders(steps[0], scale, protocol, inputs) if steps else (folder, inputs)
     if inputs is None and protocol in _INPUTS:
         named = [path for path in _named(folder, _INPUTS[protocol]) if stated_scale(path.name) in (None, str(scale))]
         inputs = _one([path for path in (at_scale(path, scale) for path in named) if holds_images(path)], "inputs")

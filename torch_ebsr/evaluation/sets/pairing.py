@@ -17,6 +17,10 @@ _MARKS = re.compile(
 _SCALE = re.compile(r"(?:x|SRF_)([1-8](?:\.\d+)?)(?!\d)|(?<![\d.])([1-8])x(?!\d)", re.IGNORECASE)
 # What may follow an original's name in a partner's, so that img10 and img1.5 do not extend img1.
 _BREAK = re.compile(r"$|[_\- (]|\.(?!\d)|x\d", re.IGNORECASE)
+# How sets of real pairs end the names of an original and of its input: RealSR, PolyU and CC, and City100.
+_TWINS = [("_HR", r"_LR(?P<scale>\d)"), ("_mean", "_real"), (r"(?<=\d)H", r"(?<=\d)L")]
+# DRealSR names the zoom of the lens, so its input ends in x1. Only their folders tell that from a reduction's scale.
+_ZOOMS = (r"_x[2-8]", "_x1")
 
 
 class Marks(NamedTuple):
@@ -111,6 +115,33 @@ def partners(
     if pattern is not None:
         return _by_pattern(names, files, scale, pattern)
     return _by_name(names, files, scale) or by_number(names, files, scale)
+
+
+def _ending_in(ending: str, files: Sequence[Path]) -> list[tuple[str, re.Match[str], Path]]:
+    found = {path: re.search(f"(?:{ending})$", path.stem, re.IGNORECASE) for path in files}
+    return [(path.stem[: mark.start()], mark, path) for path, mark in found.items() if mark]
+
+
+def twins(originals: Sequence[Path], inputs: Sequence[Path] | None, scale: Scale) -> list[tuple[Path, Path]]:
+    """The pairs among files that are named as a set of real photographs names them, and otherwise nothing.
+
+    Such endings are common words, so they count only if they make a pair. Without ``inputs`` both are in one folder.
+    """
+    for large, small in _TWINS + [_ZOOMS] * (inputs is not None):
+        owners, marked = _ending_in(large, originals), _ending_in(small, inputs or originals)
+        keys = {key for key, *_ in owners}
+        if not any(key in keys for key, *_ in marked):
+            continue
+        if strays := [str(path) for key, _, path in marked if key not in keys]:
+            raise ValueError(f"no original matches {', '.join(strays)}")
+        found: dict[str, list[Path]] = {}
+        for key, mark, path in marked:
+            # Pairs of one size are scored at scale 1, whichever zoom their names state.
+            if scale == 1 or mark.groupdict().get("scale") in (None, scale_text(scale)):
+                found.setdefault(key, []).append(path)
+        need = f"needs one low-resolution partner at ×{scale_text(scale)}"
+        return [(path, only(found.get(key, []), f"{path} {need}")) for key, _, path in owners]
+    return []
 
 
 def only(paths: Sequence[Path], need: str) -> Path:

@@ -1,0 +1,131 @@
+"""What is to be scored: data sets under protocols, checked before the first long run."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..utils.atomic import PathLike
+from .recipes.protocols import OWN_NOISE, Protocol
+from .recipes.ratios import Scale
+from .recipes.sweeps import listed, sweep
+from .running.contenders import MethodLike, Setting, table_rows
+from .sets.case import Images, open_images, paired_scales
+from .sets.layouts import camera_folders
+
+# Benchmarks keep their originals in a subfolder with one of these names, which says nothing in a table.
+GENERIC_NAMES = ("hr", "gt", "original", "gtmod", "image_srf_", "test", "test_x", "")
+
+
+def _names(folders: Sequence[Path]) -> list[str]:
+    """The shortest endings of the paths that say something and tell the folders apart."""
+    paths = [folder.resolve() for folder in folders]
+    if len(set(paths)) < len(paths):
+        raise ValueError("a folder is given twice")
+    telling = [[part.lower().rstrip("0123456789") not in GENERIC_NAMES for part in path.parts] for path in paths]
+    lengths = [1 + parts[::-1].index(True) for parts in telling]
+    while True:
+        names = ["/".join(path.parts[-length:]) for path, length in zip(paths, lengths, strict=True)]
+        if len(set(names)) == len(names):
+            return names
+        lengths = [length + (names.count(name) > 1) for name, length in zip(names, lengths, strict=True)]
+
+
+def named_folders(folders: Sequence[Path], inputs: Sequence[PathLike] | None) -> dict[str, tuple[Path, Any]]:
+    """Each data set's folder and that of its inputs, by its name in the table. Each camera of a set counts as one."""
+    if inputs and len(inputs) != len(folders):
+        raise ValueError(f"got {len(inputs)} --lr for {len(folders)} folders: give one for each")
+    if inputs:
+        return dict(zip(_names(folders), zip(folders, inputs, strict=True), strict=True))
+    folders = [part for folder in folders for part in camera_folders(folder) or [folder]]
+    return {name: (folder, None) for name, folder in zip(_names(folders), folders, strict=True)}
+
+
+def protocols_for(
+    data: Any,
+    protocol: Any,
+    scales: Sequence[Scale] | None,
+    *,
+    default_scale: Scale | None = None,
+    reading: Mapping[str, Any] | None = None,
+    **recipe: Any,
+) -> list[Protocol]:
+    """The protocols that names stand for, with `sweep`'s arguments. Real pairs tell their own scale."""
+    protocols, given = [], listed("protocol", protocol)
+    for name in given:
+        if isinstance(name, Protocol):
+            unset = {"noise": OWN_NOISE, "seed": 0}
+            changed = any(value is not None and not _is(value, unset.get(key)) for key, value in recipe.items())
+            if changed or list(scales or [name.scale]) != [name.scale]:
+                raise ValueError(
+                    "a Protocol has its own scale, kernel, noise, seed and jpeg: set them in Protocol.named"
+                )
+            protocols.append(name)
+            continue
+        own = (
+            listed("scale", list(scales))
+            if scales
+            else (paired_scales(data, **reading or {}) if name == "real" else [1] * (name == "levin"))
+        )
+        if not own and default_scale is None:
+            raise ValueError(f"the protocol {name!r} needs a scale")
+        options = recipe | ({"frames": None} if name != "burst" and "burst" in given else {})
+        for scale in own or [default_scale or 1]:
+            protocols += sweep(name, scale, **options)
+    return protocols
+
+
+def _is(value: Any, default: float | None) -> bool:
+    return isinstance(value, int | float) and value == default
+
+
+def _doubt(images: Images, protocol: Protocol, data: Any) -> str | None:
+    """Why these images may not be the originals that the protocol takes them for."""
+    if protocol.photographed or getattr(images, "inputs", True):
+        return None
+    advice = "For pictures with no original, use the protocol 'real'"
+    if (protocol.name, protocol.scale) == ("bicubic", 1) and not (protocol.custom_kernel or protocol.tag):
+        return None if protocol.noise or protocol.jpeg else f"at scale 1 each input is its own original. {advice}"
+    if isinstance(data, str | os.PathLike) and images.seem_inputs:  # type: ignore[union-attr]
+        return f"{data} is named like a folder of inputs, but its images are taken as originals. {advice}"
+    return None
+
+
+def settings_for(
+    data: Any,
+    protocol: Any,
+    scales: Sequence[Scale] | None,
+    recipe: Mapping[str, Any],
+    *,
+    name: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    known_noise: bool = False,
+    device: torch.device | str | None = None,
+    **reading: Any,
+) -> list[Setting]:
+    """One data set under each protocol. ``recipe`` is for `protocols_for`, and ``reading`` for `open_images`."""
+    settings = []
+    for one in protocols_for(data, protocol, scales, reading=reading, **recipe):
+        images = open_images(data, one, **reading, **({"name": name} if isinstance(data, str | os.PathLike) else {}))
+        if doubt := _doubt(images, one, data):
+            warnings.warn(doubt, stacklevel=3)
+        options = {**(solver_options or {}), **({"noise_std": one.noise / 255} if known_noise else {})}
+        settings.append(Setting(name or images.name, images, one, options, device))
+    return settings
+
+
+def check_rows(methods: Mapping[str, MethodLike], settings: Sequence[Setting], against: str | None) -> None:
+    """Refuse a method that gets no row at all, and a row to compare with that does not exist."""
+    rows: dict[str, None] = {}
+    for name, method in methods.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            own = dict.fromkeys(label for setting in settings for label in table_rows({name: method}, setting))
+        if not own:
+            raise ValueError(str(caught[0].message) if caught else f"{name!r} has no row")
+        rows |= own
+    if against is not None and against not in rows:
+        raise ValueError(f"--against must name one of the rows {', '.join(rows)}, got {against!r}")

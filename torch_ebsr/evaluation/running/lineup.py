@@ -1,0 +1,83 @@
+"""The methods and the metrics that the words of a command stand for."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ...files import MAX_PIXELS
+from .checkpoints import Checkpoint
+from .contenders import Builtin, MethodLike
+from .factories import Factory
+from .importing import imported, names_code
+from .outputs import Outputs
+
+Named = Sequence[tuple[str, str]]
+
+
+def _builtins(names: Sequence[str], priors: Sequence[str]) -> list[tuple[str, MethodLike]]:
+    """With several priors, ``ebsr`` has a row such as ``ebsr(dct)`` for each."""
+    priors, methods = list(dict.fromkeys(priors)), list[tuple[str, MethodLike]]()
+    for name in dict.fromkeys(names):
+        if name.split(":")[0] != "ebsr" or not priors:
+            methods.append((name, Builtin(name)))
+            continue
+        labels = [name.replace("ebsr", f"ebsr({prior})") for prior in priors] if len(priors) > 1 else [name]
+        methods += [(label, Builtin(name, prior=prior)) for label, prior in zip(labels, priors, strict=True)]
+    return methods
+
+
+def _model(name: str, sources: list[str], weights: str | None) -> MethodLike:
+    if not any(map(names_code, sources)):
+        if weights is not None:
+            raise ValueError(f"--weights goes with --model {name}=MODULE:FACTORY, and {sources[0]} is a checkpoint")
+        return Checkpoint(*sources)
+    if len(sources) > 1:
+        raise ValueError(f"two rows are named {name!r}")
+    return Factory(sources[0], weights)
+
+
+def lineup(
+    names: Sequence[str],
+    priors: Sequence[str],
+    outputs: Named,
+    patterns: Named,
+    models: Named,
+    weights: Named,
+    max_pixels: int = MAX_PIXELS,
+) -> dict[str, MethodLike]:
+    """The built-in methods, saved results and networks, by their rows' names."""
+    for option, given, owner, owners in (
+        ("outputs-pattern", patterns, "outputs", outputs),
+        ("weights", weights, "model", models),
+    ):
+        if strays := dict(given).keys() - dict(owners).keys():
+            raise ValueError(f"--{option} names {min(strays)!r}, but no --{owner} does")
+    if len(dict(weights)) < len(weights):
+        raise ValueError("a network has one --weights: for several scales, write {scale} in its path")
+    methods = _builtins(names, priors)
+    methods += [(name, Outputs(folder, dict(patterns).get(name), max_pixels=max_pixels)) for name, folder in outputs]
+    for name in dict(models):
+        methods.append((name, _model(name, [path for owner, path in models if owner == name], dict(weights).get(name))))
+    labels = [name for name, _ in methods]
+    if twice := [name for name in labels if labels.count(name) > 1]:
+        raise ValueError(f"two rows are named {twice[0]!r}")
+    return dict(methods)
+
+
+def named_metrics(words: Sequence[str]) -> dict[str, Any]:
+    """Each word is a metric's name or ``module:name``, optionally after ``COLUMN=``."""
+    metrics: dict[str, Any] = {}
+    for word in dict.fromkeys(words):
+        column, _, source = word.rpartition("=")
+        metric = imported(source) if ":" in source else source.lower()
+        column = column or (metric if isinstance(metric, str) else getattr(metric, "name", source.rpartition(":")[2]))
+        if metrics.setdefault(column, metric) != metric:
+            raise ValueError(f"two metrics are named {column!r}")
+    return metrics
+
+
+def kernel_titles(texts: Sequence[str]) -> dict[str, str]:
+    """Kernels' names and files, by what tables call them: a file's stem, or its whole path if two share that."""
+    texts = list(dict.fromkeys(texts))
+    stems = [Path(text).stem if Path(text).is_file() else Path(text).name for text in texts]
+    return {stem if stems.count(stem) == 1 else text: text for stem, text in zip(stems, texts, strict=True)}

@@ -1,0 +1,84 @@
+"""The JSON file of scores, and the migrations from its earlier versions."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+from .catalogue import PSNR, SSIM, Metric
+from .rows import ImageScore, Row
+
+SCORES_VERSION = 3
+Entry = dict[str, Any]
+
+
+def _from_version_1(row: Entry) -> Entry:
+    """Version 2 added costs, and the original of each case."""
+    images = [{"flops": None, "memory": None, "original": None, **image} for image in row["images"]]
+    return {"weights": None, **row, "images": images}
+
+
+def _from_version_2(row: Entry) -> Entry:
+    """Version 3 added metrics. A null PSNR had meant infinity, and now means that there is no original."""
+
+    def scored(entry: Entry) -> Entry:
+        return {**entry, "psnr": "Infinity" if entry["psnr"] is None else entry["psnr"], "scores": {}}
+
+    added = {"metrics": [PSNR.describe(), SSIM.describe()], "left_out": {}}
+    return {**scored(row), **added, "images": [scored(image) for image in row["images"]]}
+
+
+_MIGRATIONS = [_from_version_1, _from_version_2]
+
+
+def _stored(figure: float | None) -> float | str | None:
+    """JSON has no infinity, so it is text that Python's `float` and JavaScript's `Number` read."""
+    if figure is None or math.isnan(figure):
+        return None
+    return figure if math.isfinite(figure) else json.dumps(figure)
+
+
+def _loaded(figure: float | str | None) -> float:
+    return math.nan if figure is None else float(figure)
+
+
+def _with_figures(entry: Entry, convert: Any) -> Entry:
+    scores = {name: convert(figure) for name, figure in entry["scores"].items()}
+    # Most quoted rows have no SSIM.
+    ssim = None if entry["ssim"] is None and entry.get("source") else convert(entry["ssim"])
+    images = {"images": [_with_figures(image, convert) for image in entry["images"]]} if "images" in entry else {}
+    return {**entry, "psnr": convert(entry["psnr"]), "ssim": ssim, "scores": scores, **images}
+
+
+def encode_scores(rows: Sequence[Row], environment: Entry) -> str:
+    """Measured rows under ``"results"``, and quoted ones under ``"published"``."""
+    entries = [
+        _with_figures(asdict(replace(row, metrics=[])), _stored)
+        | {"metrics": [metric.describe() for metric in row.metrics], **row.swept}
+        for row in rows
+    ]
+    content = {
+        "format_version": SCORES_VERSION,
+        "environment": environment,
+        "results": [entry for entry in entries if entry["source"] is None],
+        "published": [entry for entry in entries if entry["source"] is not None],
+    }
+    return json.dumps(content, indent=1, allow_nan=False)
+
+
+def decode_scores(text: bytes) -> tuple[list[Row], Entry]:
+    """The rows and the environment in a file of any version."""
+    content, rows = json.loads(text), []
+    if (version := content["format_version"]) not in range(1, SCORES_VERSION + 1):
+        raise ValueError(f"its format version is {version!r}, not 1 to {SCORES_VERSION}")
+    for entry in content["results"] + content["published"]:
+        for migrate in _MIGRATIONS[version - 1 :]:
+            entry = migrate(entry)
+        entry = _with_figures(entry, _loaded)
+        # The swept values are copies of settings, for programs that read the file as a table.
+        fields = {name: value for name, value in entry.items() if name not in ("noise", "sigma", "jpeg", "frames")}
+        fields["images"] = [ImageScore(**image) for image in entry["images"]]
+        fields["metrics"] = [Metric(**metric) for metric in entry["metrics"]]
+        rows.append(Row(**fields))
+    return rows, content["environment"]
