@@ -9,13 +9,13 @@ from common import PRIORS, load_folder, markdown, run_sections
 from torch import Tensor
 
 from torch_ebsr import EBSRSolver
+from torch_ebsr.degradation.jpeg import coarsest_compression
 from torch_ebsr.evaluation import Protocol, evaluate, psnr
 from torch_ebsr.evaluation.recipes.ingredients import through_jpeg
 from torch_ebsr.evaluation.reports.panels import side_by_side
 from torch_ebsr.files import read_picture
 from torch_ebsr.observations.jpeg import Compression
 from torch_ebsr.operators.color import YCBCR
-from torch_ebsr.solvers.compressions import coarsest_compression
 
 QUALITIES = (95, 75, 50, 30)
 

@@ -1,13 +1,26 @@
 """Empirical Bayesian image super-resolution as a PyTorch module."""
 
 from . import _compat
-from .solvers.blind import estimate_kernel
+from .degradation.noise import Noise
+from .degradation.value import Degradation
+from .estimation.kernel.search import estimate_kernel
 from .solvers.multiframe import Fusion, MultiFrameSolver
 from .solvers.nbsr import NBSRSolver
-from .solvers.single import EBSRSolver, Solution
+from .solvers.single import EBSRSolver
+from .solvers.solve import Solution
 from .utils.openmp import survive_forks as _survive_forks
 
-__all__ = ["EBSRSolver", "Fusion", "MultiFrameSolver", "NBSRSolver", "Solution", "__version__", "estimate_kernel"]
+__all__ = [
+    "Degradation",
+    "EBSRSolver",
+    "Fusion",
+    "MultiFrameSolver",
+    "NBSRSolver",
+    "Noise",
+    "Solution",
+    "__version__",
+    "estimate_kernel",
+]
 __version__ = "0.2.0"
 
 _compat.install()

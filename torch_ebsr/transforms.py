@@ -1,6 +1,7 @@
 """torchvision v2 transforms: `SuperResolve`, and `Degrade`, the forward model that it inverts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,16 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from .degradation.jpeg import JpegLike, describe
+from .degradation.noise import Noise
+from .degradation.value import Degradation, DegradationLike, as_degradation
 from .files import Picture
 from .files.upscaling import fill_hidden, upscale_picture
 from .operators.kernels import KernelLike
 from .operators.sizes import ScaleLike, factors, input_size
 from .solvers.single import EBSRSolver
 from .utils import checks
-from .utils.tensors import to_dtype, working_dtype
+from .utils.checks import DataRange
 
 __all__ = ["Degrade", "SuperResolve"]
 
@@ -26,13 +30,13 @@ _Geometry = (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)
 class _Resample(v2.Transform):
     """Sends each kind of input to the method for it. Labels pass through."""
 
-    def __init__(self, solver: EBSRSolver) -> None:
-        super().__init__()
-        self.solver = solver
+    @property
+    def _align(self) -> str:
+        raise NotImplementedError
 
     def _shifts(self, small: Sequence[int], large: Sequence[int]) -> list[float]:
         """How far a corner-aligned pixel lies before the centre of its block on each axis, in large pixels."""
-        return [(b / a - 1) / 2 * (self.solver.align == "corner") for a, b in zip(small, large, strict=True)]
+        return [(b / a - 1) / 2 * (self._align == "corner") for a, b in zip(small, large, strict=True)]
 
     def forward(self, *inputs: Any) -> Any:
         if len(inputs) == 1 and isinstance(inputs[0], np.ndarray):
@@ -65,7 +69,7 @@ class _Resample(v2.Transform):
         """Resize by taking the nearest pixel under the solver's alignment."""
         for dim, count in zip((-2, -1), size, strict=True):
             length, index = mask.shape[dim], torch.arange(count, device=mask.device)
-            if self.solver.align == "corner":
+            if self._align == "corner":
                 nearest = (2 * index * length + count - 1) // (2 * count)
             else:
                 nearest = (2 * index + 1) * length // (2 * count)
@@ -89,7 +93,12 @@ class SuperResolve(_Resample):
     """Enlarge images and videos with `EBSRSolver`, whose arguments these are. Masks, boxes and key points follow."""
 
     def __init__(self, scale: ScaleLike | None = None, kernel: KernelLike = "bicubic", **options: Any) -> None:
-        super().__init__(EBSRSolver(scale, kernel, **options))
+        super().__init__()
+        self.solver = EBSRSolver(scale, kernel, **options)
+
+    @property
+    def _align(self) -> str:
+        return self.solver.align
 
     def __repr__(self) -> str:
         return f"SuperResolve({self.solver.extra_repr()})"
@@ -111,57 +120,101 @@ class SuperResolve(_Resample):
 
 
 class Degrade(_Resample):
-    """Crop to a multiple of a whole scale, blur, decimate and add noise. Masks, boxes and key points follow.
+    """Crop to a multiple of a whole scale, blur, decimate, add noise and compress. Masks, boxes and key points follow.
 
     ``noise_std`` is in the input's units, and the noise comes from torch's global generator, as in other transforms.
-    The other arguments are those of `EBSRSolver`.
+    The other arguments are those of `EBSRSolver`. A `Degradation` may stand in place of them all.
     """
 
     def __init__(
         self,
-        scale: ScaleLike,
+        scale: ScaleLike | None = None,
         kernel: KernelLike = "bicubic",
         *,
         align: str = "center",
         boundary: str = "symmetric",
         noise_std: float | None = 0.0,
+        noise_model: Noise | None = None,
+        jpeg: JpegLike = None,
+        data_range: DataRange = 1.0,
+        degradation: DegradationLike | None = None,
     ) -> None:
-        # The forward model is linear, so no range of values is suspect.
-        unlimited = torch.finfo(torch.float32).max
-        super().__init__(EBSRSolver(scale, kernel, align=align, boundary=boundary, prior="dct", data_range=unlimited))
-        self.noise_std = float(checks.noise_levels(noise_std or 0.0))
+        super().__init__()
+        if degradation is None:
+            if scale is None:
+                raise ValueError("give a scale or a degradation")
+            parts = {"align": align, "boundary": boundary, "noise_std": noise_std or None, "noise_model": noise_model}
+            degradation = replace(Degradation.of(scale, kernel, jpeg=jpeg, **parts), data_range=data_range)
+        self.degradation = as_degradation(degradation).of_reference()
+        if not self.degradation.blur.search:
+            self.degradation.blur.taps(self.degradation.decimation.grid)
+
+    @property
+    def _align(self) -> str:
+        return self.degradation.align
+
+    @property
+    def noise_std(self) -> float:
+        """The level of the noise, which may be set."""
+        return float(self.degradation.noise_std.mean())
+
+    @noise_std.setter
+    def noise_std(self, level: float) -> None:
+        self.degradation = self.degradation.replaced(noise_std=level)
+
+    @property
+    def solver(self) -> EBSRSolver:
+        """A solver for this kernel, made when it is asked for."""
+        known = self.degradation
+        kernel = known.blur.kernels[0] if len(known.blur.kernels) == 1 else known.blur.kernels
+        return EBSRSolver(known.scale, kernel, align=known.align, boundary=known.boundary, prior="dct")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases stored a solver in place of the degradation."""
+        if solver := state["_modules"].pop("solver", None):
+            known, _ = solver.known_degradation((1, 1), noise_std=state.pop("noise_std"))
+            state["degradation"] = known
+        super().__setstate__(state)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """The state dicts of earlier releases hold that solver's prior, which was never used."""
+        for name in [name for name in state if name.startswith(f"{prefix}solver.prior.")]:
+            del state[name]
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def __repr__(self) -> str:
-        settings = self.solver.settings()
-        shown = ", ".join(f"{name}={settings[name]!r}" for name in ("scale", "kernel", "align", "boundary"))
-        return f"Degrade({shown}, noise_std={self.noise_std})"
+        known = self.degradation
+        kernel = name if isinstance(name := known.blur.kernels[0], str) else "custom"
+        shown = f"scale={known.scale!r}, kernel={kernel!r}, align={known.align!r}, boundary={known.boundary!r}"
+        jpeg = f", jpeg={describe(known.compressions)!r}" * any(known.compressions)
+        return f"Degrade({shown}, noise_std={self.noise_std}{jpeg})"
 
     def _cropped_size(self, size: Any) -> list[int]:
-        pairs = list(zip(size[-2:], factors(self.solver.scale), strict=True))
+        pairs = list(zip(size[-2:], factors(self.degradation.scale), strict=True))
         if any(side < factor for side, factor in pairs):
-            raise ValueError(f"a {size[-2]}×{size[-1]} image is smaller than the scale {self.solver.scale}")
+            raise ValueError(f"a {size[-2]}×{size[-1]} image is smaller than the scale {self.degradation.scale}")
         return [side - side % factor if isinstance(factor, int) else side for side, factor in pairs]
 
-    def _reduce(self, image: Tensor, noise_std: float) -> Tensor:
-        checks.check_images(image, self.solver.data_range)
+    def _reduce(self, image: Tensor, degradation: Degradation) -> Tensor:
+        checks.check_layout(image)
         height, width = self._cropped_size(image.shape)
-        small = self.solver.degrade(image[..., :height, :width].to(working_dtype(image.dtype)))
-        return to_dtype(small + noise_std * torch.randn_like(small) if noise_std else small, image.dtype)
+        return degradation.apply(image[..., :height, :width])
 
     def _image(self, image: Tensor) -> Tensor:
-        return self._reduce(image, self.noise_std)
+        return self._reduce(image, self.degradation)
 
     def _picture(self, picture: Picture) -> Picture:
         if picture.alpha is None:
             return Picture(self._image(picture.pixels), None, picture.profile)
-        return Picture(self._image(fill_hidden(picture)), self._reduce(picture.alpha, 0.0), picture.profile)
+        clean = self.degradation.replaced(noise_std=0, jpeg="off")
+        return Picture(self._image(fill_hidden(picture)), self._reduce(picture.alpha, clean), picture.profile)
 
     def _mask(self, mask: Tensor) -> Tensor:
         height, width = self._cropped_size(mask.shape)
-        return self._nearest(mask[..., :height, :width], input_size((height, width), self.solver.scale, None))
+        return self._nearest(mask[..., :height, :width], input_size((height, width), self.degradation.scale, None))
 
     def _geometry(self, shapes: Any) -> Any:
         large = self._cropped_size(shapes.canvas_size)
-        small = input_size(large, self.solver.scale, None)
+        small = input_size(large, self.degradation.scale, None)
         shapes = v2.functional.crop(self._move(shapes, self._shifts(small, large)), 0, 0, *large)
         return v2.functional.resize(shapes, list(small))

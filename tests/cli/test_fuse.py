@@ -175,7 +175,6 @@ def test_a_video_without_pyav(frames, monkeypatch, capsys):
         ("burst --frames :2 --reference 3", "not among"),
         ("burst --max-pixels 2000", "5 frames have 4,320 pixels"),
         ("burst --size 10x", "--size 10x"),
-        ("burst --jpeg 80", "single images"),
         ("burst -o still.mp4", "no image format"),
         ("burst absent.png", "absent.png"),
         ("broken.mp4", "broken.mp4 cannot be read as a video"),

@@ -50,10 +50,10 @@ def test_a_stack_shares_one_kernel_that_is_estimated_once(soft, tmp_path, monkey
     monkeypatch.setattr(
         EBSRSolver,
         "forward",
-        lambda *arguments, **given: kernels.append(given["kernel"]) or forward(*arguments, **given),
+        lambda *arguments, **given: kernels.append(given["degradation"].kernel) or forward(*arguments, **given),
     )
     first = tifffile.imread(enlarged(tmp_path / "a.tif", "--kernel", "auto", "--save-kernel", tmp_path / "k.mat"))
-    torch.testing.assert_close(kernels, [expected] * 3)
+    torch.testing.assert_close(kernels, [expected.double()] * 3, check_dtype=False)
     np.testing.assert_allclose(read_kernel(tmp_path / "k.mat"), expected, atol=1e-6)
     monkeypatch.undo()
     again = tifffile.imread(enlarged(tmp_path / "a.tif", "--kernel", tmp_path / "k.mat", to="b.tif"))

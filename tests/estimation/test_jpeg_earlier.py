@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from jpegs import compress
 
 from torch_ebsr import EBSRSolver
+from torch_ebsr.degradation import jpeg as compressions
 from torch_ebsr.observations.jpeg import Compression
-from torch_ebsr.solvers import compressions
 
 
 def coarsest(image, quality):

@@ -15,9 +15,13 @@ import torch
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.estimation.kernel.network import load_network
+from torch_ebsr.estimation.registration.register import register
 from torch_ebsr.evaluation import Results, evaluate
+from torch_ebsr.observations.compression import Compression
+from torch_ebsr.operators.grid import Grid
 from torch_ebsr.priors import load_prior
 from torch_ebsr.training import train
+from torch_ebsr.transforms import Degrade
 
 FIRST, SECOND = (Path(__file__).with_name(commit) for commit in ("d6d4b1a", "3c1d50e"))
 
@@ -162,3 +166,30 @@ def test_a_moved_module_is_an_attribute_of_its_old_package_and_an_unknown_name_i
     evaluation = importlib.import_module("torch_ebsr.evaluation")
     assert evaluation.metrics is importlib.import_module("torch_ebsr.evaluation.scoring.metrics")
     assert not hasattr(evaluation, "no_such_module")
+
+
+def test_the_retired_problem_and_method_still_solve():
+    names = ("method", "problem", "path", "task", "burst_problem", "jpeg_problem")
+    method, problem, path, task, bursts, jpegs = (
+        importlib.import_module(f"torch_ebsr.solvers.{name}") for name in names
+    )
+    solver, small, frames = EBSRSolver(2), snapshot.small_input()[None], snapshot.frames()
+    how = method.Method(solver.prior, solver.iterations, solver.stopping, "symmetric", "auto", None)
+    settings = (solver.taps, None, "luma", 1.0)
+    plain = problem.Problem(small, *settings)
+    assert_as_released(path.diagnosed_mean(plain, how, torch.float32, True)[0][0], SECOND, "foe")
+    call = task.Task([([0], plain)], how, Grid((12, 12), (24, 24)), torch.Size(), "bicubic", [None])
+    assert call.degradation().noise_std.equal(solver.inspect(small[0]).noise_std)
+    assert call.std(2, True).equal(solver.posterior_std(small[0], 2))
+    compressed = jpegs.JpegProblem([Compression(40, (2, 2), (0, 0))], snapshot.compressed()[None], *settings)
+    assert_as_released(path.mean(compressed, how, torch.float32)[0], SECOND, "jpeg")
+    registration = register(255 * frames.mean(1), 1, "affine")
+    burst = bursts.BurstProblem(registration, frames, None, 1, *settings, progress=lambda steps, _: steps)
+    assert_as_released(path.mean(burst, how, torch.float32)[0], SECOND, "burst")
+    assert burst.weights.mean((1, 2)).min() > 0.1
+
+
+def test_degrade_loads_the_state_dict_that_it_had():
+    holder = torch.nn.ModuleDict({"degrade": Degrade(2)})
+    state = torch.load(SECOND / "state_dict.pt")
+    assert not holder.load_state_dict({f"degrade.solver.{name}": value for name, value in state.items()}).missing_keys

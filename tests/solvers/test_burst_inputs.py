@@ -74,7 +74,7 @@ def test_tiles_follow_shifts_that_are_larger_than_they_are(astronaut):
 def test_gradients_match_a_difference_while_the_registration_is_held(burst, monkeypatch):
     frames = burst[0][..., :16, :16].double().requires_grad_()
     registration = register(255 * frames[:, 0], 2, "affine")
-    monkeypatch.setattr("torch_ebsr.solvers.multiframe.register", lambda *_: registration)
+    monkeypatch.setattr("torch_ebsr.degradation.motion.register", lambda *_: registration)
     # With so much noise assumed, no weight depends on the frames.
     fuse = solver(differentiable=True, iterations=1, noise_std=1.0, cg_steps=300, cg_tolerance=1e-10)
     (gradient,) = torch.autograd.grad(fuse(frames).mean(), frames)

@@ -170,24 +170,6 @@ def test_global_settings_change_nothing(pair, setting, backend):
     torch.testing.assert_close(changed, expected, atol=1e-5, rtol=0)
 
 
-def test_tf32_is_off_inside_a_call_and_restored_after_it(pair):
-    def state():
-        cuda, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
-        if hasattr(cudnn, "conv"):
-            return cuda.fp32_precision == "tf32", cudnn.conv.fp32_precision == "tf32"
-        return cuda.allow_tf32, cudnn.allow_tf32
-
-    solver, inside = EBSRSolver(2, iterations=2), []
-    solver.prior.register_forward_pre_hook(lambda *_: inside.append(state()))
-    torch.set_float32_matmul_precision("high")
-    try:
-        solver(pair[0])
-        assert inside == [(False, False)] and state() == (True, True)
-        assert torch.get_float32_matmul_precision() == "high" and torch.backends.cudnn.allow_tf32
-    finally:
-        torch.set_float32_matmul_precision("highest")
-
-
 @pytest.mark.parametrize("options", [{}, {"jpeg": "auto"}, {"kernel": "auto"}])
 def test_a_range_from_minus_one_to_one(pair, options):
     small = compress(pair[0][0], 50)

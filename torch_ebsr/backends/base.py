@@ -14,6 +14,7 @@ from ..operators import BlurDecimate, FilterBank
 from ..operators.cg import Stopping
 from ..operators.kernels import Taps, as_tensor
 from ..operators.sampling import SampledBlur, Sampling, undecimated
+from ..utils import checks
 
 if TYPE_CHECKING:
     from ..priors.variance_network import VarianceNetwork
@@ -35,6 +36,9 @@ class Backend(ABC):
     """
 
     def __init__(self, taps: Taps, boundary: str, noise_precision: Tensor, sampling: Sampling | None = None) -> None:
+        if noise_precision.ndim != 4 or noise_precision.shape[1] != 1 or len(taps) not in (1, len(noise_precision)):
+            shape = tuple(noise_precision.shape)
+            raise ValueError(f"noise_precision must be (N, 1, h, w) for 1 or N kernels, got {shape} for {len(taps)}")
         self.taps = taps
         self.boundary = boundary
         self.noise_precision = noise_precision
@@ -72,8 +76,15 @@ class Backend(ABC):
         """``A x``, in the way that suits this backend."""
         return self.blur(image)
 
+    def on_input_grid(self, image: Tensor) -> Tensor:
+        """``x`` blurred and decimated, which for one frame is ``A x``."""
+        if isinstance(self.blur, SampledBlur):
+            return self.blur.blur(image)[..., :: self.taps.scale, :: self.taps.scale]
+        return self.blur(image)
+
     def with_precision(self, noise_precision: Tensor) -> "Backend":
         """This backend with another τ."""
+        noise_precision = checks.broadcast("noise_precision", noise_precision, self.noise_precision.shape)
         other = copy.copy(self)
         other.noise_precision, other._softened, other.is_uniform = noise_precision, {}, False
         vars(other).pop("data_diagonal", None)

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from ..degradation.value import Degradation
 from ..files import IntensityRange, Picture
-from ..solvers.task import Degradation
 
 
 def most_detailed(pictures: Iterable[Picture], intensity: IntensityRange) -> Picture:

@@ -26,8 +26,8 @@ from ..solvers.multiframe import MultiFrameSolver
 from ..utils import distributed
 from ..utils.atomic import refuse_existing
 from .findings import describe
-from .options import add_shared_options, is_estimated
-from .settings import PHOTO, add_settings, output_size, solver_arguments
+from .options import add_shared_options
+from .settings import add_settings, output_size, own_compression, solver_arguments
 
 # A frame with less, as a share of what it could have, changes nothing that can be seen.
 LEAST_WEIGHT = 0.02
@@ -62,21 +62,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--fill-missing", action="store_true", help="estimate the reference's NaN and no-data pixels")
     add_settings(parser)
-    preset = " ".join(f"--{name} {value}" for name, value in PHOTO.items() if name != "jpeg")
-    # These replace two of the shared settings, because a burst has no model of JPEG compression.
-    parser.conflict_handler = "resolve"
-    add = parser.add_argument_group("preset").add_argument
-    add("--photo", action="store_true", help=f"for frames of unknown origin: defaults to {preset}")
-    add("--jpeg", help=argparse.SUPPRESS)
     add_shared_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.jpeg not in (None, "off"):
-        raise ValueError("--jpeg is for single images: fuse treats the errors of compression as noise")
-    settings = {name: value for name, value in solver_arguments(args).items() if name != "jpeg"}
-    solver, device = MultiFrameSolver(motion=args.motion, **settings), distributed.choose_device(args.device)
-    refuse_existing(args.output, args.overwrite)
+    solver = MultiFrameSolver(motion=args.motion, **solver_arguments(args))
+    device = distributed.choose_device(args.device)
+    for path in filter(None, (args.output, args.save_degradation)):
+        refuse_existing(path, args.overwrite)
     frames = Frames(args.inputs, args.max_pixels, args.output)
     numbers, reference = frames.choose(args.frames, args.reference)
     progress = partial(tqdm, leave=False, disable=args.quiet)
@@ -84,13 +77,16 @@ def run(args: argparse.Namespace) -> int:
     place = numbers.index(reference)
     size = output_size(solver, pictures[place].pixels.shape)
     check_format(pictures[place], args.output, size=size)
+    options = {"fill_missing": args.fill_missing, "progress": progress, **own_compression(pictures[place], args)}
     try:
-        fused = fuse_pictures(solver, pictures, place, device, fill_missing=args.fill_missing, progress=progress)
+        fused = fuse_pictures(solver, pictures, place, device, **options)
     except RuntimeError as error:  # Torch reports a lack of memory in this way.
         raise ValueError(f"the {len(numbers)} frames could not be fused: {error}") from error
     write_picture(fused.picture, args.output, args.overwrite)
+    if args.save_degradation:
+        fused.found.save(args.save_degradation, overwrite=args.overwrite)
 
-    if is_estimated(solver.kernel_name or ""):
+    if solver.known_degradation(pictures[place].pixels.shape)[0].blur.search:
         print(f"{frames.name(reference)}: {describe(fused.found)}")
     if args.frames is None and len(numbers) < len(frames):
         print(f"took frames {numbers[0]} to {numbers[-1]} of {len(frames)}: see --frames and --reference")

@@ -7,6 +7,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ..backends import BACKENDS
+from ..degradation.blur import blind_search
 from ..files import MAX_PIXELS, read_kernel
 from ..files.kernels.storage import split_choice
 from ..operators.color import COLOR_SPACES
@@ -22,14 +23,9 @@ def report(message: str) -> None:
     tqdm.write(f"torch-ebsr: {message}", file=sys.stderr)
 
 
-def is_estimated(kernel: str) -> bool:
-    """Whether ``--kernel`` asks for an estimate."""
-    return kernel.split(":")[0] == "auto"
-
-
 def kernel_from(text: str) -> KernelLike:
     """A kernel's name as it is, or the kernel in a file."""
-    if is_kernel_name(text) or is_estimated(text):
+    if is_kernel_name(text) or blind_search(text):
         return text
     if not split_choice(text)[0].is_file():
         raise ValueError(f"--kernel must be {KERNEL_NAMES} or an existing file, got {text!r}")

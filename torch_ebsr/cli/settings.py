@@ -3,17 +3,18 @@
 import argparse
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+from ..degradation.jpeg import coarsest_compression
+from ..degradation.noise import NOISE_MODELS
+from ..degradation.value import Degradation
+from ..files import Picture
 from ..operators.boundary import BOUNDARIES
 from ..operators.kernels import ALIGNMENTS
 from ..operators.sizes import MAX_SCALE
-from ..priors.store import BEST_PRIOR
-from ..solvers.base import Solver
+from ..solvers.base import PHOTO, Solver
 from .options import KERNEL_HELP, kernel_from, solver_options
-
-# What `--photo` stands for. The noise is estimated anyway, and for a JPEG file "auto" starts from its own tables.
-PHOTO = {"prior": BEST_PRIOR, "kernel": "auto", "jpeg": "auto", "color": "all", "boundary": "open"}
 
 
 class _Default(str):
@@ -66,7 +67,10 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         help="off, a quality, or auto to find it in the pixels (default: a JPEG file's own, or a coarser earlier one)",
     )
     model.add_argument(
-        "--align", choices=ALIGNMENTS, default="center", help="where in its block an input pixel lies (default: center)"
+        "--align",
+        choices=ALIGNMENTS,
+        default=_Default("center"),
+        help="where in its block an input pixel lies (default: center)",
     )
     model.add_argument(
         "--boundary",
@@ -77,19 +81,28 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--noise-std", type=float, metavar="LEVELS", help="in the file's levels, 0-255 for 8 bits (default: estimated)"
     )
+    model.add_argument("--noise-model", choices=list(NOISE_MODELS), help="the kind to estimate (default: white)")
+    model.add_argument("--degradation", type=Path, metavar="FILE", help="take all this from a saved file")
+    model.add_argument("--save-degradation", type=Path, metavar="FILE", help="write what was given or found, as JSON")
 
 
 def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
     """For `EBSRSolver`: what the command line gives, over what ``--photo`` stands for."""
-    if args.scale is None and args.size is None:
+    if args.scale is None and args.size is None and not args.degradation:
         raise ValueError("give --scale, such as 2, or --size, such as 1920x")
-    values = {
-        name: getattr(args, name) for name in ("scale", "size", "kernel", "jpeg", "align", "boundary", "noise_std")
-    }
+    values = {name: getattr(args, name) for name in ("kernel", "jpeg", "align", "boundary", "noise_std", "noise_model")}
     given = {name: value for name, value in values.items() if value is not None and not isinstance(value, _Default)}
     if "kernel" in given:
         given["kernel"] = kernel_from(given["kernel"])
-    return (PHOTO if args.photo else {}) | given | solver_options(args)
+    if args.degradation:
+        given = {"degradation": Degradation.load(args.degradation).replaced(**given)}
+    return (PHOTO if args.photo else {}) | {"scale": args.scale, "size": args.size} | given | solver_options(args)
+
+
+def own_compression(picture: Picture, args: argparse.Namespace) -> dict[str, Any]:
+    """The call's ``jpeg`` for a JPEG file, whose own tables hold unless the command line gives others."""
+    is_own = args.jpeg in (None, "auto") and picture.compression
+    return {"jpeg": coarsest_compression(picture.pixels, picture.compression)} if is_own else {}
 
 
 def output_size(solver: Solver, shape: Sequence[int]) -> tuple[int, int]:

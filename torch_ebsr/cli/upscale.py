@@ -13,26 +13,25 @@ command resumes an interrupted run. A file that fails is named, and the others a
 import argparse
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
 from tqdm import tqdm
 
+from ..degradation.value import Degradation
 from ..files import IntensityRange, Picture, Stack, write_stack
 from ..files.folders.jobs import Job, plan_jobs
 from ..files.kernels.storage import check_kernel_format, write_kernel
-from ..files.upscaling import inspect_picture, picture_uncertainty, upscale_picture
+from ..files.upscaling import Call, examined, prepare_call, solved_picture, solved_uncertainty
 from ..files.writing import check_format
-from ..solvers.compressions import coarsest_compression
 from ..solvers.single import EBSRSolver
-from ..solvers.task import Degradation
 from ..utils import distributed
 from ..utils.atomic import refuse_existing
 from .findings import describe, most_detailed
-from .options import USER_ERRORS, add_shared_options, is_estimated, report
-from .settings import add_settings, output_size, solver_arguments
+from .options import USER_ERRORS, add_shared_options, report
+from .settings import add_settings, output_size, own_compression, solver_arguments
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -58,16 +57,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_shared_options(parser)
 
 
+def _findings(args: argparse.Namespace) -> list[Path]:
+    return [*(args.save_kernel or []), *filter(None, [args.save_degradation])]
+
+
 def _to_write(job: Job, args: argparse.Namespace) -> list[Path]:
     """Those of the job's files that are still wanted."""
-    paths = [job.output, *[job.uncertainty] * args.uncertainty, *(args.save_kernel or [])]
+    paths = [job.output, *[job.uncertainty] * args.uncertainty, *_findings(args)]
     if len({path.resolve() for path in paths}) < len(paths):
-        raise ValueError("--save-kernel must name a file of its own, and not another output")
+        raise ValueError(
+            "--save-kernel and --save-degradation must each name a file of its own, and not another output"
+        )
     if not args.overwrite:
         if job.replaces_input:
             raise FileExistsError(f"the output {job.output} is an input: choose another, or use --overwrite")
-        # A kernel that exists while the image is still to be made is from another run.
-        kept = [] if job.output.is_file() else args.save_kernel or []
+        # A finding that exists while the image is still to be made is from another run.
+        kept = [] if job.output.is_file() else _findings(args)
         missing = [path for path in paths if not path.is_file() or path in kept]
         paths = missing if missing or job.resumable else paths
     for path in paths:
@@ -82,24 +87,19 @@ def _pages(stack: Stack, task: str, args: argparse.Namespace) -> Iterable[Pictur
 
 def _examine(
     stack: Stack, solver: EBSRSolver, device: torch.device, args: argparse.Namespace
-) -> tuple[dict[str, Any], Degradation | None]:
-    """The options that all pages and outputs share, with all that is estimated for them once."""
-    intensity = IntensityRange.of(_pages(stack, "range", args))
-    options: dict[str, Any] = {"device": device, "intensity": intensity}
-    if args.jpeg in (None, "auto") and stack.first.compression:
-        options["jpeg"] = coarsest_compression(stack.first.pixels, stack.first.compression)
-    is_blind = is_estimated(solver.kernel_name or "")
-    if not (is_blind or args.photo or args.save_kernel):
-        return options, None
+) -> tuple[Callable[[Picture], Call], Degradation | None]:
+    """What makes each page's call, and the degradation if that is to be told or saved. Pages share their kernel."""
+    intensity, options = IntensityRange.of(_pages(stack, "range", args)), own_compression(stack.first, args)
+    prepare = partial(prepare_call, solver, device=device, intensity=intensity, options=options)
+    known, _ = solver.known_degradation(stack.first.pixels.shape)
+    if not (known.blur.search or args.photo or args.save_kernel or args.save_degradation):
+        return prepare, None
     page = stack.first if len(stack) == 1 else most_detailed(_pages(stack, "kernel", args), intensity)
-    found = inspect_picture(solver, page, **options)
-    if is_blind:
-        options["kernel"] = found.kernel
-    if is_blind or args.photo:
+    call, found = examined(solver, page, prepare(page))
+    if known.blur.search or args.photo:
         tqdm.write(f"{stack.path}: {describe(found)}")
-        if len(stack) == 1:
-            options |= {"noise_std": found.noise_std, "jpeg": found.jpeg}
-    return options, found
+    options["degradation"] = replace(known, blur=found.blur)
+    return (lambda _: call) if len(stack) == 1 else prepare, found
 
 
 def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Namespace) -> str:
@@ -108,16 +108,18 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
         return "skipped"
     stack = Stack(job.source, args.max_pixels)
     check_format(stack.first, job.output, len(stack), output_size(solver, stack.first.pixels.shape))
-    options, found = _examine(stack, solver, device, args)
+    prepare, found = _examine(stack, solver, device, args)
     makers: dict[Path, Callable[..., Picture]] = {
-        job.output: partial(upscale_picture, fill_missing=args.fill_missing),
-        job.uncertainty: picture_uncertainty,
+        job.output: partial(solved_picture, fill_missing=args.fill_missing),
+        job.uncertainty: solved_uncertainty,
     }
     # The output may replace the input, so it comes after all else that reads the input.
     for path in sorted(paths, key=lambda path: job.replaces_input and path == job.output):
         if make := makers.get(path):
-            pictures = (make(solver, page, **options) for page in _pages(stack, path.name, args))
+            pictures = (make(solver, page, prepare(page)) for page in _pages(stack, path.name, args))
             write_stack(pictures, len(stack), path, args.overwrite)
+        elif found and path == args.save_degradation:
+            found.save(path, overwrite=args.overwrite)
         elif found:
             write_kernel(found.kernel.double().numpy(), path, args.overwrite)
     return "written"
@@ -129,8 +131,8 @@ def run(args: argparse.Namespace) -> int:
     jobs = plan_jobs(args.inputs, args.output, args.recursive)
     for path in args.save_kernel or []:
         check_kernel_format(path)
-        if len(jobs) > 1:
-            raise ValueError(f"--save-kernel saves the kernel of one input, and there are {len(jobs)}")
+    if _findings(args) and len(jobs) > 1:
+        raise ValueError(f"only the degradation or the kernel of one input can be saved, and there are {len(jobs)}")
     with distributed.process_group():
         outcomes = []
         for job in tqdm(distributed.my_share(jobs), unit="image", disable=args.quiet or not distributed.is_first()):

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..degradation.value import Degradation
 from ..solvers.multiframe import MultiFrameSolver
-from ..solvers.task import Degradation
 from .intensity import IntensityRange, shown
 from .picture import Picture
-from .upscaling import finished_picture, prepare_call
+from .upscaling import calibration, finished_picture, prepare_call
 
 
 class Fused(NamedTuple):
@@ -63,8 +63,9 @@ def fuse_pictures(
         """``(F, C, h, w)`` as one burst, or as one for each band if the call has the bands as its batch."""
         return planes.unflatten(1, call.images.shape[:2]).transpose(0, 1).to(device)
 
-    own = {"noise_std": call.options.get("noise_std"), "mask": None if mask is None else arranged(mask)}
-    fusion = solver.solve(arranged(frames), variances=False, reference=reference, **{**options, **own})
+    given: dict[str, Any] = dict(call.options, reference=reference, mask=None if mask is None else arranged(mask))
+    fusion = solver.solve(arranged(frames), variances=False, **given)
     picture = finished_picture(solver, still, call, fusion.image, fill_missing)
-    found = Degradation(fusion.noise_std.cpu() * call.unit.flatten(), fusion.kernel.mean(0).cpu(), fusion.jpeg)
+    assert fusion.degradation
+    found = calibration(solver, still, call, fusion.degradation)
     return Fused(picture, fusion.weights.mean((2, 3)).amax(0).tolist(), found)

@@ -1,14 +1,19 @@
 """Running the solver on a `Picture`: alpha, bands, missing pixels, and depths beyond 8 bits."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..degradation.batch import each
+from ..degradation.blur import Blur
+from ..degradation.value import Degradation
 from ..operators.filling import fill
+from ..operators.grid import Grid
 from ..solvers.base import Solver
 from ..solvers.single import EBSRSolver
-from ..solvers.task import Degradation
+from ..utils.checks import value_range
 from ..utils.tensors import to_dtype
 from .intensity import IntensityRange, shown
 from .metadata import Stretch
@@ -47,22 +52,64 @@ def prepare_call(
     """The arguments with which ``solver`` is to be called on a picture."""
     intensity = intensity or IntensityRange.of([picture])
     pixels, valid = _fill_hidden(intensity.stretch(picture, solver.data_range), picture), picture.valid
-    # Luma is unknown where one colour is missing, so colours with holes of their own are solved as bands too.
-    axis = int(picture.bands is not None or (valid is not None and bool((valid != valid[:1]).any())))
+    axis = int(picture.bands is not None)
     options, unit = dict(options), intensity.unit(picture, solver.data_range)
     if valid is not None:
         # A band with nothing in it is flat by now, and is marked again afterwards.
         options["mask"] = (valid | ~valid.any((1, 2), keepdim=True)).unsqueeze(axis).to(device)
-    if (level := options.get("noise_std", solver.noise_std)) is not None:
-        options["noise_std"] = torch.as_tensor(level) / unit.flatten()
-    if picture.is_deep:  # Stretched values are no longer those that a JPEG's tables would describe.
+    call = Call(pixels.unsqueeze(axis).to(device), options, intensity, unit)
+    if picture.is_deep:
+        # Stretched values are no longer those that a JPEG's tables would describe.
         options["jpeg"] = "off"
-    return Call(pixels.unsqueeze(axis).to(device), options, intensity, unit)
+        if not isinstance((known := _known(solver, call)).noise, str):
+            noises = each(
+                "noise levels", known.noises(value_range(picture.pixels, solver.data_range)), len(call.images)
+            )
+            pairs = zip(noises, _stretching(solver, picture, call), strict=True)
+            options |= {"noise_std": None, "noise_model": [noise.converted(*line) for noise, line in pairs]}
+    return call
 
 
-def _stretches(solver: Solver, picture: Picture, large: Tensor) -> list[Stretch]:
+def _known(solver: Solver, call: Call) -> Degradation:
+    parts = {name: value for name, value in call.options.items() if name != "progress"}
+    return solver.known_degradation(call.images.shape, **parts)[0]
+
+
+def _stretching(solver: Solver, picture: Picture, call: Call) -> list[tuple[float, float]]:
+    """For each of the call's images, the factor and the shift that took the picture's levels to it."""
+    factor = 1 / call.unit.flatten()
+    shift = (value_range(factor, solver.data_range)[0] - factor * call.intensity.low.flatten()) * picture.is_deep
+    return each("bands", list(zip(factor.tolist(), shift.expand_as(factor).tolist(), strict=True)), len(call.images))
+
+
+def _with_one_kernel(found: Degradation) -> Degradation:
+    """Bands share the mean of their kernels."""
+    blur = found.blur
+    if len(blur.kernels) == 1:
+        return found
+    kernel = found.decimation.grid.kernels(blur.kernels).mean(0)
+    return replace(found, blur=Blur(kernel, blur.boundary, (max(blur.doubts),)))
+
+
+def calibration(solver: Solver, picture: Picture, call: Call, found: Degradation) -> Degradation:
+    """What of a call's degradation also holds for other pictures, with the noise in this picture's levels."""
+    noises, like = each("noise levels", found.noises(), len(call.images)), call.unit.new_empty(0)
+    pairs = zip(noises, _stretching(solver, picture, call), strict=True)
+    noise = [noise.placed(like).converted(1 / factor, -shift / factor) for noise, (factor, shift) in pairs]
+    levels = value_range(picture.pixels, solver.data_range)
+    return replace(_with_one_kernel(found), noise=noise, noise_range=levels, mask=None, motion=None, batch_shape=None)
+
+
+def examined(solver: Solver, picture: Picture, call: Call) -> tuple[Call, Degradation]:
+    """The call with nothing left to estimate, and its `calibration`."""
+    found = _with_one_kernel(solver.inspect(call.images, **call.options))
+    kept = {name: value for name, value in call.options.items() if name in ("size", "progress")}
+    return call._replace(options={"degradation": found, **kept}), calibration(solver, picture, call, found)
+
+
+def _stretches(align: str, picture: Picture, large: Tensor) -> list[Stretch]:
     factors = (new / old for new, old in zip(large.shape[-2:], picture.pixels.shape[-2:], strict=True))
-    return [Stretch(factor, (factor - 1) / 2 * (solver.align == "corner")) for factor in factors]
+    return [Stretch(factor, (factor - 1) / 2 * (align == "corner")) for factor in factors]
 
 
 def _mark_missing(large: Tensor, picture: Picture, valid: Tensor, stretches: list[Stretch], filled: bool) -> Tensor:
@@ -78,14 +125,22 @@ def _mark_missing(large: Tensor, picture: Picture, valid: Tensor, stretches: lis
 def finished_picture(solver: Solver, picture: Picture, call: Call, result: Tensor, fill_missing: bool) -> Picture:
     """The ``result`` of a call, with the picture's type, marks, alpha and metadata."""
     pixels = call.intensity.restore(result.flatten(0, 1), picture, solver.data_range)
-    stretches = _stretches(solver, picture, pixels)
+    known = _known(solver, call)
+    stretches = _stretches(known.align, picture, pixels)
     if (valid := picture.valid) is not None:
         pixels = _mark_missing(pixels, picture, valid, stretches, fill_missing)
     alpha = picture.alpha
     if alpha is not None:
-        large = solver.interpolate(alpha.float(), call.options.get("kernel"), size=pixels.shape[1:])
+        large = known.blur.interpolate(
+            alpha.float()[None], Grid((alpha.shape[1], alpha.shape[2]), (pixels.shape[1], pixels.shape[2]), known.align)
+        )[0]
         alpha = to_dtype(large.clamp(0, float(alpha.max())) if alpha.is_floating_point() else large, alpha.dtype)
     return Picture(pixels, alpha, picture.profile, picture.metadata.enlarged(*stretches))
+
+
+def solved_picture(solver: Solver, picture: Picture, call: Call, fill_missing: bool = False) -> Picture:
+    """`upscale_picture` for a call that is prepared."""
+    return finished_picture(solver, picture, call, solver(call.images, **call.options), fill_missing)
 
 
 def upscale_picture(
@@ -102,8 +157,7 @@ def upscale_picture(
     ``intensity`` is the range of the stack that the picture is from. Missing pixels stay marked, unless
     ``fill_missing`` is set. ``options`` are those of the solver's call, with any noise level in the picture's levels.
     """
-    call = prepare_call(solver, picture, device, intensity, options)
-    return finished_picture(solver, picture, call, solver(call.images, **call.options), fill_missing)
+    return solved_picture(solver, picture, prepare_call(solver, picture, device, intensity, options), fill_missing)
 
 
 def picture_uncertainty(
@@ -118,13 +172,17 @@ def picture_uncertainty(
 
     Each band has its own. For RGB it is the root mean square over the colours.
     """
-    call = prepare_call(solver, picture, device, intensity, options)
+    return solved_uncertainty(solver, picture, prepare_call(solver, picture, device, intensity, options))
+
+
+def solved_uncertainty(solver: Solver, picture: Picture, call: Call) -> Picture:
+    """`picture_uncertainty` for a call that is prepared."""
     std = solver.posterior_std(call.images, **call.options).flatten(0, 1).cpu() * call.unit.float()
     if (valid := picture.valid) is not None:
         std[~valid.any((1, 2))] = torch.nan
     if not picture.bands:
         std = std.double().square().mean(0, keepdim=True).sqrt().float()
-    about = picture.metadata.enlarged(*_stretches(solver, picture, std))
+    about = picture.metadata.enlarged(*_stretches(_known(solver, call).align, picture, std))
     return Picture(std, metadata=about.of_grid())
 
 
@@ -137,6 +195,4 @@ def inspect_picture(
     **options: Any,
 ) -> Degradation:
     """What the solver would take the picture's noise, kernel and compression to be. Bands share one kernel."""
-    call = prepare_call(solver, picture, device, intensity, options)
-    noise_std, kernels, jpeg = solver.inspect(call.images, **call.options)
-    return Degradation(noise_std.cpu() * call.unit.flatten(), kernels.mean(0).cpu(), jpeg)
+    return examined(solver, picture, prepare_call(solver, picture, device, intensity, options))[1]

@@ -11,6 +11,7 @@ from torch.autograd.function import once_differentiable
 from ..backends import Backend
 from ..operators.boundary import extend
 from ..operators.cg import Stopping
+from ..utils.devices import exact_on
 
 # The backward solve starts from zero where the forward one is warm-started, so it gets this many times the steps.
 BACKWARD_STEP_FACTOR = 8
@@ -38,6 +39,12 @@ class _Stationary(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        # The user calls this, outside the solver's own settings.
+        with exact_on(gradient.device):
+            return _Stationary._gradients(ctx, gradient)
+
+    @staticmethod
+    def _gradients(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         backend = ctx.backend
         image, filters, variances, observed, precision = (tensor.detach() for tensor in ctx.saved_tensors)
         multiplier = backend.solve(filters, variances, ctx.stopping, source=gradient).image

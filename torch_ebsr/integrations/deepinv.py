@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..degradation.value import Degradation
 from ..operators.boundary import extend
 from ..operators.kernels import KernelLike
 from ..priors import Prior
@@ -29,6 +30,11 @@ class _Model(NamedTuple):
     kernel: Tensor | str
     align: str
     padding: str
+
+    def geometry(self, whole_blocks: bool = True) -> dict[str, Any]:
+        """The alignment and the boundary, which is open where the solver does not have the padding."""
+        exact = self.padding in ("circular", "replicate", "symmetric") and whole_blocks
+        return {"align": self.align, "boundary": self.padding if exact else "open"}
 
     @property
     def margins(self) -> list[tuple[int, int]]:
@@ -107,11 +113,6 @@ class EBSRReconstructor(Reconstructor):
         self.prior = EBSRSolver(1, prior=prior, **self.options).prior
         self.estimate_noise = estimate_noise
 
-    def _solver(self, model: _Model, kernel: KernelLike, whole_blocks: bool = True) -> EBSRSolver:
-        exact = model.padding in ("circular", "replicate", "symmetric") and whole_blocks
-        boundary = model.padding if exact else "open"
-        return EBSRSolver(model.scale, kernel, align=model.align, boundary=boundary, prior=self.prior, **self.options)
-
     def degrade(self, x: Tensor, physics: Any) -> Tensor:
         """The forward model that is inverted: ``physics.A(x)``, for some paddings only away from the border."""
         model = _read(physics)
@@ -119,14 +120,15 @@ class EBSRReconstructor(Reconstructor):
         (top, bottom), (left, right) = model.margins
         images = images[..., top : x.shape[2] - bottom, left : x.shape[3] - right]
         images = extend(images, (0, -images.shape[2] % model.scale), (0, -images.shape[3] % model.scale), "symmetric")
-        y = gain * self._solver(model, kernel).degrade(images)
+        y = gain * Degradation.of(model.scale, kernel, **model.geometry()).apply(images)
         return y.reshape(*x.shape[:2], *y.shape[2:])
 
     def forward(self, y: Tensor, physics: Any, **_: Any) -> Tensor:
         model = _read(physics)
         images, kernel, gain = _split(y, model)
         height, width = _original_size(physics, model, y)
-        solver = self._solver(model, kernel, whole_blocks=not (height % model.scale or width % model.scale))
+        geometry = model.geometry(whole_blocks=not (height % model.scale or width % model.scale))
+        solver = EBSRSolver(model.scale, kernel, prior=self.prior, **geometry, **self.options)
         noise_std = None
         if type(physics.noise_model) is known.GaussianNoise and not self.estimate_noise and solver.noise_std is None:
             sigma = torch.as_tensor(physics.noise_model.sigma).to(y)

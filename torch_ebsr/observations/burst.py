@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from ..operators import local_mean
+from ..operators.blocks import BlockTransform
 from .base import Observation
+from .jpeg import Cells
 
 # These were chosen on simulated clips of training images. Noise levels are on the 0–255 scale.
 # The side of the window in which residuals are pooled.
@@ -85,3 +87,21 @@ class Burst(Observation):
         others = belongs / (noise + (energy - CHANCE * noise).relu())
         precision = torch.where(self.is_reference, noise_std**-2, others).minimum(limits)
         return replace(self, backend=self.backend.with_precision(precision.view_as(self.values)), noise_std=noise_std)
+
+
+@dataclass(frozen=True, eq=False)
+class CompressedBurst(Burst):
+    """Frames that were stored as JPEGs. Their targets move inside their cells, as in `Jpeg`."""
+
+    #: The frames as they were decoded, which is what their weights are judged by.
+    decoded: Tensor
+    #: For ``N · F`` single frames.
+    blocks: BlockTransform
+    cells: Cells
+
+    def renewed(self, predicted: Tensor) -> Burst:
+        weighed = Burst.renewed(replace(self, values=self.decoded), predicted)
+        frames = self._frames(predicted.where(self.limits > 0, self.decoded)).flatten(0, 1)[:, None]
+        return replace(
+            weighed, values=self.blocks.inverse(self.cells.expected(self.blocks(frames))).reshape_as(predicted)
+        )

@@ -75,6 +75,10 @@ class Cells(NamedTuple):
             (1.6 * error**0.6).hypot(1.2 * noise),
         )
 
+    def expected(self, predicted: Tensor) -> Tensor:
+        """The coefficients that are to be expected inside the cells, given a prediction of them."""
+        return self.centres + truncated_mean(predicted - self.centres, self.deviation, self.steps / 2)
+
 
 @dataclass(frozen=True, eq=False)
 class Jpeg(Observation):
@@ -89,6 +93,4 @@ class Jpeg(Observation):
         return self.start
 
     def renewed(self, predicted: Tensor) -> "Jpeg":
-        centres, steps, deviation, *_ = self.cells
-        inside = truncated_mean(self.blocks(predicted) - centres, deviation, steps / 2)
-        return replace(self, values=self.blocks.inverse(centres + inside))
+        return replace(self, values=self.blocks.inverse(self.cells.expected(self.blocks(predicted))))

@@ -1,56 +1,58 @@
-"""The options and the checks that all solvers share."""
+"""What all solvers share: their options, and the way of a call from what is known to a `Solve`."""
 
 import math
 import os
-import re
-from collections.abc import Sequence
-from contextlib import ExitStack
-from typing import Any
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from ..backends import BACKENDS
-from ..estimation.kernel.shake import MAX_SIZE
-from ..operators import BlurDecimate, sizes
+from ..degradation import storage
+from ..degradation.batch import Batch
+from ..degradation.blur import Blur, Decimation, blind_search
+from ..degradation.conflicts import features_of, refuse_conflicts
+from ..degradation.finding import find_degradation
+from ..degradation.jpeg import JpegLike, JpegSetting, describe, jpeg_settings, written_out
+from ..degradation.noise import Noise
+from ..degradation.value import Degradation, DegradationLike, as_degradation, checked_noise
+from ..operators import sizes
 from ..operators.boundary import BOUNDARIES
 from ..operators.cg import Stopping
 from ..operators.color import COLOR_SPACES
-from ..operators.filling import fill
 from ..operators.grid import Grid
-from ..operators.interpolation import interpolate
-from ..operators.kernels import KernelLike, Taps, place_kernel, split_kernels
-from ..operators.resize import resize
+from ..operators.kernels import KernelLike, place_kernel, split_kernels
 from ..operators.sizes import Scale, ScaleLike, Size, SizeLike
 from ..priors import Prior, load_prior
+from ..priors.store import BEST_PRIOR
 from ..utils import checks
 from ..utils.checks import DataRange
-from ..utils.devices import full_precision, sparing_transfers
-from ..utils.tensors import has_values, to_dtype, working_dtype
+from ..utils.devices import exact_on, sparing_transfers
+from ..utils.progress import Progress, unwatched
+from ..utils.tensors import to_dtype, working_dtype
 from . import tracing
-from .blind import estimate_kernel
-from .method import Method
-from .problem import Problem
+from .pieces import Plan
+from .solve import Solve
 
 NoiseLike = float | Tensor | Sequence[float]
-
-
-def blind_search(kernel: Any) -> tuple[str, int | None] | None:
-    """The family and size that a kernel such as ``"auto:motion:51"`` asks `estimate_kernel` for, or None."""
-    if not isinstance(kernel, str) or kernel.split(":")[0] != "auto":
-        return None
-    if not (parts := re.fullmatch(r"auto(:smooth|(:motion)(?::(\d+))?)?", kernel)):
-        raise ValueError(f"kernel {kernel!r} must be 'auto', 'auto:motion' or 'auto:motion:SIZE'")
-    size = parts[3] and checks.whole_number("the size of a motion kernel", int(parts[3]), 3, MAX_SIZE)
-    return "motion" if parts[2] else "smooth", size or None
+S = TypeVar("S", bound="Solver")
+#: What `Solver.for_photos` stands for.
+PHOTO: dict[str, Any] = {"prior": BEST_PRIOR, "kernel": "auto", "jpeg": "auto", "color": "all", "boundary": "open"}
 
 
 class Solver(nn.Module):
-    """Holds the settings. A subclass turns its input into a `Task`. `EBSRSolver` describes the arguments."""
+    """Holds the options, which `EBSRSolver` describes."""
 
     # Modules that were pickled without these attributes get these values. Plain names would collide with subclasses'.
     _size: Size | None = None
     _given_kernel: KernelLike | None = None
+    _jpeg: tuple[JpegSetting, ...] = (None,)
+    _noise_model: str | tuple[Noise, ...] = "white"
+    _degradation: Degradation | None = None
     ensemble = fixed_steps = False
     #: The trailing axes of the input that give one result.
     _image_axes = 3
@@ -61,11 +63,14 @@ class Solver(nn.Module):
         kernel: KernelLike = "bicubic",
         *,
         size: SizeLike | None = None,
+        jpeg: JpegLike = None,
         align: str = "center",
         boundary: str = "symmetric",
+        noise_std: NoiseLike | None = None,
+        noise_model: str | Noise = "white",
+        degradation: DegradationLike | None = None,
         prior: str | os.PathLike[str] | Prior = "foe",
         iterations: int | None = None,
-        noise_std: NoiseLike | None = None,
         color: str = "luma",
         data_range: DataRange = 1.0,
         backend: str = "auto",
@@ -77,24 +82,28 @@ class Solver(nn.Module):
         differentiable: bool = False,
     ) -> None:
         super().__init__()
+        if degradation is not None:
+            self._degradation = known = as_degradation(degradation)
+            scale, align, boundary = known.scale if scale is None else scale, known.align, known.boundary
         if scale is None and size is None:
             raise ValueError("give a scale or a size")
         self.scale: Scale = sizes.checked_scale(1 if scale is None else scale)
         self._size = None if size is None else sizes.checked_size(size)
-        self.align = align
-        #: The kernel at the whole scale that is solved. Other sizes, and estimated kernels, are placed anew.
+        self.align, self.boundary = align, checks.one_of("boundary", boundary, BOUNDARIES)
+        #: The kernel at the whole scale that is solved. Setting it replaces the kernel.
         self.taps = place_kernel(
             "bicubic" if blind_search(kernel) else kernel, math.ceil(max(sizes.factors(self.scale))), align
         )
         self.kernel_name = kernel if isinstance(kernel, str) else None
         self._given_kernel = self.kernel_name or split_kernels(kernel)
-        self.boundary = checks.one_of("boundary", boundary, BOUNDARIES)
+        self._jpeg = tuple(jpeg_settings(jpeg))
+        self.noise_std = None if noise_std is None else checks.noise_levels(noise_std).squeeze().tolist()
+        self._noise_model = checked_noise(noise_model)
         self.prior = load_prior(prior)
         self.prior_name = type(prior).__name__ if isinstance(prior, Prior) else os.fspath(prior)
         self.iterations = checks.whole_number(
             "iterations", self.prior.iterations if iterations is None else iterations, 1
         )
-        self.noise_std = None if noise_std is None else checks.noise_levels(noise_std).squeeze().tolist()
         self.color = checks.one_of("color", color, COLOR_SPACES)
         self.data_range = checks.checked_range(data_range)
         self.backend = checks.one_of("backend", backend, BACKENDS)
@@ -108,6 +117,11 @@ class Solver(nn.Module):
             self.prior.requires_grad_()
         self.ensemble, self.fixed_steps = checks.flag("ensemble", ensemble), checks.flag("fixed_steps", fixed_steps)
         self._constants: dict[Any, Tensor] = {}
+
+    @classmethod
+    def for_photos(cls: type[S], scale: ScaleLike | None = None, **options: Any) -> S:
+        """A solver for pictures of unknown origin, which is what ``--photo`` stands for. ``options`` override it."""
+        return cls(scale, **(PHOTO | options))
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -127,69 +141,27 @@ class Solver(nn.Module):
         """A trace reads `_description` as a constant, so it is kept current, and not made on demand."""
         vars(self)["_description"] = tracing.describe(self, self._arguments())
 
+    @property
+    def _kernels(self) -> KernelLike:
+        return self._given_kernel or self.kernel_name or self.taps.kernels(self.align)
+
     def _arguments(self) -> dict[str, Any]:
-        """Plain values that build this solver again, apart from its prior."""
-        kernels = self._kernel(None)
-        arguments = Solver.settings(self)
-        del arguments["prior"]
-        if not isinstance(kernels, str):
-            arguments["kernel"] = [kernel if isinstance(kernel, str) else kernel.tolist() for kernel in kernels]
-        return arguments
-
-    def _run(self, images: Tensor, **given: Any) -> Tensor:
-        """`forward`, never recorded as one operator."""
-        raise NotImplementedError
-
-    def _dispatch(self, images: Tensor, **given: Any) -> Tensor:
-        if not tracing.is_traced():
-            return self._run(images, **given)
-        if self.differentiable and torch.is_grad_enabled():
-            # In torch 2.8, is_exporting() is true under torch.compile too. A strict export fails by itself below.
-            if not torch.compiler.is_dynamo_compiling():
-                raise ValueError(
-                    "differentiable=True works with backward() and torch.compile, but not with export, jit.trace or "
-                    "torch.func: pass the whole batch to the solver, or call it under torch.no_grad()"
-                )
-            # The operator has no gradient, so the compiler is left to step around the call.
-            return torch.compiler.disable(self._run)(images, **given)
-        return tracing.call(self, images, **given)
-
-    def output_size(self, input_size: Sequence[int], size: SizeLike | None = None) -> tuple[int, int]:
-        """The (height, width) of the result for an input whose last two axes have these lengths."""
-        return sizes.output_size(input_size[-2:], self.scale, self._size if size is None else sizes.checked_size(size))
-
-    def interpolate(self, planes: Tensor, kernel: KernelLike | None = None, *, size: SizeLike | None = None) -> Tensor:
-        """Enlarge ``(..., C, h, w)`` by bicubic interpolation onto the result's grid, as for an alpha channel."""
-        grid = self._grid(planes, size)
-        images = planes.reshape(-1, *planes.shape[-3:]).to(working_dtype(planes.dtype))
-        kernel = "bicubic" if blind_search(self._kernel(kernel)) else kernel
-        large = grid.reduce(interpolate(images, self._taps(kernel, grid), self.boundary), self.boundary)
-        return to_dtype(large, planes.dtype).reshape(*planes.shape[:-2], *grid.size)
-
-    def degrade(self, hr: Tensor, kernel: KernelLike | None = None, *, size: SizeLike | None = None) -> Tensor:
-        """The blur and decimation that this solver inverts, without noise or compression.
-
-        At a whole scale both sides must be multiples of it. ``size`` sets the result's size in place of the scale.
-        """
-        if blind_search(self._kernel(kernel)):
-            raise ValueError(f"degrade needs a known kernel, not {self._kernel(kernel)!r}: pass one as its argument")
-        with self._mode(hr, self.differentiable):
-            grid = Grid(sizes.input_size(hr.shape[-2:], self.scale, size), (hr.shape[-2], hr.shape[-1]), self.align)
-            taps = self._taps(kernel, grid)
-            checks.one_or_each("kernels", len(taps), hr.shape[:-3].numel())
-            shape = (*hr.shape[:-2], *grid.input_size)
-            if not hr.numel():
-                return hr.new_empty(shape)
-            images = hr.reshape(-1, *hr.shape[-3:]).to(working_dtype(hr.dtype))
-            if not grid.is_whole and isinstance(name := self._kernel(kernel), str) and name == "bicubic":
-                small = resize(images, grid.input_size, self.align, self.boundary)
-            else:
-                small = BlurDecimate(taps, self.boundary)(resize(images, grid.solved_size, self.align, self.boundary))
-            return to_dtype(small, hr.dtype).reshape(shape).contiguous()
+        """Plain values that build this solver again, apart from its prior. They are `settings`, written out."""
+        whole = {"kernel": storage.plain(self._kernels), "jpeg": [written_out(setting) for setting in self._jpeg]}
+        whole |= {"degradation": self._degradation and self._degradation.to_dict()}
+        return {name: whole.get(name, value) for name, value in Solver.settings(self).items() if name != "prior"}
 
     def settings(self) -> dict[str, Any]:
-        """The arguments as plain values, with defaults resolved."""
+        """The arguments as plain values, with defaults resolved. Features that are off are left out."""
         names = ("align", "boundary", "iterations", "noise_std", "color", "data_range", "backend", "tile")
+        features = {
+            "size": self._size,
+            "ensemble": self.ensemble,
+            "fixed_steps": self.fixed_steps,
+            "jpeg": any(self._jpeg) and describe(self._jpeg),
+            "noise_model": self._noise_model != "white" and storage.plain(self._noise_model),
+            "degradation": self._degradation and "custom",
+        }
         return {
             "scale": self.scale,
             "kernel": self.kernel_name or "custom",
@@ -197,66 +169,142 @@ class Solver(nn.Module):
             **{name: getattr(self, name) for name in names},
             "cg_steps": self.stopping.steps,
             "cg_tolerance": self.stopping.tolerance,
-            **({"size": self._size} if self._size else {}),
-            **{name: True for name in ("ensemble", "fixed_steps") if getattr(self, name)},
+            **{name: value for name, value in features.items() if value},
         }
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
 
-    def _mode(self, images: Any, differentiable: bool, mask: Tensor | None = None) -> ExitStack:
-        """Check the input, and turn off autocast, TF32 and, unless they are asked for, gradients."""
+    def output_size(self, input_size: Sequence[int], size: SizeLike | None = None) -> tuple[int, int]:
+        """The (height, width) of the result for an input whose last two axes have these lengths."""
+        return sizes.output_size(input_size[-2:], self.scale, self._size if size is None else sizes.checked_size(size))
+
+    def known_degradation(
+        self, shape: Sequence[int], size: SizeLike | None = None, degradation: Any = None, **parts: Any
+    ) -> tuple[Degradation, Grid]:
+        """What a call is told of an input of this ``shape``, and its grid. ``parts`` replace the degradation's own."""
+        grid = Grid((shape[-2], shape[-1]), self.output_size(shape, size))
+        scale = grid.factors if size is not None or self._size else self.scale
+        known = self._degradation if degradation is None else as_degradation(degradation)
+        if known is None:
+            noise = self._noise_model if self.noise_std is None else self.noise_std
+            known = Degradation(Decimation(scale, self.align), Blur(self._kernels, self.boundary), noise, self._jpeg)
+        known.decimation.check_fits(scale)
+        known = self._for_this_solver(replace(known, decimation=Decimation(scale, known.align))).replaced(**parts)
+        return known, replace(grid, align=known.align)
+
+    def _for_this_solver(self, known: Degradation) -> Degradation:
+        return known.of_reference()
+
+    def _stacked(self, images: Any) -> Any:
+        return images
+
+    def _plan(self, found: Degradation, like: Tensor, progress: Progress) -> Plan:
+        stopping = self.stopping._replace(tolerance=0) if self.fixed_steps else self.stopping
+        return Plan(self.prior.matching(like), self.iterations, stopping, self.tile, self.ensemble, progress=progress)
+
+    @contextmanager
+    def _mode(self, images: Tensor, differentiable: bool, *others: Any) -> Iterator[None]:
+        """Turn off autocast, TF32 and, unless they are asked for, gradients."""
+        wanted = torch.is_grad_enabled() and any(getattr(part, "requires_grad", False) for part in (images, *others))
+        if wanted and not differentiable:
+            warnings.warn(
+                "an argument requires gradients, but none will reach it: only forward, solve and degrade give them, "
+                "with differentiable=True. To do without, detach it or use torch.no_grad()",
+                stacklevel=1,
+            )
         with ExitStack() as stack:
             stack.enter_context(sparing_transfers(self._constants if self.fixed_steps else {}, not self.fixed_steps))
-            checks.check_images(images, self.data_range, mask)
-            stack.enter_context(full_precision)
+            stack.enter_context(exact_on(images.device))
             if torch.get_default_device().type != "cpu":
                 stack.enter_context(torch.device("cpu"))
             stack.enter_context(torch.set_grad_enabled(differentiable and torch.is_grad_enabled()))
-            if torch.amp.is_autocast_available(images.device.type):
-                stack.enter_context(torch.autocast(images.device.type, enabled=False))
-            return stack.pop_all()
+            yield
 
-    def _grid(self, lr: Tensor, size: SizeLike | None) -> Grid:
-        return Grid((lr.shape[-2], lr.shape[-1]), self.output_size(lr.shape, size), self.align)
+    @contextmanager
+    def _call(
+        self, images: Any, differentiable: bool, progress: Progress = unwatched, **given: Any
+    ) -> Iterator[tuple[Degradation, Solve]]:
+        """The degradation of ``images``, with all that is not known found, and the solve that it leads to."""
+        checks.check_layout(images := self._stacked(images))
+        with self._mode(images, differentiable, *given.values()):
+            known, grid = self.known_degradation(images.shape, **given)
+            refuse_conflicts(features_of(known, self.fixed_steps, given.get("kernel")))
+            checks.check_images(images, self.data_range, known.mask)
+            batch = Batch(images, known, grid, self.data_range, self.color, self.backend)
+            found = find_degradation(batch, known, self.prior.least_noise_estimate, progress)
+            yield found, Solve(batch, found, self._plan(found, batch.like, progress))
 
-    def _kernel(self, given: KernelLike | None) -> KernelLike:
-        if given is not None:
-            return given
-        return self._given_kernel or self.kernel_name or self.taps.kernels(self.align)
+    def _run(self, images: Tensor, **given: Any) -> Tensor:
+        """`forward`, never recorded as one operator."""
+        with self._call(images, self.differentiable, **given) as (_, solve):
+            return solve.mean()
 
-    def _known(
-        self, given: KernelLike | None, images: Tensor, grid: Grid, valid: Tensor | None = None
-    ) -> KernelLike | None:
-        """``given``, unless the kernel is to be estimated: then that of each of ``(N, C, h, w)``."""
-        if not (search := blind_search(self._kernel(given))):
-            return given
-        if self.fixed_steps:
-            raise ValueError("fixed_steps never reads the image on the host, so it cannot estimate a kernel: give one")
-        if not len(images) or not has_values(images):
-            return "bicubic"
-        data_range = checks.value_range(images, self.data_range)
-        if valid is not None:
-            images = fill(images.to(working_dtype(images.dtype)), valid).clamp_min(data_range[0])
-        return estimate_kernel(images, grid.factors, search[0], size=search[1], align=self.align, data_range=data_range)
+    def _dispatch(self, images: Tensor, **given: Any) -> Tensor:
+        return tracing.traced(self, images, **given) if tracing.is_traced() else self._run(images, **given)
 
-    def _taps(self, kernel: KernelLike | None, grid: Grid) -> Taps:
-        if self.fixed_steps and isinstance(kernel, Tensor) and kernel.device.type != "cpu":
-            raise ValueError(f"fixed_steps never reads from the device, so the kernel cannot be on {kernel.device}")
-        is_own = kernel is None and grid.is_whole and grid.scale == self.taps.scale
-        return self.taps if is_own else grid.place(self._kernel(kernel))
+    def inspect(
+        self, lr: Tensor, kernel: KernelLike | None = None, noise_std: NoiseLike | None = None, **given: Any
+    ) -> Degradation:
+        """The `Degradation` that `forward` would solve with, given the same arguments."""
+        with torch.no_grad(), self._call(lr, False, kernel=kernel, noise_std=noise_std, **given) as (found, _):
+            return found
 
-    def _noise_levels(self, given: NoiseLike | None) -> Tensor | None:
-        given = self.noise_std if given is None else given
-        return None if given is None else checks.noise_levels(given)
+    def sample(
+        self,
+        lr: Tensor,
+        n: int = 1,
+        *,
+        generator: torch.Generator | None = None,
+        kernel: KernelLike | None = None,
+        noise_std: NoiseLike | None = None,
+        calibrated: bool = True,
+        **given: Any,
+    ) -> Tensor:
+        """``(n, ..., C, H, W)`` draws from the posterior, given the estimated γ and noise level.
 
-    def _is_shaken(self, kernel: KernelLike | None) -> bool:
-        return (blind_search(self._kernel(kernel)) or [""])[0] == "motion"
+        One seed is taken from ``generator``, or from torch's global one. ``calibrated`` multiplies the deviations
+        from the mean by a factor fitted in training; without it their covariance is ``W⁻¹``. The other arguments are
+        those of `forward`.
+        """
+        n = checks.whole_number("n", n, 1)
+        with self._call(lr, False, kernel=kernel, noise_std=noise_std, **given) as (_, solve):
+            return solve.samples(n, generator, calibrated)
 
-    def _method(self, problem: Problem, kernel: KernelLike | None) -> Method:
-        """The settings for a call that was given ``kernel``."""
-        # Shake brings light in from outside the frame, so a mirror there would ring.
-        boundary = "open" if self._is_shaken(kernel) and self.boundary == "symmetric" else self.boundary
-        prior = self.prior.matching(problem.planes)
-        stopping = self.stopping._replace(tolerance=0) if self.fixed_steps else self.stopping
-        return Method(prior, self.iterations, stopping, boundary, self.backend, self.tile, self.ensemble)
+    def posterior_std(
+        self,
+        lr: Tensor,
+        n: int = 24,
+        *,
+        kernel: KernelLike | None = None,
+        noise_std: NoiseLike | None = None,
+        calibrated: bool = True,
+        **given: Any,
+    ) -> Tensor:
+        """The standard deviation of `sample` at each pixel, from ``n`` draws with a fixed seed.
+
+        Its own relative error is ``1 / √(2 n)``. It is in the input's units, and a float even for integer input.
+        """
+        n = checks.whole_number("n", n, 1)
+        with self._call(lr, False, kernel=kernel, noise_std=noise_std, **given) as (_, solve):
+            return solve.std(n, calibrated)
+
+    def interpolate(self, planes: Tensor, kernel: KernelLike | None = None, *, size: SizeLike | None = None) -> Tensor:
+        """Enlarge ``(..., C, h, w)`` by bicubic interpolation onto the result's grid, as for an alpha channel."""
+        known, grid = self.known_degradation(planes.shape, size, kernel=kernel)
+        images = planes.reshape(-1, *planes.shape[-3:]).to(working_dtype(planes.dtype))
+        return to_dtype(known.blur.interpolate(images, grid), planes.dtype).reshape(*planes.shape[:-2], *grid.size)
+
+    def degrade(self, hr: Tensor, kernel: KernelLike | None = None, *, size: SizeLike | None = None) -> Tensor:
+        """The blur and decimation that this solver inverts, without noise or compression.
+
+        At a whole scale both sides must be multiples of it. ``size`` sets the result's size in place of the scale.
+        """
+        checks.check_layout(hr)
+        with self._mode(hr, self.differentiable, kernel):
+            checks.check_images(hr, self.data_range)
+            small = sizes.input_size(hr.shape[-2:], self.scale, size)
+            known, grid = self.known_degradation(small, hr.shape[-2:], kernel=kernel)
+            refuse_conflicts(features_of(known, self.fixed_steps, kernel) - {"an unknown jpeg"})
+            images = hr.reshape(-1, *hr.shape[-3:]).to(working_dtype(hr.dtype))
+            return to_dtype(known.blur.reduce(images, grid), hr.dtype).reshape(*hr.shape[:-2], *small).contiguous()

@@ -4,6 +4,10 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+from torch import Tensor
+
+from ..degradation.conflicts import refuse_conflicts
+from ..degradation.value import Degradation
 from ..inference.gibbs import gibbs_mean
 from ..inference.loop import Iterate
 from ..observations import Observation
@@ -12,8 +16,8 @@ from ..operators.kernels import KernelLike
 from ..operators.sizes import ScaleLike
 from ..priors import MixturePrior, Prior
 from ..utils import checks
-from .method import Method
-from .problem import Problem
+from ..utils.progress import Progress
+from .pieces import Plan
 from .single import EBSRSolver
 
 FIXED = {"iterations", "tile", "jpeg", "ensemble", "differentiable"}
@@ -47,10 +51,7 @@ class NBSRSolver(EBSRSolver):
         **options: Any,
     ) -> None:
         samples, burn_in = checks.whole_number("samples", samples, 1), checks.whole_number("burn_in", burn_in, 0)
-        if fixed := sorted(options.keys() & FIXED):
-            raise ValueError(
-                f"NBSR runs burn_in + samples whole sweeps under white noise, and takes no {' or '.join(fixed)}"
-            )
+        refuse_conflicts({"NBSR", *options})
         super().__init__(scale, kernel, prior=prior, iterations=burn_in + samples, tile=0, cg_steps=cg_steps, **options)
         if not isinstance(self.prior, MixturePrior):
             raise ValueError(
@@ -66,11 +67,13 @@ class NBSRSolver(EBSRSolver):
         chain = {name: getattr(self, name, 1) for name in ("samples", "burn_in", "seed")}
         return {name: value for name, value in super()._arguments().items() if name not in FIXED} | chain
 
-    def _method(self, problem: Problem, kernel: KernelLike | None) -> Method:
+    def _plan(self, found: Degradation, like: Tensor, progress: Progress) -> Plan:
+        sample_noise = all(noise.estimated for noise in found.noises())
+
         def sweeps(observation: Observation, prior: Prior, stopping: Stopping, _: int) -> Iterator[Iterate]:
             assert isinstance(prior, MixturePrior)
             data = (observation.values, observation.noise_std, observation.backend)
             chain: dict[str, Any] = {"samples": self.samples, "burn_in": self.burn_in, "seed": self.seed}
-            return gibbs_mean(*data, prior, stopping, sample_noise=not problem.noise_is_given, **chain)
+            return gibbs_mean(*data, prior, stopping, sample_noise=sample_noise, **chain)
 
-        return super()._method(problem, kernel)._replace(infer=sweeps)
+        return super()._plan(found, like, progress)._replace(infer=sweeps)

@@ -9,33 +9,31 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..degradation.sources.frame import Pixels, Source
 from ..inference.sampling import Gaussian
 from ..inference.spread import spread_factor, spread_features
 from ..inference.tiling import Piece
-from .method import Method
-from .path import SolvedPiece, solve_pieces
-from .problem import Problem
+from .pieces import Plan, SolvedPiece, solved_pieces
 
 # White noise is made in blocks of this many input pixels a side, each seeded by its place in the image.
 # Tiles therefore see the same noise where they overlap, and their draws join without a seam.
 BLOCK = 48
 # Values that are drawn in one solve, where one draw of the batch has fewer.
 SAMPLED_AT_ONCE = 2**19
-# The same for `std`, whose draws are seeded one by one, so that this does not change its result.
+# The same for `drawn_std`, whose draws are seeded one by one, so that this does not change its result.
 STD_AT_ONCE = 2**20
 
-Noise = tuple[Tensor, Tensor]
+Fields = tuple[Tensor, Tensor]
 
 
-def _white_noise(piece: Piece, key: Sequence[int], shape: Sequence[int]) -> NDArray[np.float32]:
-    """``(*shape, h, w)`` for the pixels that ``piece`` reads."""
-    spans = (piece.rows, piece.columns)
-    sides = [min(BLOCK, span.size) for span in spans]
+def _white_noise(piece: Piece, pixels: Pixels, key: Sequence[int], shape: Sequence[int]) -> NDArray[np.float32]:
+    """``(*shape, h, w)`` for some rows and columns of the input."""
+    sides = [min(BLOCK, span.size) for span in (piece.rows, piece.columns)]
     blocks, places = [], []
-    for span, side in zip(spans, sides, strict=True):
-        used, rank = np.unique(span.pixels() // BLOCK, return_inverse=True)
+    for along, side in zip(pixels, sides, strict=True):
+        used, rank = np.unique(along // BLOCK, return_inverse=True)
         blocks.append(used.tolist())
-        places.append(rank * side + span.pixels() % BLOCK)
+        places.append(rank * side + along % BLOCK)
     field = np.empty((*shape, len(blocks[0]), sides[0], len(blocks[1]), sides[1]), np.float32)
     for (i, row), (j, column) in product(*map(enumerate, blocks)):
         field[..., i, :, j, :] = np.random.default_rng([*key, row, column]).standard_normal(
@@ -44,28 +42,30 @@ def _white_noise(piece: Piece, key: Sequence[int], shape: Sequence[int]) -> NDAr
     return field.reshape(*shape, len(blocks[0]) * sides[0], -1).take(places[0], -2).take(places[1], -1)
 
 
-def _fields(piece: Piece, keys: Sequence[Sequence[int]], part: int, shape: Sequence[int], filters: int) -> Noise:
+def _fields(
+    piece: Piece, keys: Sequence[Sequence[int]], part: int, shape: Sequence[int], filters: int, frames: Sequence[Pixels]
+) -> Fields:
     """The noise of the data, ``(keys, *shape, h, w)``, and of the filters, ``(keys, *shape, L, H, W)``.
 
     NumPy lets go of the interpreter, so torch's number of threads share the work.
     """
-    scale, size = piece.scale, [len(span.pixels()) for span in (piece.rows, piece.columns)]
-    data = np.empty((len(keys), *shape, *size), np.float32)
-    responses = np.empty((len(keys), *shape, filters, scale * size[0], scale * size[1]), np.float32)
+    scale, own = piece.scale, (piece.rows.pixels(), piece.columns.pixels())
+    responses = np.empty((len(keys), *shape, filters, scale * len(own[0]), scale * len(own[1])), np.float32)
 
-    def fill(index: int) -> None:
-        white = _white_noise(piece, (*keys[index], part), (*shape, 1 + filters * scale**2))
-        data[index] = white[..., 0, :, :]
+    def fill(index: int) -> NDArray[np.float32]:
+        white = _white_noise(piece, own, (*keys[index], part), (*shape, 1 + filters * scale**2))
         for phase, (row, column) in enumerate(np.ndindex(scale, scale)):
             responses[index, ..., row::scale, column::scale] = white[..., 1 + phase :: scale**2, :, :]
+        each = [_white_noise(piece, pixels, (*keys[index], part, n + 1), shape) for n, pixels in enumerate(frames)]
+        return np.concatenate(each or [white[..., 0, :, :]], -2)
 
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        list(pool.map(fill, range(len(keys))))
+        data = np.stack(list(pool.map(fill, range(len(keys)))))
     return torch.from_numpy(data), torch.from_numpy(responses)
 
 
 def _draw(
-    posteriors: Sequence[Gaussian], images: int, noise: Callable[[int, int], Noise], quick: bool = False
+    posteriors: Sequence[Gaussian], images: int, noise: Callable[[int, int], Fields], quick: bool = False
 ) -> Tensor:
     """``noise(part, planes)`` gives each posterior's, with the leading axes ``(images, planes, draws)``."""
     parts = []
@@ -76,59 +76,68 @@ def _draw(
     return torch.cat(parts, 1).transpose(1, 2)
 
 
-def deviations(piece: Piece, posteriors: Sequence[Gaussian], keys: Sequence[Sequence[int]], draws: int) -> Tensor:
+def deviations(
+    piece: Piece,
+    posteriors: Sequence[Gaussian],
+    keys: Sequence[Sequence[int]],
+    draws: int,
+    frames: Sequence[Pixels] = (),
+) -> Tensor:
     """Zero-mean draws ``(images, draws, planes, H, W)``. ``keys`` seeds each image's noise."""
     filters = len(posteriors[0].filters)
-    return _draw(posteriors, len(keys), lambda part, planes: _fields(piece, keys, part, (planes, draws), filters))
+    return _draw(
+        posteriors, len(keys), lambda part, planes: _fields(piece, keys, part, (planes, draws), filters, frames)
+    )
 
 
 def _shared_deviations(
-    piece: Piece, posteriors: Sequence[Gaussian], keys: Sequence[Sequence[int]], images: int
+    piece: Piece, posteriors: Sequence[Gaussian], keys: Sequence[Sequence[int]], images: int, frames: Sequence[Pixels]
 ) -> Tensor:
     """As `deviations`, but quick. ``keys`` seeds each draw, and the images share their noise."""
 
-    def noise(part: int, planes: int) -> Noise:
-        fields = _fields(piece, keys, part, (planes,), len(posteriors[0].filters))
+    def noise(part: int, planes: int) -> Fields:
+        fields = _fields(piece, keys, part, (planes,), len(posteriors[0].filters), frames)
         data, responses = (field.transpose(0, 1).expand(images, *[-1] * field.ndim) for field in fields)
         return data, responses
 
     return _draw(posteriors, images, noise, quick=True)
 
 
-def _calibration(problem: Problem, method: Method, solved: SolvedPiece) -> Tensor:
+def _calibration(source: Source, plan: Plan, solved: SolvedPiece) -> Tensor:
     """The factor on the deviations of a piece's leading planes. Chroma shares luma's."""
-    state, prior = solved.states[0], method.prior
+    state, prior = solved.states[0], plan.prior
     taps = state.observation.backend.taps
-    features = spread_features(taps, method.boundary, state.noise_std, prior.filters, state.variances, state.image)
-    return spread_factor(features, prior.calibration).view(solved.planes[:, : problem.leading].shape)
+    features = spread_features(taps, source.boundary, state.noise_std, prior.filters, state.variances, state.image)
+    return spread_factor(features, prior.calibration).view(solved.planes[:, : source.planes.leading].shape)
 
 
-def samples(
-    problem: Problem, method: Method, dtype: torch.dtype, keys: Sequence[Sequence[int]], count: int, calibrated: bool
+def drawn(
+    source: Source, plan: Plan, dtype: torch.dtype, keys: Sequence[Sequence[int]], count: int, calibrated: bool
 ) -> Tensor:
     """``(N, count, C, H, W)`` draws in the input's units. ``keys`` seeds each image's."""
-    result = problem.canvas(dtype, count)
+    result = source.planes.canvas(source.taps.scale, dtype, count)
     at_once = max(1, SAMPLED_AT_ONCE * count // max(result.numel(), 1))
-    for solved in solve_pieces(problem, method, chroma_posterior=True):
-        piece, posteriors = solved.piece, solved.posteriors(method.prior.filters)
-        factor = _calibration(problem, method, solved) if calibrated else 1
+    for solved in solved_pieces(source, plan, chroma_posterior=True):
+        piece, posteriors = solved.piece, solved.posteriors(plan.prior.filters)
+        factor, frames = _calibration(source, plan, solved) if calibrated else 1, source.frame_pixels(piece)
         for first in range(0, count, at_once):
             seeds = [(*key, first) for key in keys[piece.images]]
-            spread = deviations(piece, posteriors, seeds, min(at_once, count - first)).transpose(0, 1)
-            draws = problem.restore(solved.planes + factor * spread, piece.images, dtype)
+            spread = deviations(piece, posteriors, seeds, min(at_once, count - first), frames).transpose(0, 1)
+            draws = source.planes.restore(solved.planes + factor * spread, piece.images, dtype)
             piece.write(result[:, first : first + at_once], draws.transpose(0, 1))
     return result
 
 
-def std(problem: Problem, method: Method, dtype: torch.dtype, count: int, calibrated: bool) -> Tensor:
+def drawn_std(source: Source, plan: Plan, dtype: torch.dtype, count: int, calibrated: bool) -> Tensor:
     """``(N, C, H, W)``: the standard deviation of ``count`` draws with a fixed seed, in the input's units."""
-    result = problem.canvas(dtype)
-    for solved in solve_pieces(problem, method, chroma_posterior=True):
-        piece, posteriors = solved.piece, solved.posteriors(method.prior.filters)
-        total = torch.zeros_like(solved.planes)
+    result = source.planes.canvas(source.taps.scale, dtype)
+    for solved in solved_pieces(source, plan, chroma_posterior=True):
+        piece, posteriors = solved.piece, solved.posteriors(plan.prior.filters)
+        total, frames = torch.zeros_like(solved.planes), source.frame_pixels(piece)
         at_once = max(1, STD_AT_ONCE // total.numel())
         for first in range(0, count, at_once):
             seeds = [(draw,) for draw in range(first, min(first + at_once, count))]
-            total += problem.channels(_shared_deviations(piece, posteriors, seeds, len(total))).square().sum(1)
-        piece.write(result, (total / count).sqrt() * (_calibration(problem, method, solved) if calibrated else 1))
+            spread = _shared_deviations(piece, posteriors, seeds, len(total), frames)
+            total += source.planes.channels(spread).square().sum(1)
+        piece.write(result, (total / count).sqrt() * (_calibration(source, plan, solved) if calibrated else 1))
     return result

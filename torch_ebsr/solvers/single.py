@@ -1,28 +1,14 @@
 """`EBSRSolver`: the method as a module."""
 
-import os
-from collections import defaultdict
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from ..degradation.jpeg import JpegLike
 from ..operators.kernels import KernelLike
-from ..operators.sizes import ScaleLike, SizeLike
-from ..priors import Prior
-from ..utils import checks
-from ..utils.checks import DataRange
+from ..operators.sizes import SizeLike
 from .base import NoiseLike, Solver
-from .blind import noise_under_shake
-from .compressions import JpegLike, JpegSetting, compressions, describe, jpeg_settings, written_out
-from .jpeg_problem import JpegProblem
-from .posterior import SAMPLED_AT_ONCE
-from .problem import Problem
-from .task import Degradation, Iteration, Solution, Task
-
-__all__ = ["SAMPLED_AT_ONCE", "EBSRSolver", "Iteration", "NoiseLike", "Solution"]
+from .solve import Solution
 
 
 class EBSRSolver(Solver):
@@ -48,10 +34,13 @@ class EBSRSolver(Solver):
         align: Input pixel ``i`` lies at ``s·i + (s−1)/2`` (``"center"``) or at ``s·i`` (``"corner"``).
         boundary: How the image continues past its edge: ``"symmetric"``, ``"replicate"``, ``"circular"``, or
             ``"open"``, which assumes nothing and suits real photographs with a wide blur.
+        noise_std: The level of white noise in each channel, in the input's units. None estimates it for each image.
+        noise_model: The kind of noise to estimate, which by default is ``"white"``, or a `Noise` that states it.
+        degradation: A `Degradation`, or the path of a saved one. It takes the place of the kernel, the compression,
+            the alignment, the boundary and the noise, and gives the scale if that is left out.
         prior: ``"foe"`` (the paper's), ``"adaptive"`` (EBSR+), ``"adaptive2"`` (EBSR++, the best), ``"dct"``, the
             path of a prior file, or a `Prior`.
         iterations: The paper's ``T``. The default is the prior's own.
-        noise_std: The noise in each channel, in the input's units. None estimates it for each image.
         color: For RGB, ``"luma"`` solves luma and interpolates chroma, and ``"all"`` solves both.
         data_range: The value of white in float images, or (black, white).
         backend: ``"torch"``, ``"fused"`` (CPU, needs Numba), ``"accelerator"`` (for GPUs) or ``"auto"``.
@@ -63,51 +52,6 @@ class EBSRSolver(Solver):
         differentiable: Record gradients for the input and the prior's parameters.
     """
 
-    _jpeg: tuple[JpegSetting, ...] = (None,)
-
-    def __init__(
-        self,
-        scale: ScaleLike | None = None,
-        kernel: KernelLike = "bicubic",
-        *,
-        size: SizeLike | None = None,
-        jpeg: JpegLike = None,
-        align: str = "center",
-        boundary: str = "symmetric",
-        prior: str | os.PathLike[str] | Prior = "foe",
-        iterations: int | None = None,
-        noise_std: NoiseLike | None = None,
-        color: str = "luma",
-        data_range: DataRange = 1.0,
-        backend: str = "auto",
-        tile: int | None = None,
-        cg_steps: int | None = None,
-        cg_tolerance: float = 1e-4,
-        ensemble: bool = False,
-        fixed_steps: bool = False,
-        differentiable: bool = False,
-    ) -> None:
-        super().__init__(
-            scale,
-            kernel,
-            size=size,
-            align=align,
-            boundary=boundary,
-            prior=prior,
-            iterations=iterations,
-            noise_std=noise_std,
-            color=color,
-            data_range=data_range,
-            backend=backend,
-            tile=tile,
-            cg_steps=cg_steps,
-            cg_tolerance=cg_tolerance,
-            ensemble=ensemble,
-            fixed_steps=fixed_steps,
-            differentiable=differentiable,
-        )
-        self._jpeg = tuple(jpeg_settings(jpeg))
-
     def forward(
         self,
         lr: Tensor,
@@ -117,108 +61,18 @@ class EBSRSolver(Solver):
         size: SizeLike | None = None,
         jpeg: JpegLike = None,
         mask: Tensor | None = None,
+        **given: Any,
     ) -> Tensor:
-        """Super-resolve ``lr``. ``kernel``, ``noise_std``, ``size`` and ``jpeg`` replace the module's own.
+        """Super-resolve ``lr``. A ``degradation`` replaces the module's own, and the other arguments replace its parts.
 
-        ``mask`` broadcasts to ``lr``, and is true where a pixel is valid. The others are ignored, and come back filled.
+        ``mask`` broadcasts to ``lr``, and is true where a value is valid. The others are ignored, and come back filled.
+        A call also takes ``noise_model``, and ``progress``, such as ``tqdm``, which wraps the loop over tiles.
         """
-        return self._dispatch(lr, kernel=kernel, noise_std=noise_std, size=size, jpeg=jpeg, mask=mask)
-
-    def _run(self, images: Tensor, **given: Any) -> Tensor:
-        with self._mode(images, self.differentiable, given.get("mask")):
-            return self._task(images, **given).mean()
+        return self._dispatch(lr, kernel=kernel, noise_std=noise_std, size=size, jpeg=jpeg, mask=mask, **given)
 
     def solve(
         self, lr: Tensor, kernel: KernelLike | None = None, noise_std: NoiseLike | None = None, **given: Any
     ) -> Solution:
-        """As `forward`, with the noise level, the kernel, the filter variances and diagnostics."""
-        with self._mode(lr, self.differentiable, given.get("mask")):
-            return self._task(lr, kernel, noise_std, **given).solution()
-
-    def inspect(
-        self, lr: Tensor, kernel: KernelLike | None = None, noise_std: NoiseLike | None = None, **given: Any
-    ) -> Degradation:
-        """The noise level, kernel and JPEG compression that `forward` would use, without solving."""
-        with self._mode(lr, False, given.get("mask")):
-            return self._task(lr, kernel, noise_std, **given).degradation()
-
-    def sample(
-        self,
-        lr: Tensor,
-        n: int = 1,
-        *,
-        generator: torch.Generator | None = None,
-        kernel: KernelLike | None = None,
-        noise_std: NoiseLike | None = None,
-        calibrated: bool = True,
-        **given: Any,
-    ) -> Tensor:
-        """``(n, ..., C, H, W)`` draws from the posterior, given the estimated γ and noise level.
-
-        One seed is taken from ``generator``, or from torch's global one. ``calibrated`` multiplies the deviations
-        from the mean by a factor fitted in training; without it their covariance is ``W⁻¹``. The other arguments are
-        those of `forward`.
-        """
-        n = checks.whole_number("n", n, 1)
-        with self._mode(lr, False, given.get("mask")):
-            return self._task(lr, kernel, noise_std, **given).samples(n, generator, calibrated)
-
-    def posterior_std(
-        self,
-        lr: Tensor,
-        n: int = 24,
-        *,
-        kernel: KernelLike | None = None,
-        noise_std: NoiseLike | None = None,
-        calibrated: bool = True,
-        **given: Any,
-    ) -> Tensor:
-        """The standard deviation of `sample` at each pixel, from ``n`` draws with a fixed seed.
-
-        Its own relative error is ``1 / √(2 n)``. It is in the input's units, and a float even for integer input.
-        """
-        n = checks.whole_number("n", n, 1)
-        with self._mode(lr, False, given.get("mask")):
-            return self._task(lr, kernel, noise_std, **given).std(n, calibrated)
-
-    def settings(self) -> dict[str, Any]:
-        return super().settings() | ({"jpeg": describe(self._jpeg)} if any(self._jpeg) else {})
-
-    def _arguments(self) -> dict[str, Any]:
-        return {**super()._arguments(), "jpeg": [written_out(setting) for setting in self._jpeg]}
-
-    def _task(
-        self,
-        lr: Tensor,
-        kernel: KernelLike | None = None,
-        noise_std: NoiseLike | None = None,
-        size: SizeLike | None = None,
-        jpeg: JpegLike = None,
-        mask: Tensor | None = None,
-    ) -> Task:
-        grid, levels = self._grid(lr, size), self._noise_levels(noise_std)
-        images = lr.reshape(-1, *lr.shape[-3:])
-        valid = None if mask is None else checks.checked_mask(mask, lr).reshape(images.shape)
-        found = compressions(images, self._jpeg if jpeg is None else jpeg_settings(jpeg), self.data_range, valid)
-        known = self._known(kernel, images, grid, valid)
-        taps = self._taps(known, grid)
-        checks.one_or_each("kernels", len(taps), len(images))
-        checks.one_or_each("noise levels", 1 if levels is None else len(levels), len(images))
-
-        alike = defaultdict(list)
-        for place, compression in enumerate(found):
-            alike[compression and (compression.subsampling, compression.offset)].append(place)
-        groups, least = [], self.prior.least_noise_estimate
-        for places in alike.values() or [[]]:
-            part = places if len(alike) > 1 else slice(None)
-            part_levels = levels if levels is None or len(levels) == 1 else levels[part]
-            options: dict[str, Any] = {"mask": None if valid is None else valid[part], "backend": self.backend}
-            stored = [compression for place in places if (compression := found[place])]
-            kind: Callable[..., Problem] = partial(JpegProblem, stored) if stored else Problem
-            pose = partial(kind, images[part], taps.select(part), least_estimate=least, **options)
-            problem = pose(part_levels, self.color, self.data_range)
-            if levels is None and self._is_shaken(kernel):
-                problem = pose(noise_under_shake(problem), self.color, self.data_range)
-            groups.append((places, problem))
-        method = self._method(problem, kernel)
-        return Task(groups, method, grid, lr.shape[:-3], self._kernel(known), found)
+        """As `forward`, with the degradation, the filter variances and diagnostics."""
+        with self._call(lr, self.differentiable, kernel=kernel, noise_std=noise_std, **given) as (_, solve):
+            return solve.solution()[0]

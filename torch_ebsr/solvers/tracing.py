@@ -8,7 +8,8 @@ operator rebuilds the solver and runs it.
 import ast
 import copy
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -17,6 +18,7 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor
 
+from ..degradation.value import as_degradation
 from ..operators import sizes
 from ..priors import Prior
 from ..priors.store import blank_prior, prior_kind
@@ -47,6 +49,33 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
 
 
+def traced(solver: Any, images: Tensor, **given: Any) -> Tensor:
+    """``solver(images, **given)`` inside a trace: the operator, or a call that the compiler steps around."""
+    degradation, tracks = given.get("degradation"), solver.differentiable and torch.is_grad_enabled()
+    # In torch 2.8, is_exporting() is true under torch.compile too. A strict export fails by itself here.
+    if torch.compiler.is_dynamo_compiling() and (tracks or degradation is not None):
+        # The operator has no gradient, and the compiler cannot write a degradation out.
+        return torch.compiler.disable(solver._run)(images, **given)
+    if tracks:
+        raise ValueError(
+            "differentiable=True works with backward() and torch.compile, but not with export, jit.trace or "
+            "torch.func: pass the whole batch to the solver, or call it under torch.no_grad()"
+        )
+    if degradation is not None:
+        with _untraced():
+            given["degradation"] = as_degradation(degradation).to_dict()
+    return call(solver, images, **given)
+
+
+@contextmanager
+def _untraced() -> Iterator[None]:
+    from torch._subclasses.fake_tensor import unset_fake_temporarily
+    from torch.utils._python_dispatch import _disable_current_modes
+
+    with _disable_current_modes(), unset_fake_temporarily(), torch._C._DisableFuncTorch():
+        yield
+
+
 def call(solver: Any, images: Tensor, size: Any = None, **given: Any) -> Tensor:
     """``solver(images, size=size, **given)`` as the operator. The size may be symbolic, and -1 stands for None."""
     sides = [] if size is None else [-1 if side is None else side for side in size]
@@ -68,10 +97,7 @@ def _rebuilt(settings: str) -> Any:
         raise ValueError(f"the trace has format version {version!r}, and this release reads {FORMAT_VERSION}")
     if isinstance(prior, int) and prior not in _OWN_PRIORS:
         raise ValueError("a solver with a prior of your own class runs only in the process that traced it")
-    from torch._subclasses.fake_tensor import unset_fake_temporarily
-    from torch.utils._python_dispatch import _disable_current_modes
-
-    with _disable_current_modes(), unset_fake_temporarily():
+    with _untraced():
         return getattr(sys.modules[module], name)(
             prior=_OWN_PRIORS[prior] if isinstance(prior, int) else blank_prior(*prior), **arguments
         )

@@ -30,8 +30,8 @@ def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator, n
     ratios, features, details = [], [], []
     for _ in range(BATCHES):
         batch = random_batch(images, 4, random, narrow)
-        solver = EBSRSolver(batch.taps.scale, prior=prior, data_range=255, noise_std=batch.noise_std)
-        solver.taps = batch.taps
+        kernels = batch.taps.kernels("center")
+        solver = EBSRSolver(batch.taps.scale, kernels, prior=prior, data_range=255, noise_std=batch.noise_std)
         solution = solver.solve(batch.observed)
         error = (solution.image - batch.sharp).abs()
         ratios.append((error / solver.posterior_std(batch.observed, calibrated=False)).flatten())

@@ -19,7 +19,7 @@ from ..priors import Prior, load_prior
 from ..priors.store import new_prior, read_record, write_record
 from ..utils import checks, distributed
 from ..utils.atomic import PathLike
-from ..utils.devices import full_precision
+from ..utils.devices import exact_on
 from .calibration import fit_calibration
 from .contrastive import contrastive_divergence_loss
 from .data import load_training_images, split_images
@@ -130,7 +130,7 @@ def train(
     steps, loss = settings.steps, shared_loss(prior, training, settings)
     bar = tqdm(range(first + 1, steps + 1), "training", steps, initial=first, unit="step", disable=not progress)
     for step in bar:
-        with torch.enable_grad(), full_precision:
+        with torch.enable_grad(), exact_on(prior.raw_filters.device):
             loss(step).backward()
         optimizer.tie(gradients=True)
         if torch.nn.utils.clip_grad_norm_(prior.parameters(), MAX_GRADIENT_NORM).isfinite():

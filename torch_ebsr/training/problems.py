@@ -1,31 +1,29 @@
 """Random training problems of every kind of observation: single frames, missing pixels, JPEGs and bursts."""
 
-import io
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy.random import Generator
-from PIL import Image
 from torch import Tensor
 
+from ..backends import choose_backend
+from ..degradation.batch import Batch
+from ..degradation.jpeg import through_jpeg
+from ..degradation.value import Degradation
 from ..estimation.registration.warping import gradients
 from ..observations import Observation
 from ..observations.burst import Burst
 from ..observations.compression import Compression
 from ..operators import BlurDecimate, local_mean
 from ..operators.boundary import extend
-from ..operators.cg import Stopping
 from ..operators.interpolation import interpolate
 from ..operators.kernels import ALIGNMENTS, Taps, as_tensor, place_kernel
 from ..operators.sampling import SampledBlur, Sampling
 from ..priors import Prior
-from ..solvers.jpeg_problem import JpegProblem
-from ..solvers.method import Method
-from ..solvers.problem import Problem
 from .degradations import MAX_NOISE_STD, drawn_by_size, random_kernel, random_patches, varied
 from .settings import Settings
 
@@ -54,7 +52,7 @@ class _Draw(NamedTuple):
 
     sharp: Tensor
     scale: int
-    method: Method
+    boundary: str
     settings: Settings
     own: list[Generator]
     common: Generator
@@ -84,36 +82,34 @@ class _Draw(NamedTuple):
         return (values / steps).round() * steps
 
     def blurred(self, taps: Taps) -> Tensor:
-        return BlurDecimate(taps, self.method.boundary)(self.sharp)
+        return BlurDecimate(taps, self.boundary)(self.sharp)
 
-    def example(self, problem: Problem) -> Example:
-        piece = next(problem.pieces(self.method))._replace(images=slice(None))
-        return Example(self.sharp - problem.offset, problem.observe(piece, slice(0, 1), self.method))
+    def example(self, small: Tensor, taps: Taps, levels: Tensor, **parts: Any) -> Example:
+        known = Degradation.of(self.scale, taps.kernels("center"), boundary=self.boundary, noise_std=levels, **parts)
+        source = Batch(small, known, known.decimation.on(small.shape), 255).only_source(known)
+        return Example(self.sharp - source.planes.offset, source.observe_whole())
 
 
 def _reduced(draw: _Draw) -> Example:
     taps = draw.kernels(0)
     small, levels = draw.noisy(draw.blurred(taps), 0)
-    return draw.example(Problem(draw.rounded(small, 1), taps, levels, "luma", 255))
+    return draw.example(draw.rounded(small, 1), taps, levels)
 
 
 def _blurred(draw: _Draw, holes: bool = False) -> Example:
     taps = draw.kernels()
     small, levels = draw.noisy(draw.blurred(taps), 0.45)
     mask = draw.each(lambda random: random.random(small.shape[1:]) > random.uniform(0, 0.4)).bool() if holes else None
-    return draw.example(Problem(draw.rounded(small, 0.5), taps, levels, "luma", 255, mask=mask))
+    return draw.example(draw.rounded(small, 0.5), taps, levels, mask=mask)
 
 
 def _compressed(draw: _Draw) -> Example:
     taps = draw.kernels(0.15)
     small, levels = draw.noisy(draw.blurred(taps), 0.15, 10)
     qualities = draw.log_uniform(8 if draw.scale == 1 else 25, 96).int().tolist()
-    for patch, quality in zip(small, qualities, strict=True):
-        file = io.BytesIO()
-        Image.fromarray(patch[0].round().clamp(0, 255).byte().cpu().numpy()).save(file, "JPEG", quality=quality)
-        patch[0] = as_tensor(np.array(Image.open(file)), patch)
     compressions = [Compression(quality, None, (0, 0)) for quality in qualities]
-    return draw.example(JpegProblem(compressions, small, taps, levels, "luma", 255))
+    small = torch.stack([through_jpeg(*pair, (0, 255)) for pair in zip(small, compressions, strict=True)])
+    return draw.example(small, taps, levels, jpeg=compressions)
 
 
 def _burst(draw: _Draw) -> Example:
@@ -134,13 +130,13 @@ def _burst(draw: _Draw) -> Example:
     errors = moves(draw.log_uniform(0.02, 0.25).where(is_flow, 0.01), int(draw.common.integers(1, 5)))
     known = (true + errors).flatten(2, 3)
     exact, sampling = (Sampling(places[:, 0], places[:, 1], (side, side)) for places in (true.flatten(2, 3), known))
-    values, levels = draw.noisy(SampledBlur(taps, draw.method.boundary, exact)(sharp), 0.7, 10)
+    values, levels = draw.noisy(SampledBlur(taps, draw.boundary, exact)(sharp), 0.7, 10)
     values, noise_std = draw.rounded(values, 1), levels.view(-1, 1, 1, 1)
     limits = ((known > -0.5) & (known < side - 0.5)).all(1, keepdim=True) / noise_std.square()
     reference = values[:, :, :small]
     slopes = local_mean(gradients(reference).square().sum(2), 3, "symmetric").repeat(1, 1, frames, 1)
-    backend = draw.method.make_backend(taps, limits, sampling)
-    start = interpolate(reference, taps, draw.method.boundary)
+    backend = choose_backend("auto", limits)(taps, draw.boundary, limits, sampling)
+    start = interpolate(reference, taps, draw.boundary)
     burst = Burst(values, backend, noise_std, start, is_reference, limits, slopes, noise_std, False)
     return Example(sharp, burst.renewed(sampling(interpolate(reference, place_kernel("none", draw.scale, "corner")))))
 
@@ -189,5 +185,4 @@ def random_example(
     side = (settings.patch_size or (LARGE_SIDE if random.random() < LARGE_SHARE else SIDE)) // scale * scale
     own = random.spawn(settings.batch_size)[part]
     patches = torch.stack([_patch(images, side, settings, each) for each in own])
-    method = Method(prior, prior.iterations, Stopping(prior.cg_steps, 0), boundary, "auto", 0)
-    return chosen.observe(_Draw(patches.to(prior.raw_filters.device), scale, method, settings, own, random))
+    return chosen.observe(_Draw(patches.to(prior.raw_filters.device), scale, boundary, settings, own, random))

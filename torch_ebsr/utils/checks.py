@@ -87,6 +87,14 @@ def checked_mask(mask: Any, images: Tensor) -> Tensor:
         ) from None
 
 
+def broadcast(name: str, tensor: Tensor, shape: Sequence[int]) -> Tensor:
+    """``tensor`` with exactly this shape."""
+    try:
+        return tensor if tensor.shape == tuple(shape) else tensor.expand(tuple(shape))
+    except RuntimeError:
+        raise ValueError(f"{name} must have shape {tuple(shape)}, got {tuple(tensor.shape)}") from None
+
+
 def noise_levels(noise_std: Any) -> Tensor:
     """One noise level or several, as a flat float64 tensor."""
     try:
@@ -106,8 +114,8 @@ def one_or_each(name: str, given: int, images: int) -> None:
         raise ValueError(f"got {given} {name} for {images} images: give one, or one per image")
 
 
-def check_images(images: Any, data_range: DataRange, mask: Tensor | None = None) -> None:
-    """Check type, layout, and the values that ``mask`` does not rule out."""
+def check_layout(images: Any) -> None:
+    """Check that these are images ``(..., C, H, W)`` of a usual type."""
     if not isinstance(images, Tensor):
         raise TypeError(f"expected a torch.Tensor of shape (..., C, H, W), got {type(images).__name__}")
     shape = tuple(images.shape)
@@ -117,10 +125,14 @@ def check_images(images: Any, data_range: DataRange, mask: Tensor | None = None)
         raise ValueError(
             f"expected the layout (..., C, H, W), but shape {shape} looks like channels last: use .movedim(-1, -3)"
         )
-    if not images.is_floating_point():
-        if images.dtype not in INTEGER_DTYPES:
-            raise TypeError(f"images of dtype {images.dtype} have no usual range: convert to uint8 or to a float type")
-    elif images.numel() and may_read(images):
+    if not images.is_floating_point() and images.dtype not in INTEGER_DTYPES:
+        raise TypeError(f"images of dtype {images.dtype} have no usual range: convert to uint8 or to a float type")
+
+
+def check_images(images: Any, data_range: DataRange, mask: Tensor | None = None) -> None:
+    """Check type, layout, and the values that ``mask`` does not rule out."""
+    check_layout(images)
+    if images.is_floating_point() and images.numel() and may_read(images):
         black, white = value_range(images, data_range)
         values = images.detach() if mask is None else images.detach().where(checked_mask(mask, images), black)
         peak = max((float(extreme) for extreme in values.aminmax()), key=lambda value: abs(value - black))

@@ -1,9 +1,10 @@
 """What a call needs of its device: constants on it, and products in full precision."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,12 @@ def sparing_transfers(constants: dict[Any, Tensor], reading: bool) -> Iterator[N
         _reading.reset(tokens[1])
 
 
+def placed_like(values: Tensor, like: Tensor) -> Tensor:
+    """``values`` with the dtype and device of ``like``. From the host they go as a `constant`."""
+    is_upload = values.device.type == "cpu" != like.device.type and has_values(values) and not values.requires_grad
+    return constant(values.numpy(), like.dtype, like.device) if is_upload else values.to(like)
+
+
 def may_read(x: Tensor) -> bool:
     """Whether the host may look at the values of ``x``."""
     return _reading.get() and has_values(x)
@@ -51,13 +58,32 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
-def _switches() -> list[tuple[Any, str, Any]]:
-    """The owner and name of each of torch's settings that lets float32 be rounded, and the value that forbids it."""
+def _forbid_rounding(library: str) -> list[Callable[[], Any]]:
+    """Keep one of torch's libraries from rounding float32, and return the calls that undo this."""
     backends: Any = torch.backends
-    if not hasattr(backends.cudnn, "conv"):  # Before torch 2.9.
-        return [(backends.cuda.matmul, "allow_tf32", False), (backends.cudnn, "allow_tf32", False)]
-    owners = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv)
-    return [(owner, "fp32_precision", "ieee") for owner in owners]
+    undo: list[Callable[[], Any]] = []
+    if not hasattr(backends.cudnn, "conv"):  # Before torch 2.9, one setting serves the products of every device.
+        products = torch.get_float32_matmul_precision()
+        if products == "medium" or (products == "high" and library == "cuda"):
+            undo.append(partial(torch.set_float32_matmul_precision, products))
+            torch.set_float32_matmul_precision("highest")
+        if library == "cuda":
+            undo.append(partial(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32))
+            backends.cudnn.allow_tf32 = False
+        return undo
+    # Reading a setting gives the inherited value, and writing that back would end the inheritance. So the library's
+    # own setting is changed first, and an operation's only if it does not follow.
+    hidden: Any = torch._C
+    read = partial(hidden._get_fp32_precision_getter, library)
+    write = partial(hidden._set_fp32_precision_setter, library)
+    for operation in ("all", "matmul", "conv"):
+        rounding = [name for name in ("matmul", "conv") if read(name) not in ("ieee", "none")]
+        if operation in rounding or (operation == "all" and rounding):
+            value = read(operation)
+            write(operation, "none")
+            undo.append(partial(write, operation, "none" if read(operation) == value else value))
+            write(operation, "ieee")
+    return undo
 
 
 class _FullPrecision:
@@ -66,24 +92,34 @@ class _FullPrecision:
     Torch has these settings only for the whole process, so calls from several threads are counted.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, library: str) -> None:
+        self.library = library
         self.lock = threading.Lock()
         self.inside = 0
-        self.changed: list[tuple[Any, str, Any]] = []
+        self.undo: list[Callable[[], Any]] = []
 
     def __enter__(self) -> None:
         with self.lock:
             self.inside += 1
-            for owner, name, exact in _switches() if self.inside == 1 else ():
-                if (value := getattr(owner, name)) not in (exact, "none"):
-                    self.changed.append((owner, name, value))
-                    setattr(owner, name, exact)
+            if self.inside == 1:
+                self.undo = _forbid_rounding(self.library)
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
             self.inside -= 1
-            while not self.inside and self.changed:
-                setattr(*self.changed.pop())
+            while not self.inside and self.undo:
+                self.undo.pop()()
 
 
-full_precision = _FullPrecision()
+_PRECISIONS = {"cpu": _FullPrecision("mkldnn"), "cuda": _FullPrecision("cuda")}
+
+
+@contextmanager
+def exact_on(device: torch.device) -> Iterator[None]:
+    """Inside, ``device`` computes float32 in full, without TF32 or autocast. No other device is affected."""
+    with ExitStack() as stack:
+        if device.type in _PRECISIONS:
+            stack.enter_context(_PRECISIONS[device.type])
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        yield

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from ...operators.cg import Stopping
 from ...operators.kernels import Taps
-from ...operators.sampling import Sampling
+from ...operators.sampling import SUPPORT, Sampling
+from ...utils import checks
 from ..base import Backend, Solved
 from ..flops import counted, counts_flops
 from . import energy, team
 from .arrays import aligned, array
 from .blocks import BlockRunner, can_compile
-from .network_runner import NetworkRunner, is_compiled
+from .network_runner import NetworkRunner, is_compiled, is_regular
 from .plan import STRIP_PADDING, make_layout, make_plan, stencil_table
 from .samples import Samples
 from .simd import LANES, SHORT
@@ -39,12 +40,17 @@ class FusedBackend(Backend):
 
     def __init__(self, taps: Taps, boundary: str, noise_precision: Tensor, sampling: Sampling | None = None) -> None:
         super().__init__(taps, boundary, noise_precision, sampling)
-        count = len(noise_precision)
+        count, self.dtype = len(noise_precision), noise_precision.dtype
         self.layout = make_layout(self.blur_taps, boundary, *self.blur_size)
         self.plan = make_plan(self.blur_taps, boundary, self.layout, array(noise_precision).dtype)
         self.positions = (np.zeros((count, 0, 2), np.int64), self._zeros(count, 0, 2, 4))
         if sampling:
-            self.positions = (array(sampling.corners), array(sampling.weights))
+            if (len(sampling.corners), 1, *sampling.shape) != noise_precision.shape or min(sampling.size) < SUPPORT:
+                raise ValueError(
+                    f"a sampling needs a position for each of the {tuple(noise_precision.shape)} precisions, and a "
+                    f"grid of {SUPPORT}×{SUPPORT}, got {(len(sampling.corners), *sampling.shape)} on {sampling.size}"
+                )
+            self.positions = (array(sampling.corners), array(sampling.weights.to(noise_precision)))
         pixels = self.layout.height * self.layout.width
         self.threads = max(1, min(torch.get_num_threads(), count * pixels // MIN_PIXELS_PER_THREAD))
         self.network_threads = self.threads
@@ -78,6 +84,15 @@ class FusedBackend(Backend):
             )
         return self.scratches[filters]
 
+    def _fitted(self, name: str, tensor: Tensor, *shape: int) -> Tensor:
+        """The kernels trust every shape and type, so all that they are given passes through here."""
+        if tensor.shape[-2:] != shape[-2:] and name != "variances":
+            raise ValueError(
+                f"{name} must have shape {shape}, got {tuple(tensor.shape)}: the backend takes its size from "
+                f"noise_precision, which is {tuple(self.noise_precision.shape)}"
+            )
+        return checks.broadcast(name, tensor, shape).to(self.dtype)
+
     @counted
     def solve(
         self,
@@ -91,6 +106,17 @@ class FusedBackend(Backend):
     ) -> Solved:
         at = self.layout
         sides = max(tensor.shape[1] for tensor in (observed, source, start) if tensor is not None)
+        count, _, *small = self.noise_precision.shape
+        filters = self._fitted("filters", filters, len(filters), 3, 3)
+        variances = self._fitted("variances", variances, count, len(filters), at.height, at.width)
+        observed, source, start = (
+            None if tensor is None else self._fitted(name, tensor, count, sides, *size)
+            for name, tensor, size in (
+                ("observed", observed, small),
+                ("source", source, at[:2]),
+                ("start", start, at[:2]),
+            )
+        )
         solved = Solved(
             self._empty(len(variances), sides, at.height, at.width),
             variances.new_empty(len(variances), 1, at.height, at.width),
@@ -100,7 +126,16 @@ class FusedBackend(Backend):
         is_asked = sides == 1 and start is not None and not self.sampling
         predicted = torch.empty_like(self.noise_precision, memory_format=torch.contiguous_format) if is_asked else None
         self.last[:] = solved.image, predicted
-        tensors = (variances, self.noise_precision, self.data_diagonal, observed, source, start, *solved, predicted)
+        tensors = (
+            variances,
+            self.noise_precision.to(self.dtype),
+            self.data_diagonal.to(self.dtype),
+            observed,
+            source,
+            start,
+            *solved,
+            predicted,
+        )
         absent = np.empty((0, 0, 0, 0), self.work.dtype)
         data = Arrays._make(absent if tensor is None else array(tensor) for tensor in tensors)
         samples = Samples(*self.positions, data.precision.ravel(), data.observed.ravel())
@@ -116,7 +151,15 @@ class FusedBackend(Backend):
 
     def response_energy(self, filters: Tensor, image: Tensor, pixel_variances: Tensor, weights: Tensor) -> Tensor:
         # A prior may have turned the image, and the layout is for one shape.
-        fits = image.shape[2:] == self.layout[:2] and image.shape[3] >= SHORT
+        fits = image.shape[1:] == (1, *self.layout[:2]) and image.shape[3] >= SHORT
+        fits &= pixel_variances.shape == image.shape and (*filters.shape, *weights.shape) == (
+            len(filters),
+            3,
+            3,
+            3,
+            len(filters),
+        )
+        fits &= all(tensor.dtype == self.dtype for tensor in (filters, image, pixel_variances, weights))
         if not fits or _is_watched(filters, image, pixel_variances, weights):
             return super().response_energy(filters, image, pixel_variances, weights)
         kernels, (a, b, c) = array(filters).reshape(-1, 9), array(weights)[..., None]
@@ -131,16 +174,18 @@ class FusedBackend(Backend):
 
     def run_network(self, network: "VarianceNetwork", padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         inputs = [padded, *network.layers, *(part for part in (*network, memory) if isinstance(part, Tensor))]
-        if _is_watched(*inputs) or not is_compiled(network):
+        if _is_watched(*inputs) or not is_compiled(network) or not is_regular(network, padded, memory):
             return super().run_network(network, padded, memory)
-        if self.runner is None:
-            self.runner = NetworkRunner(
-                len(padded), padded.shape[2] // 2 - 1, padded.shape[3] // 2 - 1, self.network_threads
-            )
+        count, rows, columns = len(padded), padded.shape[2] // 2 - 1, padded.shape[3] // 2 - 1
+        if self.runner is None or self.runner.memory.shape != (count, len(network.carry), rows, columns):
+            self.runner = NetworkRunner(count, rows, columns, self.network_threads)
         return self.runner(network, padded, memory)
 
     def run_blocks(self, features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> Tensor:
-        if counts_flops() or not can_compile(features):
+        count, depth = len(features), features.shape[-1]
+        shapes = [(part.shape, part.dtype) for part in (biases, *weights)]
+        wanted = [(count, len(weights), depth), *[(depth, depth, 3, 3)] * (len(weights) + len(weights) % 2)]
+        if counts_flops() or not can_compile(features) or shapes != [(shape, torch.float32) for shape in wanted]:
             return super().run_blocks(features, weights, biases)
         if not self.block_runners:
             self.block_runners.append(BlockRunner(self.network_threads))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import team
 from .arrays import aligned, array
-from .network import CHANNELS, RESPONSES, Maps, Weights, variance_network
+from .network import CHANNELS, READ, RESPONSES, Maps, Weights, variance_network
 from .products import FILTER_TRANSFORM, TILE, WORK_SIZE
 
 if TYPE_CHECKING:
@@ -19,6 +19,27 @@ if TYPE_CHECKING:
 def is_compiled(network: "VarianceNetwork") -> bool:
     """Whether the kernel was written for a network of this shape and type."""
     return network.decode.shape == (RESPONSES, CHANNELS) and network.decode.dtype == torch.float32
+
+
+def is_regular(network: "VarianceNetwork", padded: Tensor, memory: Tensor | None) -> bool:
+    """Whether every tensor has the shape that the kernel reads. It checks none itself."""
+    count, _, height, width = padded.shape
+    filters = RESPONSES // 4
+    wanted = [
+        (network.filters, (RESPONSES, 16)),
+        (network.pooling, (filters, RESPONSES)),
+        (network.floor, (filters,)),
+        (network.encode, (CHANNELS, READ + filters)),
+        (network.carry, (CHANNELS,)),
+        (network.biases, (count, 5, CHANNELS)),
+        (network.decode_bias, (RESPONSES,)),
+        (padded, (count, 1, max(height // 2, 2) * 2, max(width // 2, 2) * 2)),
+        *((layer, (CHANNELS, CHANNELS, 3, 3)) for layer in network.layers),
+        *([] if memory is None else [(memory, (count, CHANNELS, height // 2 - 1, width // 2 - 1))]),
+    ]
+    return len(network.layers) == 4 and all(
+        (part.shape, part.dtype) == (shape, torch.float32) for part, shape in wanted
+    )
 
 
 def _flat(tensor: Tensor, count: int = 1) -> NDArray[Any]:

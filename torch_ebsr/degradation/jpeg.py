@@ -1,18 +1,23 @@
-"""The argument ``jpeg``: what it may be, and what it says of each image."""
+"""The compression in a degradation: what ``jpeg`` may be, finding what it leaves open, and applying it."""
 
+import io
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
+from PIL import Image
 from torch import Tensor
 
 from ..estimation.compression.detection import find_coarsest, find_compression
-from ..observations.compression import Compression
+from ..observations.compression import SUBSAMPLING_NAMES, Compression
+from ..operators.blocks import BLOCK
+from ..operators.boundary import extend
 from ..operators.color import YCBCR
 from ..operators.filling import fill
 from ..utils import checks
 from ..utils.devices import may_read
-from ..utils.tensors import has_values, working_dtype
+from ..utils.tensors import to_dtype, working_dtype
 
 JpegLike = int | str | Compression | Tensor | Sequence[Any] | dict[int, Any] | np.ndarray | None
 #: For one image: its compression as far as it is known, "auto", or None for none.
@@ -79,8 +84,6 @@ def _complete(
     if setting is None or (given and given.offset and (given.subsampling or len(image) != 3)):
         return given
     if not may_read(image):
-        if given is None and has_values(image):
-            raise ValueError("fixed_steps never reads the image on the host, so jpeg cannot be 'auto': give a quality")
         return given and Compression(given.tables, given.subsampling or (2, 2), given.offset or (0, 0))
     evidence = _evidence(image, data_range, valid)
     found = find_compression(*evidence, given)
@@ -112,3 +115,28 @@ def compressions(
         _complete(image, settings[index % len(settings)], data_range, None if valid is None else valid[index])
         for index, image in enumerate(images)
     ]
+
+
+def _saved_and_read(pixels: Tensor, compression: Compression) -> Tensor:
+    """``(1 or 3, h, w)`` uint8 through libjpeg."""
+    factors = (compression.subsampling or (2, 2)) if len(pixels) == 3 else (1, 1)
+    offset = compression.offset or (0, 0)
+    if factors == (2, 1):  # Pillow writes only the transpose of this layout.
+        return _saved_and_read(pixels.mT, Compression(compression.tables.swapaxes(1, 2), (1, 2), offset[::-1])).mT
+    if factors not in ((1, 1), (1, 2), (2, 2)):
+        raise ValueError(f"a JPEG whose chroma is subsampled by {factors} cannot be written, only restored")
+    top, left = (start % (BLOCK * factor) for start, factor in zip(offset, factors, strict=True))
+    image = Image.fromarray(extend(pixels, (top, 0), (left, 0), "symmetric").movedim(0, -1).squeeze(-1).numpy())
+    tables = compression.tables.round().clip(1, 255).astype(int).reshape(3, -1)[: len(pixels)].tolist()
+    image.save(file := io.BytesIO(), "JPEG", qtables=tables, subsampling=SUBSAMPLING_NAMES[factors])
+    return torch.tensor(np.atleast_3d(np.asarray(Image.open(file)))).movedim(-1, 0)[:, top:, left:]
+
+
+def through_jpeg(images: Tensor, compression: Compression, value_range: Sequence[float] = (0, 1)) -> Tensor:
+    """Floats ``(..., C, h, w)``, saved by Pillow and read back. Unless it says otherwise, chroma is 4:2:0."""
+    if images.shape[-3] not in (1, 3):
+        raise ValueError(f"JPEG needs 1 or 3 channels, got {images.shape[-3]}")
+    black, white = value_range
+    levels = to_dtype((images.detach().cpu().double() - black) * (255 / (white - black)), torch.uint8)
+    decoded = [_saved_and_read(pixels, compression) for pixels in levels.reshape(-1, *images.shape[-3:])]
+    return torch.stack(decoded).view(images.shape).to(images) / (255 / (white - black)) + black

@@ -7,17 +7,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..estimation.kernel import shake, smooth_kernel
-from ..estimation.kernel.evidence import lack_of_evidence, overshoot_share, richest_region, sharpest_tiles
-from ..estimation.kernel.smooth_family import REACH, enlarged
-from ..operators import sizes
-from ..operators.color import COLOR_SPACES
-from ..operators.kernels import ALIGNMENTS, as_tensor
-from ..operators.sizes import ScaleLike
-from ..utils import checks
-from ..utils.checks import DataRange
-from ..utils.tensors import has_values, working_dtype
-from .problem import Problem
+from ...operators import sizes
+from ...operators.color import COLOR_SPACES
+from ...operators.kernels import ALIGNMENTS, Array, Taps
+from ...operators.sizes import ScaleLike
+from ...utils import checks
+from ...utils.checks import DataRange
+from ...utils.tensors import has_values, working_dtype
+from . import shake, smooth_kernel
+from .evidence import lack_of_evidence, overshoot_share, richest_region, sharpest_tiles
+from .smooth_family import REACH, enlarged
 
 FAMILIES = ("smooth", "motion")
 # An image is sharp if the network finds blur less likely than the first share. Below the second, a shake's kernel is
@@ -128,11 +127,9 @@ def estimate_kernel(
     return kernels.to(lr.device, working_dtype(lr.dtype)).reshape(*lr.shape[:-3], *kernels.shape[1:])
 
 
-def noise_under_shake(problem: Problem) -> Tensor:
-    """Each image's estimated noise in the input's units, raised to cover the error of its estimated kernel.
+def shake_doubts(taps: Taps) -> Array:
+    """The noise that the error of each estimated shake acts like, on the 0–255 scale.
 
-    The floor goes with the share of light that the kernel spreads, so that a sharp image is not smoothed.
+    It goes with the share of light that the kernel spreads, so that a sharp image is not smoothed.
     """
-    spread = (1 - problem.taps.scale**2 * problem.taps.weights.max((1, 2))).clip(min=0)
-    floor = SHAKE_NOISE_STD * problem.unit * as_tensor(spread, problem.planes) / problem.noise_gains[0]
-    return problem.noise_std(problem.plane_noise[:, : problem.leading]).maximum(floor)
+    return SHAKE_NOISE_STD * (1 - taps.scale**2 * taps.weights.max((1, 2))).clip(min=0)

@@ -1,0 +1,145 @@
+"""The input of one call, sorted into sources: groups of images that were degraded alike."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from torch import Tensor
+
+from ..estimation.registration.register import Registration
+from ..observations.compression import Compression
+from ..operators.color import COLOR_SPACES, YCBCR, Colors
+from ..operators.grid import Grid
+from ..operators.sampling import SUPPORT
+from ..utils import checks
+from ..utils.checks import DataRange
+from ..utils.devices import may_read, placed_like
+from ..utils.tensors import working_dtype
+from .conflicts import refuse_conflicts
+from .planes import Planes
+from .sources.burst import BurstSource
+from .sources.frame import Source
+from .sources.jpeg import JpegSource
+
+if TYPE_CHECKING:
+    from .value import Degradation
+
+T = TypeVar("T")
+#: A source, with its images' places in the batch.
+Group = tuple[list[int], Source]
+
+
+def each(name: str, values: Sequence[T], count: int) -> list[T]:
+    """One value for each of ``count`` images, from one for all or one for each."""
+    checks.one_or_each(name, len(values), count)
+    return list(values) * count if len(values) == 1 else list(values)
+
+
+def _differs_by_channel(valid: Tensor | None, count: int) -> list[bool]:
+    """For each image, whether its channels have holes of their own. Where the host may not look, they may have."""
+    if valid is None or valid.shape[-3] != 3 or valid.stride(-3) == 0:
+        return [False] * count
+    differs: Tensor = valid != valid[..., :1, :, :]
+    return differs.flatten(1).any(1).tolist() if may_read(valid) else [True] * count
+
+
+class Batch:
+    """Images ``(..., C, h, w)``, or bursts ``(..., F, C, h, w)`` if what is ``known`` of them has motion.
+
+    Finding the degradation and solving with it read the same planes, which are made once.
+    """
+
+    def __init__(
+        self,
+        given: Tensor,
+        known: "Degradation",
+        grid: Grid,
+        data_range: DataRange,
+        color: str = "luma",
+        backend: str = "auto",
+    ) -> None:
+        self.given, self.grid, self.data_range, self.color, self.backend = given, grid, data_range, color, backend
+        self.value_range = checks.value_range(given, data_range)
+        axes = 4 if known.motion else 3
+        self.shape = given.shape[:-axes]
+        #: ``(N, F, C, h, w)``, in which a single image is a burst of one frame.
+        self.frames = given.reshape(-1, given.shape[-4] if known.motion else 1, *given.shape[-3:])
+        self.reference = known.motion.reference_among(given.shape[-4]) if known.motion else 0
+        self.frames_valid = None
+        if known.mask is not None:
+            self.frames_valid = checks.checked_mask(known.mask, given).reshape(self.frames.shape)
+        #: ``(N, C, h, w)``: the reference frames, and where they are valid.
+        self.images = self.frames[:, self.reference]
+        self.valid = None if self.frames_valid is None else self.frames_valid[:, self.reference]
+        #: It has the dtype and the device of the computation.
+        self.like = given.new_empty(0, dtype=working_dtype(given.dtype))
+        self._own_holes = _differs_by_channel(self.frames_valid, len(self))
+        self._planes: dict[Any, Planes] = {}
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def _color_space(self, places: Sequence[int], is_jpeg: bool) -> Colors | None:
+        """Luma is unknown where one colour is missing, so colours with holes of their own are solved one by one."""
+        if self.images.shape[1] != 3:
+            return None
+        if is_jpeg:
+            return YCBCR
+        return None if places and self._own_holes[places[0]] else COLOR_SPACES[self.color]
+
+    def _planes_of(self, places: list[int], is_jpeg: bool, is_burst: bool) -> Planes:
+        if (key := (*places, is_jpeg)) not in self._planes:
+            part = slice(None) if len(places) == len(self) else places
+            valid = None if self.valid is None or (is_burst and self.valid[part].all()) else self.valid[part]
+            space = self._color_space(places, is_jpeg)
+            if space and valid is not None and is_jpeg and _is_mosaic(valid):
+                refuse_conflicts({"jpeg", "a mosaic"})
+            arguments = (self.data_range, space, self.color == "all", valid, self.backend)
+            self._planes[key] = Planes(self.images[part], *arguments)
+        return self._planes[key]
+
+    def groups(self, found: "Degradation") -> list[Group]:
+        """The sources under a degradation in which at most the noise is still open."""
+        count, taps = len(self), found.blur.taps(self.grid)
+        checks.one_or_each("kernels", len(taps), count)
+        settings = each("jpeg settings", found.compressions, count)
+        noises = [] if isinstance(found.noise, str) else each("noise levels", found.noises(self.value_range), count)
+        registrations = each("registrations", found.motion.registrations, count) if found.motion else []
+        alike = defaultdict(list)
+        for place, setting in enumerate(settings):
+            layout = isinstance(setting, Compression) and (setting.subsampling, setting.offset)
+            kind = noises and (type(noises[place]), noises[place].estimated)
+            alike[layout, kind or None, self._own_holes[place], bool(registrations) and place + 1].append(place)
+        groups: list[Group] = []
+        for places in alike.values() or [[]]:
+            stored = [setting for place in places if isinstance(setting := settings[place], Compression)]
+            planes = self._planes_of(places, bool(stored), bool(registrations))
+            own_taps = taps if len(places) == count else taps.select(places)
+            arguments = (planes, own_taps, found.boundary, [noises[place] for place in places if noises])
+            source = JpegSource(stored, *arguments) if stored else Source(*arguments)
+            if registrations and noises:
+                source = self._with_other_frames(source, places[0], registrations[places[0]])
+            groups.append((places, source))
+        return groups
+
+    def _with_other_frames(self, alone: Source, place: int, registration: Registration) -> Source:
+        if registration.belongs.sum() < 2 or min(self.grid.solved_size) < SUPPORT:
+            return alone
+        *numbers, belongs = registration
+        placed = [placed_like(part, self.like) for part in numbers]
+        registration = Registration._make([*placed, belongs.to(self.frames.device)])
+        valid = None if self.frames_valid is None else self.frames_valid[place]
+        return BurstSource(alone, self.frames[place], valid, self.reference, registration)
+
+    def only_source(self, found: "Degradation") -> Source:
+        """The source of a batch whose images were all degraded alike."""
+        found.noises()
+        (_, source), *others = self.groups(found)
+        if others:
+            raise ValueError("one observation holds one burst, or images with one kind of noise and of compression")
+        return source
+
+
+def _is_mosaic(valid: Tensor) -> bool:
+    """Whether an image of ``(N, 3, h, w)`` has valid values, but no pixel with all three colours."""
+    return may_read(valid) and bool((valid.flatten(1).any(1) & ~valid.all(1).flatten(1).any(1)).any())

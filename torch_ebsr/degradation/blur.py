@@ -1,0 +1,119 @@
+"""The linear part of a degradation: its blur, and the grid on which the result is sampled."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..estimation.kernel.shake import MAX_SIZE
+from ..operators import BlurDecimate, sizes
+from ..operators.boundary import BOUNDARIES
+from ..operators.grid import Grid
+from ..operators.interpolation import interpolate
+from ..operators.kernels import ALIGNMENTS, Taps, split_kernels
+from ..operators.resize import resize
+from ..utils import checks
+
+# A side that every usual scale divides. It stands in where no input's size is known.
+NOMINAL_SIDE = 840
+# Rounding a small picture's size changes its scale by up to this share.
+SCALE_SLACK = 0.05
+
+
+def blind_search(kernel: Any) -> tuple[str, int | None] | None:
+    """The family and size that a kernel such as ``"auto:motion:51"`` asks `estimate_kernel` for, or None."""
+    if not isinstance(kernel, str) or kernel.split(":")[0] != "auto":
+        return None
+    if not (parts := re.fullmatch(r"auto(:smooth|(:motion)(?::(\d+))?)?", kernel)):
+        raise ValueError(f"kernel {kernel!r} must be 'auto', 'auto:motion' or 'auto:motion:SIZE'")
+    size = parts[3] and checks.whole_number("the size of a motion kernel", int(parts[3]), 3, MAX_SIZE)
+    return "motion" if parts[2] else "smooth", size or None
+
+
+@dataclass(frozen=True, eq=False)
+class Decimation:
+    """The ratio of the sharp image's size to the input's, and where in its block an input pixel lies."""
+
+    scale: sizes.Scale
+    align: str = "center"
+    #: The (height, width) of the input on which it was found, which settles how a fractional scale was rounded.
+    input_size: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(scale=sizes.checked_scale(self.scale))
+        checks.one_of("align", self.align, ALIGNMENTS)
+        if self.input_size is not None:
+            sides = checks.pair("input_size", self.input_size)
+            vars(self).update(input_size=tuple(checks.whole_number("input_size", side, 1) for side in sides))
+
+    def on(self, shape: Sequence[int]) -> Grid:
+        """The grid for an input whose last two axes have these lengths."""
+        return Grid((shape[-2], shape[-1]), sizes.enlarged(shape[-2:], self.scale, None), self.align)
+
+    @property
+    def grid(self) -> Grid:
+        return self.on(self.input_size or (NOMINAL_SIDE, NOMINAL_SIDE))
+
+    def check_fits(self, scale: sizes.Scale) -> None:
+        """Refuse another scale, because a kernel lies on the output grid."""
+        pairs = zip(sizes.factors(self.scale), sizes.factors(scale), strict=True)
+        if any(abs(own / wanted - 1) > SCALE_SLACK for own, wanted in pairs):
+            own, wanted = (
+                "×".join(f"{factor:.3g}" for factor in dict.fromkeys(sizes.factors(each)))
+                for each in (self.scale, scale)
+            )
+            raise ValueError(f"the degradation is for scale {own}, but this is scale {wanted}: find it again there")
+
+
+@dataclass(frozen=True, eq=False)
+class Blur:
+    """Kernels on the output grid, and how the image continues past its edge."""
+
+    #: A tuple of names or arrays, one for all images or one for each. ``"auto"`` is still to be estimated.
+    kernels: Any = ("bicubic",)
+    boundary: str = "symmetric"
+    #: For each kernel, the noise on the 0–255 scale that its own error acts like. No estimate of the noise is lower.
+    doubts: tuple[float, ...] = (0.0,)
+
+    def __post_init__(self) -> None:
+        kernels = tuple(split_kernels(self.kernels))
+        for kernel in kernels:
+            if not isinstance(kernel, str):
+                kernel.flags.writeable = False
+        blind_search(kernels[0])
+        vars(self).update(kernels=kernels, doubts=tuple(map(float, self.doubts)))
+        checks.one_of("boundary", self.boundary, BOUNDARIES)
+        checks.one_or_each("doubts", len(self.doubts), len(kernels))
+
+    @property
+    def search(self) -> tuple[str, int | None] | None:
+        """`blind_search`, if the kernel is still to be estimated."""
+        return blind_search(self.kernels[0]) if len(self.kernels) == 1 else None
+
+    def taps(self, grid: Grid) -> Taps:
+        """The kernels on the grid that is solved."""
+        if self.search:
+            raise ValueError(f"this needs a known kernel, not {self.kernels[0]!r}: pass one as an argument")
+        # One call asks several times, so the last answer is kept.
+        last, taps = vars(self).get("_placed", (None, None))
+        if last != grid:
+            vars(self)["_placed"] = grid, (taps := grid.place(self.kernels))
+        return taps
+
+    def interpolate(self, images: Tensor, grid: Grid) -> Tensor:
+        """Enlarge floats ``(N, C, h, w)`` onto the grid that the kernels' centroids define, without deblurring."""
+        taps = (Blur() if self.search else self).taps(grid)
+        checks.one_or_each("kernels", len(taps), len(images))
+        return grid.reduce(interpolate(images, taps, self.boundary), self.boundary)
+
+    def reduce(self, images: Tensor, grid: Grid) -> Tensor:
+        """Blur and decimate floats ``(N, C, H, W)``."""
+        taps = self.taps(grid)
+        checks.one_or_each("kernels", len(taps), len(images))
+        if not images.numel():
+            return images.new_empty(*images.shape[:2], *grid.input_size)
+        if not grid.is_whole and all(isinstance(kernel, str) and kernel == "bicubic" for kernel in self.kernels):
+            return resize(images, grid.input_size, grid.align, self.boundary)
+        return BlurDecimate(taps, self.boundary)(resize(images, grid.solved_size, grid.align, self.boundary))

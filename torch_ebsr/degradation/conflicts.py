@@ -1,0 +1,41 @@
+"""What cannot be combined, and why. Every other combination of features works."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from .value import Degradation
+
+_HOST = "fixed_steps never reads the image on the host, so"
+_NBSR = "NBSR runs burn_in + samples whole sweeps under white noise, and takes no"
+
+#: Two features, and the reason why a call cannot have both.
+CONFLICTS = {
+    ("a burst", "fixed_steps"): "fixed_steps is for single frames: the host must read the motion to lay out a burst",
+    ("a burst", "circular"): "the boundary 'circular' is for single frames: a moving scene does not wrap around",
+    ("fixed_steps", "an unknown kernel"): f"{_HOST} it cannot estimate a kernel: give one",
+    ("fixed_steps", "an unknown jpeg"): f"{_HOST} jpeg cannot be 'auto': give a quality",
+    ("fixed_steps", "a kernel on a device"): f"{_HOST} the kernel cannot be on the device: keep it on the CPU",
+    ("jpeg", "a mosaic"): "a JPEG mixes the three colours of a pixel, and the mask leaves no pixel with all three",
+    **{("NBSR", name): f"{_NBSR} {name}" for name in ("iterations", "tile", "jpeg", "ensemble", "differentiable")},
+}
+
+
+def features_of(known: "Degradation", fixed_steps: bool, kernel: Any) -> set[str]:
+    """The features of a call that is told this degradation, and was given this ``kernel``."""
+    has = {
+        "a burst": known.motion,
+        "fixed_steps": fixed_steps,
+        "an unknown kernel": known.blur.search,
+        "an unknown jpeg": "auto" in known.compressions,
+        "a kernel on a device": isinstance(kernel, Tensor) and kernel.device.type != "cpu",
+    }
+    return {known.boundary, *(name for name, value in has.items() if value)}
+
+
+def refuse_conflicts(features: Collection[str]) -> None:
+    """Raise with the reasons, if some of these features cannot be combined."""
+    if reasons := [reason for pair, reason in CONFLICTS.items() if all(name in features for name in pair)]:
+        raise ValueError("; ".join(reasons))

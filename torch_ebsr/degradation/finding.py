@@ -1,0 +1,61 @@
+"""From the input and what is known of it to its `Degradation`. Every estimate is made here, once."""
+
+from dataclasses import replace
+
+from ..estimation.kernel.search import estimate_kernel, shake_doubts
+from ..operators.filling import fill
+from ..utils.progress import Progress, unwatched
+from ..utils.tensors import has_values, working_dtype
+from .batch import Batch, each
+from .blur import Blur
+from .jpeg import compressions
+from .noise import NOISE_MODELS, Noise
+from .value import Degradation
+
+
+def _blur(batch: Batch, known: Blur) -> Blur:
+    if not known.search:
+        return known
+    (family, size), images, grid = known.search, batch.images, batch.grid
+    # Shake brings light in from outside the frame, so a mirror there would ring.
+    boundary = "open" if family == "motion" and known.boundary == "symmetric" else known.boundary
+    if not len(images) or not has_values(images):
+        return Blur(boundary=boundary)
+    if batch.valid is not None:
+        images = fill(images.to(working_dtype(images.dtype)), batch.valid).clamp_min(batch.value_range[0])
+    kernels = estimate_kernel(images, grid.factors, family, size=size, align=grid.align, data_range=batch.value_range)
+    blur = Blur(tuple(kernels), boundary)
+    return replace(blur, doubts=tuple(shake_doubts(blur.taps(grid)))) if family == "motion" else blur
+
+
+def _noises(batch: Batch, known: Degradation, least: float) -> tuple[Noise, ...]:
+    if not isinstance(known.noise, str):
+        return tuple(noise.placed(batch.like) for noise in known.noises(batch.value_range))
+    doubts, found = each("kernels", known.blur.doubts, len(batch)), {}
+    for places, source in batch.groups(known) if len(batch) else []:
+        planes = source.planes
+        unit = planes.unit / (planes.color_space.noise_gains[0] if planes.color_space else 1)
+        for place, noise in zip(places, NOISE_MODELS[known.noise].estimate(source, least), strict=True):
+            found[place] = noise.at_least(doubts[place] * unit) if doubts[place] else noise
+    return tuple(found[place] for place in range(len(batch)))
+
+
+def find_degradation(
+    batch: Batch, known: Degradation, least_noise: float = 0.0, progress: Progress = unwatched
+) -> Degradation:
+    """``known``, with all that it leaves open estimated from the images, or from a burst's reference frame.
+
+    An estimate of a plane's noise is at least ``least_noise``, on the 0–255 scale.
+    """
+    black, white = batch.value_range
+    unit = (white - black) / 255
+    found = replace(
+        known,
+        decimation=replace(known.decimation, input_size=batch.grid.input_size),
+        compressions=tuple(compressions(batch.images, known.compressions, batch.data_range, batch.valid)),
+        blur=_blur(batch, known.blur),
+        motion=known.motion and known.motion.found(batch.given, batch.frames_valid, unit, batch.backend, progress),
+        data_range=batch.data_range,
+        batch_shape=batch.shape,
+    )
+    return replace(found, noise=_noises(batch, found, least_noise), noise_range=batch.value_range)

@@ -1,0 +1,8 @@
+"""The kinds of noise. Each is a subclass of `Noise` in a file of its own, and a row of `NOISE_MODELS`."""
+
+from .white import Noise, Part
+
+__all__ = ["NOISE_MODELS", "Noise", "Part"]
+
+#: The names that ``noise_model=`` takes, and under which a kind is saved.
+NOISE_MODELS: dict[str, type[Noise]] = {"white": Noise}

@@ -1,0 +1,115 @@
+"""White noise, which every other kind extends."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...inference.tiling import Piece
+from ...observations import Observation
+from ...operators.color import COLOR_SPACES
+from ...utils import checks
+from ...utils.devices import placed_like
+from ..planes import Planes
+
+if TYPE_CHECKING:
+    from ..sources.frame import Source
+
+
+def _levels(given: Any) -> Tensor:
+    """Floats keep their dtype. Those on a device go unchecked, because a look would make the host wait."""
+    is_float = isinstance(given, Tensor) and given.is_floating_point()
+    checked = given if is_float and given.device.type != "cpu" else checks.noise_levels(given)
+    return (given if is_float else checked).flatten()
+
+
+class Part(NamedTuple):
+    """What an observation is of: some of the planes of one piece, and the noise of each of the piece's images."""
+
+    planes: Planes
+    piece: Piece
+    chosen: slice
+    noises: Sequence["Noise"]
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The noise of one image, in the image's own units."""
+
+    #: The standard deviation in each channel. An image that is not RGB may have one for each of its channels.
+    std: Any = 0.0
+    #: For RGB, the deviations that the two chroma planes show, where they differ from that which luma shows.
+    chroma: Any = field(default=None, kw_only=True)
+    #: Whether it was read from an image. A burst's other frames may raise such a level, and NBSR samples it.
+    estimated: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        vars(self).update(std=_levels(self.std), estimated=checks.flag("estimated", self.estimated))
+        if self.chroma is not None:
+            vars(self).update(chroma=_levels(self.chroma))
+            checks.one_or_each("chroma levels", len(self.chroma), 2)
+        if not len(self.std):
+            raise ValueError("std must hold at least one level")
+
+    @classmethod
+    def estimate(cls, source: "Source", least: float) -> list["Noise"]:
+        """The noise of each of the source's images. No plane's estimate is below ``least``, on the 0–255 scale."""
+        planes = source.planes
+        levels = source.white_levels(least) * planes.unit
+        has_chroma = levels.shape[1] > planes.leading
+        return [cls(row[: planes.leading], chroma=row[1:] if has_chroma else None, estimated=True) for row in levels]
+
+    @classmethod
+    def observed(cls, observation: Observation, part: Part) -> Observation:
+        """The observation under this kind of noise, given that under white noise of the `levels`."""
+        return observation
+
+    @property
+    def level(self) -> Tensor:
+        """One number for the image: the root mean square of `std`."""
+        return self.std[0] if len(self.std) == 1 else self.std.square().mean().sqrt()
+
+    def levels(self, planes: Planes) -> Tensor:
+        """The deviation in the channels that each of the planes is to be solved with."""
+        count = planes.values.shape[1]
+        std = self.std if len(self.std) == planes.leading else self.level
+        if planes.color_space and self.chroma is not None:
+            return torch.cat([std.view(1), self.chroma.to(std).expand(2)])
+        return std.expand(count)
+
+    def at_least(self, floor: float) -> "Noise":
+        """This noise with no level below ``floor``. The result is no longer a mere estimate."""
+        chroma = None if self.chroma is None else self.chroma.clamp_min(floor)
+        return replace(self, std=self.std.clamp_min(floor), chroma=chroma, estimated=False)
+
+    def placed(self, like: Tensor) -> "Noise":
+        """This noise with its numbers in the dtype and on the device of ``like``."""
+        placed: dict[str, Any] = {
+            name: placed_like(value, like) for name, value in vars(self).items() if isinstance(value, Tensor)
+        }
+        return replace(self, **placed)
+
+    def converted(self, factor: float, shift: float = 0.0) -> "Noise":
+        """The noise of ``factor · image + shift``."""
+        return replace(self, std=self.std * factor, chroma=None if self.chroma is None else self.chroma * factor)
+
+    def apply(self, clean: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Floats ``(..., C, h, w)`` with this noise added."""
+        std = self.std if len(self.std) == clean.shape[-3] else self.level
+        if self.chroma is None and std.device.type == "cpu" and not std.requires_grad and not std.any():
+            return clean
+        white, std = standard_normal(clean, generator), placed_like(std, clean).view(-1, 1, 1)
+        if self.chroma is None or clean.shape[-3] != 3:
+            return clean + std * white
+        space = COLOR_SPACES["all"]
+        levels = torch.cat([std.flatten()[:1], placed_like(self.chroma, clean).expand(2)]).view(3, 1, 1)
+        return clean + space.merge(levels * space.split(white))
+
+
+def standard_normal(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """White noise of deviation 1, drawn on the generator's device."""
+    if generator is None:
+        return torch.randn_like(like)
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=generator.device).to(like.device)

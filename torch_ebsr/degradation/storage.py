@@ -1,0 +1,109 @@
+"""A `Degradation` as plain values, which is the format of its file."""
+
+import base64
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .blur import Blur, Decimation
+from .motion import Motion
+from .noise import NOISE_MODELS, Noise
+
+FORMAT, FORMAT_VERSION = "torch_ebsr degradation", 1
+# A larger tensor, such as a mask or a flow, is stored as compressed bytes and not as a list.
+MOST_LISTED = 4096
+_DTYPES = {"bool": "?", "float32": "<f4", "float64": "<f8"}
+
+
+def plain(value: Any) -> Any:
+    """A part of a degradation as numbers, text, lists and dictionaries."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu()
+        array = (value if str(value.dtype).removeprefix("torch.") in _DTYPES else value.double()).numpy()
+        if array.size <= MOST_LISTED:
+            return {"dtype": array.dtype.name, "shape": list(array.shape), "values": array.ravel().tolist()}
+        packed = base64.b64encode(zlib.compress(array.astype(_DTYPES[array.dtype.name]).tobytes())).decode()
+        return {"dtype": array.dtype.name, "shape": list(array.shape), "zlib": packed}
+    if is_dataclass(value):
+        record = {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+        return {"model": _model_name(value), **record} if isinstance(value, Noise) else record
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _model_name(noise: Noise) -> str:
+    for name, kind in NOISE_MODELS.items():
+        if type(noise) is kind:
+            return name
+    raise ValueError(f"a {type(noise).__name__} can be saved only once its class is a row of NOISE_MODELS")
+
+
+def _with_tensors(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_tensors(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "dtype" not in value:
+        return {key: _with_tensors(item) for key, item in value.items()}
+    dtype = np.dtype(_DTYPES[value["dtype"]])
+    if "zlib" not in value:
+        return torch.from_numpy(np.array(value["values"], dtype).reshape(value["shape"]))
+    # The limit keeps a damaged file from unpacking to more than its shape holds.
+    most = math.prod(value["shape"]) * dtype.itemsize + 1
+    data = (stream := zlib.decompressobj()).decompress(base64.b64decode(value["zlib"]), most)
+    if not stream.eof:
+        raise ValueError("an array's bytes do not fit its shape")
+    return torch.from_numpy(np.frombuffer(data, dtype).reshape(value["shape"]).astype(value["dtype"]))
+
+
+def noise_from(record: dict[str, Any]) -> Noise:
+    """A `Noise` from its fields, with the name of its ``model`` unless that is white."""
+    parts = _with_tensors(record)
+    if (model := parts.pop("model", "white")) not in NOISE_MODELS:
+        raise ValueError(f"the noise model {model!r} is not among {', '.join(NOISE_MODELS)}")
+    try:
+        return NOISE_MODELS[model](**parts)
+    except TypeError as error:
+        raise ValueError(f"the noise has the wrong fields: {error}") from None
+
+
+def written(degradation: Any) -> dict[str, Any]:
+    """The whole record."""
+    return {"format": FORMAT, "version": FORMAT_VERSION, **plain(degradation)}
+
+
+def _parts(record: dict[str, Any]) -> dict[str, Any]:
+    # A part that is lost must not pass for its default.
+    names = ("decimation", "blur", "noise", "compressions", "mask", "motion")
+    parts = _with_tensors({name: record[name] for name in names} | record)
+    del parts["format"], parts["version"]
+    blur = Blur(parts["blur"].pop("kernels"), parts["blur"].pop("boundary"), **parts["blur"])
+    motion = parts["motion"] and Motion(**parts["motion"])
+    return parts | {"decimation": Decimation(**parts["decimation"]), "blur": blur, "motion": motion}
+
+
+@contextmanager
+def reading(record: Any, name: str) -> Iterator[Callable[[], dict[str, Any]]]:
+    """Check the format, and give the call that makes the fields. Whatever fails inside is reported as damage."""
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise ValueError(f"{name} is not a degradation file: --save-degradation and Degradation.save write those")
+    if record.get("version") != FORMAT_VERSION:
+        raise ValueError(
+            f"{name} has format version {record.get('version')!r}, and this release reads version {FORMAT_VERSION}: "
+            "upgrade torch_ebsr"
+        )
+    try:
+        yield partial(_parts, record)
+    except KeyError as error:
+        raise ValueError(f"{name} is a damaged degradation file: it lacks or misnames {error}") from None
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError, RuntimeError, zlib.error) as error:
+        raise ValueError(f"{name} is a damaged degradation file: {error}") from None
