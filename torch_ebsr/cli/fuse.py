@@ -19,12 +19,14 @@ from tqdm import tqdm
 
 from ..estimation.registration.register import MOTION_MODELS
 from ..files import write_picture
+from ..files.folders.guarding import files_named, guard_inputs
 from ..files.fusing import fuse_pictures
 from ..files.sequences.frames import VIDEO_FRAMES, Frames
 from ..files.writing import check_format
 from ..solvers.multiframe import MultiFrameSolver
 from ..utils import distributed
 from ..utils.atomic import refuse_existing
+from ..utils.process import explained
 from .findings import describe
 from .options import add_shared_options
 from .settings import add_settings, output_size, own_compression, solver_arguments
@@ -61,6 +63,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="what moves between frames; with flow, each pixel may move in its own way (default: affine)",
     )
     add("--fill-missing", action="store_true", help="estimate the reference's NaN and no-data pixels")
+    add("--strip-exif", action="store_true", help="leave out the date, camera, author and place")
     add_settings(parser)
     add_shared_options(parser)
 
@@ -68,9 +71,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     solver = MultiFrameSolver(motion=args.motion, **solver_arguments(args))
     device = distributed.choose_device(args.device)
-    for path in filter(None, (args.output, args.save_degradation)):
+    for path in (outputs := [args.output, *filter(None, [args.save_degradation])]):
         refuse_existing(path, args.overwrite)
     frames = Frames(args.inputs, args.max_pixels, args.output)
+    guard_inputs(outputs, frames.paths + files_named(vars(args), besides=("command", "output", "save_degradation")))
     numbers, reference = frames.choose(args.frames, args.reference)
     progress = partial(tqdm, leave=False, disable=args.quiet)
     pictures = list(progress(frames.read(numbers), "reading", len(numbers), unit="frame"))
@@ -80,9 +84,9 @@ def run(args: argparse.Namespace) -> int:
     options = {"fill_missing": args.fill_missing, "progress": progress, **own_compression(pictures[place], args)}
     try:
         fused = fuse_pictures(solver, pictures, place, device, **options)
-    except RuntimeError as error:  # Torch reports a lack of memory in this way.
-        raise ValueError(f"the {len(numbers)} frames could not be fused: {error}") from error
-    write_picture(fused.picture, args.output, args.overwrite)
+    except (MemoryError, RuntimeError) as error:  # Torch reports a lack of memory as a RuntimeError.
+        raise ValueError(f"the {len(numbers)} frames could not be fused: {explained(error)}") from error
+    write_picture(fused.picture.described(exif=None) if args.strip_exif else fused.picture, args.output, args.overwrite)
     if args.save_degradation:
         fused.found.save(args.save_degradation, overwrite=args.overwrite)
 

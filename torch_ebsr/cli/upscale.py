@@ -6,8 +6,8 @@ examples:
   torch-ebsr upscale shaken.png -o sharp.png --scale 1 --kernel auto:motion --save-kernel shake.png
   torch-ebsr upscale cells.tif -o large.tif --scale 2 --kernel psf.tif --uncertainty
 
-Outputs in a folder are PNG, or TIFF or .npy for such input. Those that exist are skipped, so the same
-command resumes an interrupted run. A file that fails is named, and the others are still done.
+Outputs in a folder are PNG, or TIFF, FITS or .npy for such input. Those that exist are skipped, so
+the same command resumes an interrupted run. A file that fails is named, and the others are still done.
 """
 
 import argparse
@@ -21,14 +21,15 @@ import torch
 from tqdm import tqdm
 
 from ..degradation.value import Degradation
-from ..files import IntensityRange, Picture, Stack, write_stack
-from ..files.folders.jobs import Job, plan_jobs
+from ..files import IntensityRange, Picture, Stack
+from ..files.folders.guarding import files_named
+from ..files.folders.jobs import Job, check_jobs, plan_jobs
 from ..files.kernels.storage import check_kernel_format, write_kernel
 from ..files.upscaling import Call, examined, prepare_call, solved_picture, solved_uncertainty
 from ..files.writing import check_format
 from ..solvers.single import EBSRSolver
 from ..utils import distributed
-from ..utils.atomic import refuse_existing
+from ..utils.process import explained
 from .findings import describe, most_detailed
 from .options import USER_ERRORS, add_shared_options, report
 from .settings import add_settings, output_size, own_compression, solver_arguments
@@ -53,31 +54,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write the kernel used: .png to look at; .npy, .mat, .txt or .tif for --kernel. May be repeated",
     )
+    parser.add_argument("--strip-exif", action="store_true", help="leave out the date, camera, author and place")
     add_settings(parser)
     add_shared_options(parser)
 
 
 def _findings(args: argparse.Namespace) -> list[Path]:
     return [*(args.save_kernel or []), *filter(None, [args.save_degradation])]
-
-
-def _to_write(job: Job, args: argparse.Namespace) -> list[Path]:
-    """Those of the job's files that are still wanted."""
-    paths = [job.output, *[job.uncertainty] * args.uncertainty, *_findings(args)]
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise ValueError(
-            "--save-kernel and --save-degradation must each name a file of its own, and not another output"
-        )
-    if not args.overwrite:
-        if job.replaces_input:
-            raise FileExistsError(f"the output {job.output} is an input: choose another, or use --overwrite")
-        # A finding that exists while the image is still to be made is from another run.
-        kept = [] if job.output.is_file() else _findings(args)
-        missing = [path for path in paths if not path.is_file() or path in kept]
-        paths = missing if missing or job.resumable else paths
-    for path in paths:
-        refuse_existing(path, args.overwrite)
-    return paths
 
 
 def _pages(stack: Stack, task: str, args: argparse.Namespace) -> Iterable[Picture]:
@@ -103,7 +86,7 @@ def _examine(
 
 
 def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Namespace) -> str:
-    paths = _to_write(job, args)
+    paths = job.pending(args.uncertainty, _findings(args), args.overwrite)
     if not paths:
         return "skipped"
     stack = Stack(job.source, args.max_pixels)
@@ -113,11 +96,11 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
         job.output: partial(solved_picture, fill_missing=args.fill_missing),
         job.uncertainty: solved_uncertainty,
     }
-    # The output may replace the input, so it comes after all else that reads the input.
-    for path in sorted(paths, key=lambda path: job.replaces_input and path == job.output):
+    for path in paths:
         if make := makers.get(path):
             pictures = (make(solver, page, prepare(page)) for page in _pages(stack, path.name, args))
-            write_stack(pictures, len(stack), path, args.overwrite)
+            pictures = (picture.described(exif=None) if args.strip_exif else picture for picture in pictures)
+            job.write(pictures, len(stack), path, args.overwrite)
         elif found and path == args.save_degradation:
             found.save(path, overwrite=args.overwrite)
         elif found:
@@ -128,18 +111,20 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
 def run(args: argparse.Namespace) -> int:
     solver = EBSRSolver(**solver_arguments(args))
     device = distributed.choose_device(args.device)
-    jobs = plan_jobs(args.inputs, args.output, args.recursive)
+    jobs = plan_jobs(args.inputs, args.output, args.recursive, args.overwrite)
     for path in args.save_kernel or []:
         check_kernel_format(path)
     if _findings(args) and len(jobs) > 1:
         raise ValueError(f"only the degradation or the kernel of one input can be saved, and there are {len(jobs)}")
+    read = files_named(vars(args), besides=("command", "inputs", "output", "save_kernel", "save_degradation"))
+    check_jobs(jobs, args.uncertainty, _findings(args), args.overwrite, read)
     with distributed.process_group():
         outcomes = []
         for job in tqdm(distributed.my_share(jobs), unit="image", disable=args.quiet or not distributed.is_first()):
             try:
                 outcomes.append(_do(job, solver, device, args))
             except (*USER_ERRORS, RuntimeError) as error:  # Torch reports a lack of memory as a RuntimeError.
-                report(f"error: {error}" if str(job.source) in str(error) else f"error: {job.source}: {error}")
+                report(f"error: {explained(error, job.source)}")
                 outcomes.append("failed")
         counts = Counter(distributed.gather(outcomes))
         if distributed.is_first():

@@ -1,6 +1,6 @@
 """Keeping outputs off the files that a run reads."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +16,12 @@ def identity(path: Path) -> Hashable:
     return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
 
 
-def files_named(options: Mapping[str, Any], outputs: Iterable[str]) -> list[Path]:
-    """The existing files that the values of ``options`` name, apart from those of the options called ``outputs``.
+def files_named(options: Mapping[str, Any], besides: Collection[str]) -> list[Path]:
+    """The existing files that the values of ``options`` name, ``besides`` those of the options with these names.
 
     Every option counts, so that one that is added later is guarded too.
     """
-    left_out = set(outputs)
-    values = (value if isinstance(value, list) else [value] for name, value in options.items() if name not in left_out)
+    values = (value if isinstance(value, list) else [value] for name, value in options.items() if name not in besides)
     paths = (split_choice(item)[0] for items in values for item in items if isinstance(item, str | Path))
     return [path for path in paths if path.is_file()]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ...utils.atomic import PathLike
-from ..folders.guarding import guard_inputs, identity
+from ..folders.guarding import identity
 from ..folders.listing import list_images, other_files
 from ..formats import warn
 from ..picture import Picture
@@ -53,8 +53,7 @@ class Frames:
                 paths.append(path)
         if not paths:
             raise ValueError("there are no frames, apart from the output")
-        guard_inputs([output] if output else [], paths)
-        self.max_pixels = max_pixels
+        self.paths, self.max_pixels = paths, max_pixels
         self._sources = [
             Video(path) if path.suffix.lower() in VIDEO_SUFFIXES else Stack(path, max_pixels) for path in paths
         ]
