@@ -11,7 +11,7 @@ from common import markdown, run_sections
 from skimage import data
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.evaluation.recipes.ingredients import through_jpeg
+from torch_ebsr.degradation.jpeg import Compression, through_jpeg
 from torch_ebsr.evaluation.recipes.protocols import Protocol
 from torch_ebsr.evaluation.reports.panels import side_by_side
 from torch_ebsr.evaluation.running.methods import bicubic
@@ -83,7 +83,7 @@ def pictures(args: argparse.Namespace) -> str:
 
     def photograph(scale: int, kernel: Any) -> torch.Tensor:
         clean = EBSRSolver(scale, kernel).degrade(sharp)
-        return through_jpeg(clean + 1.5 / 255 * torch.randn(clean.shape, generator=generator), 90)
+        return through_jpeg(clean + 1.5 / 255 * torch.randn(clean.shape, generator=generator), Compression(90))
 
     def save(name: str, panels: dict[str, torch.Tensor]) -> None:
         crops = {label: panel[:, 50:290, 110:350] for label, panel in panels.items()}

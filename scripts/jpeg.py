@@ -9,12 +9,10 @@ from common import PRIORS, load_folder, markdown, run_sections
 from torch import Tensor
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.degradation.jpeg import coarsest_compression
+from torch_ebsr.degradation.jpeg import Compression, coarsest_compression, through_jpeg
 from torch_ebsr.evaluation import Protocol, evaluate, psnr
-from torch_ebsr.evaluation.recipes.ingredients import through_jpeg
 from torch_ebsr.evaluation.reports.panels import side_by_side
 from torch_ebsr.files import read_picture
-from torch_ebsr.observations.jpeg import Compression
 from torch_ebsr.operators.color import YCBCR
 
 QUALITIES = (95, 75, 50, 30)
@@ -96,7 +94,8 @@ def resaved(args: Namespace) -> str:
         for top, left in ((0, 0), (3, 5)):
             gains = []
             for original, small in _cases(args, "Set5", protocol) + _cases(args, "Set14", protocol):
-                original, small = original[..., 2 * top :, 2 * left :], through_jpeg(small[0, :, top:, left:], second)
+                original = original[..., 2 * top :, 2 * left :]
+                small = through_jpeg(small[0, :, top:, left:], Compression(second))
                 found = coarsest_compression((255 * small).round().byte(), last)
                 if found is not last:
                     new, old = (protocol.score(solver(small[None], jpeg=jpeg), original)[0] for jpeg in (found, last))

@@ -6,9 +6,9 @@ import torch
 from scipy import signal, stats
 
 from torch_ebsr import EBSRSolver, estimate_kernel
+from torch_ebsr.degradation.jpeg import Compression, through_jpeg
 from torch_ebsr.estimation.kernel.evidence import fine_contrasts, overshoot_share
 from torch_ebsr.estimation.kernel.smooth_kernel import MOST_RESTORED, MOST_STRIPED, shipped_network
-from torch_ebsr.evaluation.recipes.ingredients import through_jpeg
 from torch_ebsr.files import read_picture
 
 FAMILIES = pytest.mark.parametrize("family", ["smooth", "motion"])
@@ -58,7 +58,9 @@ def test_a_slanted_gaussian_is_found(scale, align, slant, astronaut):
     assert blind - best < 0.25 * (default - best)
 
 
-@pytest.mark.parametrize("spoil", [lambda x: x + 5 / 255 * torch.randn_like(x), lambda x: through_jpeg(x, 75)])
+@pytest.mark.parametrize(
+    "spoil", [lambda x: x + 5 / 255 * torch.randn_like(x), lambda x: through_jpeg(x, Compression(75))]
+)
 def test_noise_and_jpeg_do_not_hide_the_blur(spoil, astronaut):
     solver = EBSRSolver(3, "gaussian:2.2", jpeg="auto")
     small = rounded(spoil(solver.degrade(astronaut)))
@@ -214,7 +216,7 @@ def test_bad_arguments_are_named(options, message, photo):
 def test_an_estimated_shake_is_solved_with_a_floor_under_the_noise(jpeg, astronaut):
     sharp = astronaut[1:2, 30:150, 60:180]
     images = torch.stack([rounded(EBSRSolver(1, hook()).degrade(sharp)), sharp])
-    images = through_jpeg(images, jpeg) if jpeg else images
+    images = through_jpeg(images, Compression(jpeg)) if jpeg else images
     solver = EBSRSolver(1, "auto:motion", jpeg=jpeg)
     solution = solver.solve(images)
     assert 2 < 255 * solution.noise_std[0] < 2.4

@@ -246,6 +246,7 @@ def test_a_burst_has_rows_for_one_frame_and_for_all(grey):
     assert scores["ebsr:true-motion"] == float(case.protocol.score(told, case.reference)[0])
     (row,) = evaluate([grey[:, :36, :36]], "ebsr+:all-frames", protocol=Protocol.named("burst", 3, frames=3, jpeg=90))
     assert (row.conditions, row.settings["solver"]["prior"]) == ("burst, 3 frames, noise 2, JPEG 90", "adaptive")
+    assert row.settings["solver"]["jpeg"] == 90
     with pytest.raises(ValueError, match="needs the protocol 'burst'"):
         evaluate([grey], "ebsr:all-frames", scale=3)
 

@@ -7,6 +7,7 @@ import torch
 from PIL import Image
 from test_evaluation import save
 
+from torch_ebsr import EBSRSolver
 from torch_ebsr.cli import main
 from torch_ebsr.evaluation import Outputs, Protocol, Results, cases, evaluate, psnr
 from torch_ebsr.evaluation.running.methods import bicubic
@@ -111,6 +112,12 @@ def test_the_solver_has_no_true_kernel_but_may_be_given_one(photo):
     assert (row.scale, row.settings["solver"]["kernel"]) == (2, "box")
     with pytest.raises(ValueError, match="no true kernel"):
         evaluate(pairs, "ebsr:true-kernel", protocol="real")
+
+
+def test_the_method_photo_is_the_solver_for_photos(photo):
+    solver = EBSRSolver.for_photos(2)
+    named, direct = evaluate([photo[:, :48, :48]], ["photo", solver], scale=2)
+    assert named.psnr == direct.psnr and named.settings["solver"] == solver.settings()
 
 
 def test_bicubic_on_realsr(data):

@@ -1,10 +1,23 @@
 """Small helpers that were released, and that the package no longer uses."""
 
+from typing import Any
+
+from torch import Tensor
+
+from ..degradation.jpeg import Compression, through_jpeg
 from ..utils.devices import _PRECISIONS
 
 
 def is_estimated(kernel: str) -> bool:
     return kernel.split(":")[0] == "auto"
+
+
+def is_blind(kernel: Any) -> bool:
+    return isinstance(kernel, str) and is_estimated(kernel)
+
+
+def saved_at_quality(images: Tensor, quality: int) -> Tensor:
+    return through_jpeg(images, Compression(quality))
 
 
 class _FullPrecisionEverywhere:

@@ -95,6 +95,8 @@ MOVED = {
 LEFT: dict[str, dict[str, str]] = {
     "files.sequences.video": {"files.suffixes": "VIDEO_SUFFIXES"},
     "cli.evaluate": {"evaluation.plan": "GENERIC_NAMES"},
+    "evaluation.recipes.ingredients": {"_compat.helpers": "through_jpeg=saved_at_quality"},
+    "evaluation.recipes.protocols": {"_compat.helpers": "is_blind"},
     "evaluation.reports.tables": {"_compat.tables": "Cells HEADER Line STYLES render"},
     "_compat.problems": {
         "degradation.sources.burst": "SEARCH_STRIDE UNKNOWN_SLOPE FLOW_ERROR",

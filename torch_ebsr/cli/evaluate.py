@@ -5,7 +5,7 @@ examples:
   torch-ebsr evaluate Set5 -s 4 --noise 0 --noise 5 --metric psnr --metric lr-psnr --plot sweep.pdf
   torch-ebsr evaluate Set5 -s 4 -m bicubic --model NET=net_x4.pth --against bicubic
   torch-ebsr evaluate Set5 -s 4 --model MINE=my_network.py:build --weights MINE=mine.pth
-  torch-ebsr evaluate RealSR --protocol real --method bicubic --method ebsr
+  torch-ebsr evaluate RealSR --protocol real --method bicubic --method photo
 
 protocols:
   bicubic      MATLAB's reduction, rounded; luma scores without a border of SCALE

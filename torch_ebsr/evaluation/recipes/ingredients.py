@@ -1,16 +1,11 @@
-"""The ingredients of the protocols: families of kernels, JPEG, and seeded randomness."""
+"""The ingredients of the protocols: families of kernels, and seeded randomness."""
 
-import io
 import zlib
 from collections.abc import Callable
 
 import numpy as np
-import torch
-from PIL import Image
-from torch import Tensor
 
 from ...operators.kernels import Array, cubic
-from ...utils.tensors import to_dtype
 
 # The narrowest and the widest σ of Gaussian8 (Gu et al., 2019) at each scale, and the side of its kernels.
 GAUSSIAN8_RANGES = {2: (0.8, 1.6), 3: (1.35, 2.4), 4: (1.8, 3.2)}
@@ -57,17 +52,3 @@ KERNEL_FAMILIES: dict[str, Callable[[int, np.random.Generator], list[Array]]] = 
     "gaussian8": gaussian8_kernels,
     "anisotropic": anisotropic_kernels,
 }
-
-
-def through_jpeg(images: Tensor, quality: int) -> Tensor:
-    """``(..., C, H, W)`` in 0–1, saved by Pillow and read back. Grey stays grey, and colour has 4:2:0 chroma."""
-    if images.shape[-3] not in (1, 3):
-        raise ValueError(f"JPEG needs 1 or 3 channels, got {images.shape[-3]}")
-    decoded = []
-    for image in to_dtype(255 * images.double(), torch.uint8).reshape(-1, *images.shape[-3:]).cpu():
-        file, chroma = io.BytesIO(), "4:2:0" if len(image) == 3 else "4:4:4"
-        Image.fromarray(image.movedim(0, -1).squeeze(-1).numpy()).save(
-            file, "JPEG", quality=quality, subsampling=chroma
-        )
-        decoded.append(torch.tensor(np.atleast_3d(np.asarray(Image.open(file)))).movedim(-1, 0))
-    return torch.stack(decoded).view(images.shape).to(images) / 255

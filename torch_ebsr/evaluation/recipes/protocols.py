@@ -12,16 +12,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...operators import BlurDecimate
+from ...degradation.blur import blind_search
+from ...degradation.jpeg import Compression, through_jpeg
+from ...degradation.value import Degradation
 from ...operators.kernels import KernelLike, place_kernel
-from ...operators.resize import resize
 from ...solvers.base import Solver as BaseSolver
 from ...solvers.single import EBSRSolver
 from ...utils import checks
 from ..scoring.metrics import SCORED_COLORS, psnr, quantise, ssim
 from ..scoring.shifts import aligned
 from .bursts import photograph, random_motion
-from .ingredients import GAUSSIAN8_RANGES, KERNEL_FAMILIES, seeded, through_jpeg
+from .ingredients import GAUSSIAN8_RANGES, KERNEL_FAMILIES, seeded
 from .ratios import Scale, checked_scale, ratios, reduced, scale_text
 
 Solver = TypeVar("Solver", bound=nn.Module)
@@ -33,11 +34,6 @@ class _Unset(float):
 
 #: The recipe's own noise, which is none except for bursts.
 OWN_NOISE = _Unset()
-
-
-def is_blind(kernel: Any) -> bool:
-    """Whether a kernel's name stands for one that is to be estimated."""
-    return isinstance(kernel, str) and kernel.split(":")[0] == "auto"
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +97,7 @@ class Protocol:
             raise ValueError(f"noise must be finite and not negative, got {noise!r}")
         changes: dict[str, Any] = {} if noise is OWN_NOISE else {"noise": float(noise)}
         if kernel is not None:
-            if is_blind(kernel):
+            if blind_search(kernel):
                 raise ValueError(f"a protocol's kernel makes the input: for {kernel!r}, score the method 'ebsr:blind'")
             if len(place_kernel(kernel, protocol.whole_scale)) != 1:
                 raise ValueError("a protocol has one kernel: evaluate several kernels one at a time")
@@ -135,9 +131,19 @@ class Protocol:
         """Whether the inputs come from a camera, so that the protocol can only read them."""
         return self.name in ("levin", "real")
 
+    @property
+    def blind(self) -> bool:
+        """Whether the kernel is unknown, or differs from case to case."""
+        return blind_search(self.kernel) is not None
+
+    @property
+    def has_no_kernel(self) -> bool:
+        """Whether the inputs have been through more than a blur, so that no solver can be told their kernel."""
+        return self.name == "real"
+
     def variants(self, name: str) -> dict[str, "Protocol"]:
         """The cases that an image gives: their names, and this protocol with the true kernel of each."""
-        if self.name not in KERNEL_FAMILIES or not is_blind(self.kernel):
+        if self.name not in KERNEL_FAMILIES or not self.blind:
             return {name: self}
         kernels = KERNEL_FAMILIES[self.name](self.whole_scale, seeded(self.seed, name, "kernel"))
         names = [f"{name}_kernel{number + 1}" for number in range(len(kernels))] if len(kernels) > 1 else [name]
@@ -156,15 +162,15 @@ class Protocol:
 
     def degrade(self, reference: Tensor, name: str = "", levels: int = 255) -> Tensor:
         """The input that methods get. The noise depends on the seed and on the image's ``name`` alone."""
-        if is_blind(self.kernel):
+        if self.blind:
             raise ValueError(f"each case of {self.name!r} has its own kernel: degrade with one of protocol.variants()")
         if self.frames:
             return self.burst(reference, name, levels)[0][:, self.frames // 2]
-        if isinstance(self.scale, int):
-            small = BlurDecimate(place_kernel(self.kernel, self.scale, self.align), self.boundary)(reference.double())
-        else:
-            small = resize(reference.double(), reduced(reference.shape, self.scale))
-        return self.record(small, name, levels).to(reference.dtype)
+        return self.record(self.reduce(reference), name, levels).to(reference.dtype)
+
+    def reduce(self, image: Tensor) -> Tensor:
+        """The blur and the decimation alone, in double precision."""
+        return Degradation.of(self.scale, self.kernel, align=self.align, boundary=self.boundary).apply(image.double())
 
     def burst(self, reference: Tensor, name: str = "", levels: int = 255) -> tuple[Tensor, Tensor]:
         """Frames ``(N, F, C, h, w)`` and their motion ``(N, F, 3, 3)``, in the form that `MultiFrameSolver` takes."""
@@ -178,7 +184,7 @@ class Protocol:
         """What a camera does to a clean input: add the noise, round, and compress."""
         small = self.add_noise(small, name)
         if self.jpeg:
-            return through_jpeg(small, self.jpeg)
+            return through_jpeg(small, Compression(self.jpeg))
         return quantise(small, levels) if self.round_input else small
 
     def add_noise(self, small: Tensor, name: str) -> Tensor:
@@ -208,11 +214,11 @@ class Protocol:
     def check(self, solver: BaseSolver) -> None:
         """Refuse a solver that inverts another degradation. One that estimates its kernel fits any kernel."""
         kernel = solver.settings()["kernel"]
-        if self.name == "real":
-            # Nobody knows the true kernel, so none is wrong.
+        estimates = blind_search(kernel) is not None
+        if self.has_no_kernel:
             same_kernel = True
-        elif is_blind(kernel) or is_blind(self.kernel) or not isinstance(self.scale, int):
-            same_kernel = solver.align == self.align and (is_blind(kernel) or kernel == self.kernel)
+        elif estimates or self.blind or not isinstance(self.scale, int):
+            same_kernel = solver.align == self.align and (estimates or kernel == self.kernel)
         else:
             ours, theirs = place_kernel(self.kernel, self.scale, self.align), solver.taps
             same_kernel = (ours.scale, ours.margins) == (theirs.scale, theirs.margins)
@@ -220,7 +226,7 @@ class Protocol:
         matches = {
             "scale, kernel or align": same_kernel and ratios(solver.scale) == ratios(self.scale),
             "size": solver.settings().get("size") is None,
-            "boundary": solver.boundary == self.boundary or self.name == "real",
+            "boundary": solver.boundary in (self.boundary, "open" * estimates) or self.has_no_kernel,
             "data_range": solver.data_range == 1,
         }
         if wrong := [name for name, match in matches.items() if not match]:

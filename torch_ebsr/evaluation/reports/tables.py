@@ -172,5 +172,5 @@ def write_tables(style: str, tables: Sequence[Table]) -> str:
     write = WRITERS[checks.one_of("style", style, WRITERS)]
     parts = ["\n".join(write(table)) for table in tables]
     if style == "latex":
-        return "\n\n\\bigskip\n".join(parts) + "\n% Needs \\usepackage{booktabs}."
+        return "\n\n\\bigskip\\noindent\n".join(parts) + "\n% Needs \\usepackage{booktabs}."
     return "\n\n".join(parts)

@@ -13,7 +13,7 @@ from ...solvers.base import Solver
 from ...solvers.multiframe import MultiFrameSolver
 from ...utils import checks
 from ..recipes.ingredients import KERNEL_FAMILIES
-from ..recipes.protocols import Protocol, is_blind
+from ..recipes.protocols import Protocol
 from ..sets.case import Case, Images
 from .methods import EBSR_OPTIONS, METHODS, Method
 
@@ -81,12 +81,12 @@ class Builtin(Contender):
         protocol, options = setting.protocol, {**setting.solver_options, **self.options}
         if self.name not in SOLVERS:
             return {label: fixed(METHODS[self.name](protocol, options))}
-        modes: Sequence[str] = BLIND_MODES if is_blind(protocol.kernel) else self.burst_modes if protocol.frames else []
-        if is_blind(protocol.kernel) and protocol.name == "real":
+        modes: Sequence[str] = BLIND_MODES if protocol.blind else self.burst_modes if protocol.frames else []
+        if protocol.blind and protocol.has_no_kernel:
             if self.mode == "true-kernel":
-                raise ValueError("real photographs have no true kernel: to try a fixed one, give it with --kernel")
+                raise ValueError(f"the inputs of {protocol.name!r} have no true kernel that a solver could be told")
             modes = ["blind"]
-        elif is_blind(protocol.kernel) and protocol.name not in KERNEL_FAMILIES and not setting.images.kernels:
+        elif protocol.blind and protocol.name not in KERNEL_FAMILIES and not setting.images.kernels:
             lack = f"the true kernels of {setting.dataset} were not found: name their folder with --kernels"
             if self.mode not in ("", "blind"):
                 raise ValueError(f"{lack} (ImageFolder's kernels in Python)")
@@ -101,15 +101,13 @@ class Builtin(Contender):
             return METHODS[self.name](recipe, options)
 
         if mode == "blind":
-            return fixed(make(protocol if is_blind(protocol.kernel) else replace(protocol, kernel="auto")))
+            return fixed(make(protocol if protocol.blind else replace(protocol, kernel="auto")))
         if mode in ("all-frames", "true-motion"):
-            # Fusing has no model of JPEG, and takes its errors for noise.
-            shared = {name: value for name, value in (options | EBSR_OPTIONS[self.name]).items() if name != "jpeg"}
-            fuse = replace(protocol, jpeg=None).build(MultiFrameSolver, **shared)
+            fuse = protocol.build(MultiFrameSolver, **(options | EBSR_OPTIONS[self.name]))
             if mode == "all-frames":
                 return fixed(fuse)
             return PerCase(lambda case: partial(fuse, motion=case.motion), burst=True, module=fuse)
-        if is_blind(protocol.kernel):
+        if protocol.blind:
             return PerCase(lambda case: make(case.protocol), module=make(replace(protocol, kernel=[[1.0]])))
         return fixed(make(protocol))
 

@@ -12,7 +12,8 @@ from ...operators.interpolation import interpolate
 from ...operators.kernels import place_kernel
 from ...operators.resize import resize
 from ...solvers.nbsr import NBSRSolver
-from ..recipes.protocols import Protocol, is_blind
+from ...solvers.single import EBSRSolver
+from ..recipes.protocols import Protocol
 from ..recipes.ratios import Scale, enlarged
 from ..scoring.metrics import studio_luma
 
@@ -38,7 +39,7 @@ def bicubic(small: Tensor, scale: Scale) -> Tensor:
 
 
 def _bicubic_aligned(protocol: Protocol, _: dict[str, Any]) -> Method:
-    if is_blind(protocol.kernel) or not isinstance(protocol.scale, int):
+    if protocol.blind or not isinstance(protocol.scale, int):
         return partial(bicubic, scale=protocol.scale)
     taps = place_kernel(protocol.kernel, protocol.scale, protocol.align)
     return partial(interpolate, taps=taps, boundary=protocol.boundary)
@@ -59,6 +60,7 @@ METHODS: dict[str, Callable[[Protocol, dict[str, Any]], Method]] = {
     "bicubic": lambda protocol, _: partial(bicubic, scale=protocol.scale),
     "bicubic-aligned": _bicubic_aligned,
     **{name: partial(_ebsr, own=own) for name, own in EBSR_OPTIONS.items()},
+    "photo": lambda protocol, options: EBSRSolver.for_photos(protocol.scale, **options),
     "nbsr": _nbsr,
 }
 

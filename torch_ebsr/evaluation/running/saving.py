@@ -11,7 +11,7 @@ from torch import Tensor
 from ...files import Picture, write_picture
 from ...utils.atomic import PathLike, atomic_write, refuse_existing
 from ...utils.tensors import to_dtype
-from ..recipes.protocols import Protocol, is_blind
+from ..recipes.protocols import Protocol
 from ..sets.case import Case, case_names, cases, open_images
 
 
@@ -33,7 +33,7 @@ def save_image(image: Tensor, path: Path, levels: int, overwrite: bool = True) -
 
 def _arrays(case: Case, protocol: Protocol) -> dict[str, Any]:
     """What an image file cannot hold, by the subfolder that it goes to."""
-    known = is_blind(protocol.kernel) and not is_blind(case.protocol.kernel)
+    known = protocol.blind and not case.protocol.blind
     return {
         "exact": None if protocol.round_input or protocol.jpeg else case.small[0],
         "kernels": case.protocol.kernel if known else None,

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..recipes.protocols import Protocol, is_blind
+from ..recipes.protocols import Protocol
 from ..sets.case import Case
 from .metrics import psnr, quantise
 from .shifts import aligned
@@ -59,9 +59,8 @@ class Metric:
 
 def lr_psnr(result: Tensor, case: Case) -> Tensor:
     """The PSNR between the input and the result, reduced by the true kernel or, where none is known, by bicubic."""
-    protocol = Protocol.named("bicubic", case.protocol.scale) if is_blind(case.protocol.kernel) else case.protocol
-    clean = replace(protocol, noise=0.0, jpeg=None, frames=0, round_input=False)
-    pair = clean.degrade(result.double()).clamp(0, 1), case.small.double().clamp(0, 1)
+    protocol = Protocol.named("bicubic", case.protocol.scale) if case.protocol.blind else case.protocol
+    pair = protocol.reduce(result).clamp(0, 1), case.small.double().clamp(0, 1)
     color, border = case.protocol.color, math.ceil(case.protocol.border / protocol.whole_scale)
     if case.protocol.shift:
         return psnr(*aligned(*pair, case.protocol.shift, color=color, border=border, levels=None))

@@ -11,7 +11,7 @@ from ...operators.kernels import Array
 from ...operators.sizes import MAX_SCALE
 from ...utils.atomic import PathLike
 from ..recipes.ingredients import KERNEL_FAMILIES
-from ..recipes.protocols import Protocol, is_blind
+from ..recipes.protocols import Protocol
 from ..recipes.ratios import enlarged, reduced, scale_text
 from .datasets import ImageFolder, Sample, TorchDataset
 
@@ -91,7 +91,7 @@ def _turned_to_fit(kernel: Array, case: Case) -> Protocol:
 
 def _ready_made(sample: Sample, small: Tensor, name: str, protocol: Protocol) -> Case:
     original, scale = sample.original, protocol.scale
-    if protocol.frames or (protocol.name in KERNEL_FAMILIES and is_blind(protocol.kernel)):
+    if protocol.frames or (protocol.name in KERNEL_FAMILIES and protocol.blind):
         raise ValueError(f"the protocol {protocol.name!r} makes its own inputs: give it the originals alone")
     height, width = reduced(original.shape, scale)
     same_size = small.shape[2:] == original.shape[2:] and scale != 1
@@ -108,7 +108,7 @@ def _ready_made(sample: Sample, small: Tensor, name: str, protocol: Protocol) ->
         raise ValueError(f"the input has {small.shape[1]} channels, and the original {original.shape[1]}")
     height, width = enlarged(small.shape, scale)
     case = Case(name, protocol, original[..., :height, :width], small, sample.levels)
-    if sample.kernel is not None and is_blind(protocol.kernel) and protocol.name != "real":
+    if sample.kernel is not None and protocol.blind and protocol.name != "real":
         case = replace(case, protocol=_turned_to_fit(sample.kernel, case))
     return replace(case, small=protocol.record(small, name, sample.levels)) if protocol.noise or protocol.jpeg else case
 
@@ -128,7 +128,7 @@ def cases_of(images: Images, index: int, protocol: Protocol) -> Iterator[Case]:
     if protocol.grey_as_rgb and reference.shape[1] == 1:
         reference = reference.repeat(1, 3, 1, 1)
     for case, variant in protocol.variants(name).items():
-        if is_blind(variant.kernel):
+        if variant.blind:
             raise ValueError(f"the protocol {protocol.name!r} needs blurred photographs, as in Levin/blurred")
         if variant.frames:
             frames, motion = variant.burst(reference, case, sample.levels)
