@@ -64,14 +64,18 @@ def test_examples_run(page, photo, tmp_path, monkeypatch):
     for name in ("photo", "photos/a", "photos/b", "Set5/a", "Set5/b", "Set14/a", "Train400/a", "Train400/b"):
         write_picture(Picture((255 * photo).byte()), f"{name}.png")
     shutil.copytree("Train400", "TrainColour")
-    write_picture(Picture((255 * photo[:, ::4, ::4]).byte()), "Set5_LR/ax4.png")
-    shutil.copy("Set5_LR/ax4.png", "Set5_LR/bx4.png")
     (tmp_path / "psf.txt").write_text("1 2 1\n2 4 2\n1 2 1\n")
     if page.name == "benchmarks.md":
         compact = pytest.importorskip("spandrel.architectures.Compact").Compact
-        for scale in (2, 4):
-            torch.save(compact(num_feat=4, num_conv=1, upscale=scale).state_dict(), f"net_x{scale}.pth")
-        for name in ("swinir/ax4_SwinIR", "swinir/bx4_SwinIR"):
+        for name, scale in (("net", 4), ("mine", 2), ("mine", 4)):
+            torch.save(compact(num_feat=4, num_conv=1, upscale=scale).state_dict(), f"{name}_x{scale}.pth")
+        code = "def build(scale):\n    return Compact(num_feat=4, num_conv=1, upscale=scale)"
+        (tmp_path / "my_network.py").write_text(f"from spandrel.architectures.Compact import Compact\n{code}\n")
+        monkeypatch.setattr(sys, "path", list(sys.path))
+        for name, step in (("RealSR/HR/a", 1), ("RealSR/LR/a", 2)):
+            write_picture(Picture((255 * photo[:, ::step, ::step]).byte()), f"{name}.png")
+        shutil.move("Set5/b.png", "Set5/butterfly.png")
+        for name in ("swinir/ax4_SwinIR", "swinir/butterflyx4_SwinIR"):
             write_picture(Picture((255 * photo).byte()), f"{name}.png")
         write_picture(Picture((255 * photo).byte().repeat(1, 2, 3)), "portraits/astronaut.png")
     Picture((255 * photo).byte()).to_pil().save("photo.jpg")
