@@ -66,6 +66,13 @@ def test_a_callable_gets_the_original_if_it_takes_one(images):
     assert [(m.needs_original, m.higher_is_better) for m in row.metrics] == [(True, None), (False, None), (True, True)]
 
 
+def test_a_network_as_a_metric_gets_images_in_its_own_precision(photo):
+    judge = torch.nn.Sequential(torch.nn.Conv2d(3, 1, 3), torch.nn.AdaptiveAvgPool2d(1))
+    single = evaluate([photo], "bicubic", scale=2, metrics={"judge": judge})[0].score("judge")
+    double = evaluate([photo], "bicubic", scale=2, metrics={"judge": judge.double()})[0].score("judge")
+    assert double == pytest.approx(single, abs=1e-5)
+
+
 def test_torchmetrics_objects_state_their_direction(images):
     library = pytest.importorskip("torchmetrics.image")
     metrics = {"tv": library.TotalVariation(), "theirs": library.PeakSignalNoiseRatio(data_range=1.0)}

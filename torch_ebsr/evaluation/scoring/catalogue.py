@@ -41,8 +41,10 @@ class Metric:
     def __call__(self, result: Tensor, case: Case) -> float:
         if self.function is None:
             raise ValueError(f"the metric {self.name!r} has no function")
-        image = quantise(result.double(), case.levels).float()
-        others = [case] if self.takes_case else [case.reference.clone()] * self.needs_original
+        # A network that judges images gets them where its weights are.
+        like = next(self.function.parameters(), result) if isinstance(self.function, nn.Module) else result
+        image = quantise(result.double(), case.levels).to(like)
+        others = [case] if self.takes_case else [case.reference.to(like, copy=True)] * self.needs_original
         try:
             with torch.no_grad():
                 value = torch.as_tensor(self.function(image, *others), dtype=torch.float64)

@@ -73,7 +73,7 @@ def decode_scores(text: bytes) -> tuple[list[Row], Entry]:
     if (version := content["format_version"]) not in range(1, SCORES_VERSION + 1):
         raise ValueError(f"its format version is {version!r}, not 1 to {SCORES_VERSION}")
     for entry in content["results"] + content["published"]:
-        for migrate in _MIGRATIONS[version - 1 :]:
+        for migrate in _MIGRATIONS[int(version) - 1 :]:
             entry = migrate(entry)
         entry = _with_figures(entry, _loaded)
         # The swept values are copies of settings, for programs that read the file as a table.
