@@ -1,5 +1,6 @@
-"""torchvision v2 transforms: `SuperResolve`, and `Degrade`, the forward model that it inverts."""
+"""torchvision v2 transforms: `SuperResolve`, the forward model `Degrade` that it inverts, and `RandomDegrade`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,21 +9,25 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
+from torch.utils.data import get_worker_info
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from .degradation.blur import Blur, Decimation
+from .degradation.history import History, summed_up
 from .degradation.jpeg import JpegLike, describe
 from .degradation.noise import Noise
 from .degradation.value import Degradation, DegradationLike, as_degradation
 from .files import Picture
 from .files.upscaling import fill_hidden, upscale_picture
 from .operators.kernels import KernelLike
-from .operators.sizes import ScaleLike, factors, input_size
+from .operators.sizes import ScaleLike, checked_scale, factors, input_size
+from .simulation.presets import PRESETS
 from .solvers.single import EBSRSolver
 from .utils import checks
 from .utils.checks import DataRange
 
-__all__ = ["Degrade", "SuperResolve"]
+__all__ = ["Degrade", "RandomDegrade", "SuperResolve"]
 
 _Geometry = (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)
 
@@ -126,6 +131,8 @@ class Degrade(_Resample):
     The other arguments are those of `EBSRSolver`. A `Degradation` may stand in place of them all.
     """
 
+    _generator: torch.Generator | None = None
+
     def __init__(
         self,
         scale: ScaleLike | None = None,
@@ -198,7 +205,7 @@ class Degrade(_Resample):
     def _reduce(self, image: Tensor, degradation: Degradation) -> Tensor:
         checks.check_layout(image)
         height, width = self._cropped_size(image.shape)
-        return degradation.apply(image[..., :height, :width])
+        return degradation.apply(image[..., :height, :width], generator=self._generator)
 
     def _image(self, image: Tensor) -> Tensor:
         return self._reduce(image, self.degradation)
@@ -218,3 +225,85 @@ class Degrade(_Resample):
         small = input_size(large, self.degradation.scale, None)
         shapes = v2.functional.crop(self._move(shapes, self._shifts(small, large)), 0, 0, *large)
         return v2.functional.resize(shapes, list(small))
+
+
+class RandomDegrade(_Resample):
+    """`Degrade` under a realistic history that is drawn anew for each call, and for each image of a batch.
+
+    The frames of a video share their history, and so do the images of one sample. The result is in whole 8-bit levels.
+
+    Args:
+        scale: Any number from 1 to 8.
+        preset: ``"camera"``, ``"real-esrgan"``, ``"classical"``, ``"resized"`` or ``"enlarged"``.
+        seed: It gives the transform a random stream of its own. Without one, it uses torch's global generator. In a
+            ``DataLoader``'s worker the stream also depends on that worker's seed, so no two workers or epochs repeat.
+        data_range: The value of white in float images, or (black, white).
+    """
+
+    def __init__(
+        self, scale: float, preset: str = "camera", *, seed: int | None = None, data_range: DataRange = 1.0
+    ) -> None:
+        super().__init__()
+        self.scale, self.preset = checked_scale(scale), checks.one_of("preset", preset, PRESETS)
+        if isinstance(self.scale, tuple):
+            raise ValueError(f"RandomDegrade takes one scale for both axes, got {scale!r}")
+        self.seed = None if seed is None else checks.whole_number("seed", seed, 0)
+        self.data_range = checks.checked_range(data_range)
+        self._streams: dict[int, torch.Generator] = {}
+
+    def __repr__(self) -> str:
+        return f"RandomDegrade(scale={self.scale!r}, preset={self.preset!r}, seed={self.seed!r})"
+
+    def _stream(self) -> torch.Generator | None:
+        if self.seed is None:
+            return None
+        worker = info.seed if (info := get_worker_info()) else 0
+        if worker not in self._streams:
+            start = np.random.SeedSequence([self.seed, worker]).generate_state(1)[0]
+            self._streams[worker] = torch.Generator().manual_seed(int(start))
+        return self._streams[worker]
+
+    def _next_seed(self, generator: torch.Generator | None = None) -> int:
+        generator = generator or self._stream()
+        return int(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
+
+    def _histories(self, like: Any, seed: int) -> list[History]:
+        shape = like.shape[:-3] if isinstance(like, Tensor) else ()
+        frames = like.shape[-4] if isinstance(like, tv_tensors.Video) else 1
+        random = np.random.default_rng(seed)
+        drawn = [PRESETS[self.preset](self.scale, random) for _ in range(max(math.prod(shape) // max(frames, 1), 1))]
+        return [tuple(steps) for steps in drawn for _ in range(frames if len(drawn) > 1 else 1)]
+
+    def draw(self, like: Any = None, *, generator: torch.Generator | None = None) -> Degradation:
+        """One random `Degradation`, or one with a history for each image of the batch ``like``.
+
+        Its ``apply`` makes the input, and its ``histories`` hold every step that was drawn. Its kernel, noise and JPEG
+        come as near to those as a solver can be told. The noise is that of a mid-grey with the channels of ``like``.
+        """
+        if isinstance(like, torch.Generator):
+            like, generator = None, like
+        if not isinstance(like, Tensor | Image.Image | None):
+            raise TypeError(f"draw takes the image or the batch that is to be degraded, got {type(like).__name__}")
+        channels = 3 if like is None else v2.functional.get_dimensions(like)[0]
+        histories = self._histories(like, self._next_seed(generator))
+        kernels, noises, stored = zip(*(summed_up(one, self.scale, channels) for one in histories), strict=True)
+        return Degradation(
+            Decimation(self.scale),
+            Blur(kernels),
+            noises,
+            stored,
+            noise_range=(0.0, 1.0),
+            data_range=self.data_range,
+            histories=tuple(histories),
+        )
+
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        return {"seed": self._next_seed()}
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        is_image = not isinstance(inpt, (*_Geometry, tv_tensors.Mask))
+        histories = tuple(self._histories(inpt, params["seed"])) if is_image else ()
+        drawn = replace(Degradation.of(self.scale), data_range=self.data_range, histories=histories)
+        degrade = Degrade(degradation=drawn)
+        degrade._generator = self._stream()
+        return degrade.transform(inpt, params)

@@ -26,10 +26,11 @@ def test_photo_is_the_preset_and_says_what_it_found(soft, tmp_path, capsys, name
     picture.to_pil().save(tmp_path / "resaved.png")
     result = read_picture(enlarged(tmp_path / name, "--photo", to="b.png")).pixels
     jpeg = picture.compression if name == "a.jpg" else "auto"
-    expected = EBSRSolver(2, "auto", prior="adaptive2", jpeg=jpeg, color="all", boundary="open").solve(picture.pixels)
+    expected = EBSRSolver.for_photos(2, jpeg=jpeg).solve(picture.pixels)
     assert psnr(result, expected.image) > 55
     line, _ = capsys.readouterr().out.splitlines()
-    found = re.fullmatch(rf".*{name}: kernel about (.*)×(.*) pixels wide, JPEG quality 60, 4:2:0, noise (.*)", line)
+    words = r"soft \(kernel about (.*)×(.*) pixels wide\), JPEG quality 60, 4:2:0, \D*([\d.]+).*"
+    found = re.fullmatch(rf".*{name}: {words}", line)
     widths = [1 / float(expected.kernel.sum(axis).max()) for axis in (0, 1)]
     assert list(map(float, found.groups())) == pytest.approx([*widths, float(expected.noise_std)], abs=0.06)
 

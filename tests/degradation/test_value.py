@@ -52,7 +52,7 @@ def test_solving_with_what_was_found_is_exact_and_estimates_nothing(case, lr, ph
     found.save(tmp_path / "found.json")
     loaded = Degradation.load(tmp_path / "found.json")
     assert loaded == found == pickle.loads(pickle.dumps(found)) and hash(loaded) == hash(found)
-    for name in ("finding.estimate_kernel", "jpeg.find_compression", "motion.register", "noise.Noise.estimate"):
+    for name in ("finding.kernels_and_doubts", "jpeg.find_compression", "motion.register", "noise.Noise.estimate"):
         monkeypatch.setattr(f"torch_ebsr.degradation.{name}", None)
     for form in (found, loaded, tmp_path / "found.json"):
         assert solver(y, degradation=form).equal(expected)

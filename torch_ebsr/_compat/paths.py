@@ -105,6 +105,7 @@ LEFT: dict[str, dict[str, str]] = {
         "solvers.solve": "Iteration",
         "utils.tensors": "to_dtype working_dtype",
     },
+    "cli.findings": {"degradation.words": "describe=in_words"},
     "cli.options": {"_compat.helpers": "is_estimated"},
     "estimation.kernel.search": {"_compat.problems": "noise_under_shake"},
     "solvers.posterior": {"_compat.problems": "samples std", "solvers.posterior": "Noise=Fields"},

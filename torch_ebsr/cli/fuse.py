@@ -17,6 +17,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from ..degradation.words import in_words
 from ..estimation.registration.register import MOTION_MODELS
 from ..files import write_picture
 from ..files.folders.guarding import files_named, guard_inputs
@@ -27,7 +28,6 @@ from ..solvers.multiframe import MultiFrameSolver
 from ..utils import distributed
 from ..utils.atomic import refuse_existing
 from ..utils.process import explained
-from .findings import describe
 from .options import add_shared_options
 from .settings import add_settings, output_size, own_compression, solver_arguments
 
@@ -91,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
         fused.found.save(args.save_degradation, overwrite=args.overwrite)
 
     if solver.known_degradation(pictures[place].pixels.shape)[0].blur.search:
-        print(f"{frames.name(reference)}: {describe(fused.found)}")
+        print(f"{frames.name(reference)}: {in_words(fused.found)}")
     if args.frames is None and len(numbers) < len(frames):
         print(f"took frames {numbers[0]} to {numbers[-1]} of {len(frames)}: see --frames and --reference")
     unused = [number for number, weight in zip(numbers, fused.weights, strict=True) if weight < LEAST_WEIGHT]

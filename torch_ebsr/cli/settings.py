@@ -53,12 +53,12 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     )
     size.add_argument("--size", type=size_from, metavar="WxH", help="such as 1920x1080; 1920x keeps the shape")
     model = parser.add_argument_group("how the input was made")
-    preset = " ".join(f"--{name} {value}" for name, value in PHOTO.items())
+    preset = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in PHOTO.items())
     model.add_argument("--photo", action="store_true", help=f"for a picture of unknown origin: defaults to {preset}")
     model.add_argument(
         "--kernel",
         default=_Default("bicubic"),
-        help=f"auto or auto:motion[:SIZE] to estimate it, {KERNEL_HELP} (default: bicubic)",
+        help=f"auto, auto:photo or auto:motion[:SIZE] to estimate it, {KERNEL_HELP} (default: bicubic)",
     )
     model.add_argument(
         "--jpeg",

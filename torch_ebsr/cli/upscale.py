@@ -21,6 +21,7 @@ import torch
 from tqdm import tqdm
 
 from ..degradation.value import Degradation
+from ..degradation.words import in_words
 from ..files import IntensityRange, Picture, Stack
 from ..files.folders.guarding import files_named
 from ..files.folders.jobs import Job, check_jobs, plan_jobs
@@ -30,7 +31,7 @@ from ..files.writing import check_format
 from ..solvers.single import EBSRSolver
 from ..utils import distributed
 from ..utils.process import explained
-from .findings import describe, most_detailed
+from .findings import most_detailed
 from .options import USER_ERRORS, add_shared_options, report
 from .settings import add_settings, output_size, own_compression, solver_arguments
 
@@ -80,7 +81,7 @@ def _examine(
     page = stack.first if len(stack) == 1 else most_detailed(_pages(stack, "kernel", args), intensity)
     call, found = examined(solver, page, prepare(page))
     if known.blur.search or args.photo:
-        tqdm.write(f"{stack.path}: {describe(found)}")
+        tqdm.write(f"{stack.path}: {in_words(found)}")
     options["degradation"] = replace(known, blur=found.blur)
     return (lambda _: call) if len(stack) == 1 else prepare, found
 

@@ -26,10 +26,10 @@ def blind_search(kernel: Any) -> tuple[str, int | None] | None:
     """The family and size that a kernel such as ``"auto:motion:51"`` asks `estimate_kernel` for, or None."""
     if not isinstance(kernel, str) or kernel.split(":")[0] != "auto":
         return None
-    if not (parts := re.fullmatch(r"auto(:smooth|(:motion)(?::(\d+))?)?", kernel)):
-        raise ValueError(f"kernel {kernel!r} must be 'auto', 'auto:motion' or 'auto:motion:SIZE'")
+    if not (parts := re.fullmatch(r"auto(?::(smooth|photo)|:(motion)(?::(\d+))?)?", kernel)):
+        raise ValueError(f"kernel {kernel!r} must be 'auto', 'auto:photo', 'auto:motion' or 'auto:motion:SIZE'")
     size = parts[3] and checks.whole_number("the size of a motion kernel", int(parts[3]), 3, MAX_SIZE)
-    return "motion" if parts[2] else "smooth", size or None
+    return parts[1] or parts[2] or "smooth", size or None
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ CONFLICTS = {
     ("fixed_steps", "an unknown kernel"): f"{_HOST} it cannot estimate a kernel: give one",
     ("fixed_steps", "an unknown jpeg"): f"{_HOST} jpeg cannot be 'auto': give a quality",
     ("fixed_steps", "a kernel on a device"): f"{_HOST} the kernel cannot be on the device: keep it on the CPU",
+    ("fixed_steps", "unknown camera noise"): f"{_HOST} it cannot estimate a camera's noise: give a CameraNoise",
     ("jpeg", "a mosaic"): "a JPEG mixes the three colours of a pixel, and the mask leaves no pixel with all three",
     **{("NBSR", name): f"{_NBSR} {name}" for name in ("iterations", "tile", "jpeg", "ensemble", "differentiable")},
 }
@@ -30,6 +31,7 @@ def features_of(known: "Degradation", fixed_steps: bool, kernel: Any) -> set[str
         "fixed_steps": fixed_steps,
         "an unknown kernel": known.blur.search,
         "an unknown jpeg": "auto" in known.compressions,
+        "unknown camera noise": known.noise == "camera",
         "a kernel on a device": isinstance(kernel, Tensor) and kernel.device.type != "cpu",
     }
     return {known.boundary, *(name for name, value in has.items() if value)}

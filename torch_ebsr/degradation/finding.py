@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ..estimation.kernel.search import estimate_kernel, shake_doubts
+from ..estimation.kernel.search import kernels_and_doubts, shake_doubts
 from ..operators.filling import fill
 from ..utils.progress import Progress, unwatched
 from ..utils.tensors import has_values, working_dtype
@@ -23,8 +23,8 @@ def _blur(batch: Batch, known: Blur) -> Blur:
         return Blur(boundary=boundary)
     if batch.valid is not None:
         images = fill(images.to(working_dtype(images.dtype)), batch.valid).clamp_min(batch.value_range[0])
-    kernels = estimate_kernel(images, grid.factors, family, size=size, align=grid.align, data_range=batch.value_range)
-    blur = Blur(tuple(kernels), boundary)
+    kernels, doubts = kernels_and_doubts(images, grid.factors, family, size, grid.align, batch.value_range)
+    blur = Blur(tuple(kernels), boundary, tuple(doubts))
     return replace(blur, doubts=tuple(shake_doubts(blur.taps(grid)))) if family == "motion" else blur
 
 

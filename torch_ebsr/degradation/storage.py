@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..simulation.step import Step
 from .blur import Blur, Decimation
 from .motion import Motion
 from .noise import NOISE_MODELS, Noise
@@ -32,6 +33,8 @@ def plain(value: Any) -> Any:
             return {"dtype": array.dtype.name, "shape": list(array.shape), "values": array.ravel().tolist()}
         packed = base64.b64encode(zlib.compress(array.astype(_DTYPES[array.dtype.name]).tobytes())).decode()
         return {"dtype": array.dtype.name, "shape": list(array.shape), "zlib": packed}
+    if isinstance(value, Step):
+        return {"step": type(value).__name__.lower(), **{name: plain(part) for name, part in vars(value).items()}}
     if is_dataclass(value):
         record = {field.name: plain(getattr(value, field.name)) for field in fields(value)}
         return {"model": _model_name(value), **record} if isinstance(value, Noise) else record

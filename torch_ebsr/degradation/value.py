@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from ..observations import Observation
 from ..operators import sizes
 from ..operators.grid import Grid
 from ..operators.kernels import KernelLike, as_tensor
+from ..simulation import as_step
 from ..utils import checks
 from ..utils.atomic import PathLike, atomic_write
 from ..utils.checks import DataRange
@@ -22,6 +24,7 @@ from ..utils.tensors import to_dtype, working_dtype
 from . import storage
 from .batch import Batch, each
 from .blur import Blur, Decimation
+from .history import History, lived_through
 from .jpeg import Compression, JpegSetting, jpeg_settings, through_jpeg
 from .motion import Motion, moved_frames
 from .noise import NOISE_MODELS, Noise
@@ -65,11 +68,15 @@ class Degradation:
     data_range: DataRange = 1.0
     #: The batch shape of the input on which it was found.
     batch_shape: tuple[int, ...] | None = None
+    #: The steps that `RandomDegrade` drew for each image. `apply` then runs them, and the kernel, the noise and the
+    #: compression only sum them up for the solver. Replacing one of those drops the steps.
+    histories: tuple[History, ...] = ()
 
     def __post_init__(self) -> None:
         settings = tuple(jpeg_settings(list(self.compressions))) if self.compressions else ()
         vars(self).update(noise=checked_noise(self.noise), compressions=settings)
         vars(self).update(data_range=checks.checked_range(self.data_range))
+        vars(self).update(histories=tuple(tuple(map(as_step, history)) for history in self.histories))
         if self.noise_range is not None:
             vars(self).update(noise_range=checks.checked_range(checks.pair("noise_range", self.noise_range)))
         if self.batch_shape is not None:
@@ -109,6 +116,8 @@ class Degradation:
             }
         if jpeg is not None:
             parts["compressions"] = tuple(jpeg_settings(jpeg))
+        if any(part is not None for part in (kernel, align, noise_std, noise_model, jpeg, motion)):
+            parts["histories"] = ()
         if mask is not None:
             parts["mask"] = mask.clone() if isinstance(mask, Tensor) else mask
         own = self.motion or Motion()
@@ -195,7 +204,22 @@ class Degradation:
         size = (hr.shape[-2], hr.shape[-1])
         grid = Grid(sizes.input_size(size, self.scale, None), size, self.align)
         images = hr.reshape(-1, *hr.shape[-3:]).to(working_dtype(hr.dtype))
-        with exact_on(hr.device):
+        if self.histories:
+            run = partial(lived_through, size=grid.input_size, value_range=value_range, generator=generator)
+            small = (
+                _for_each("histories", self.histories, images, run) if len(images) else self.blur.reduce(images, grid)
+            )
+        else:
+            small = self._made(images, grid, value_range, generator)
+        small = small.reshape(*hr.shape[:-3], *small.shape[1:])
+        if self.mask is not None:
+            small = small.where(checks.checked_mask(self.mask, small), value_range[0])
+        return to_dtype(small, hr.dtype).contiguous()
+
+    def _made(
+        self, images: Tensor, grid: Grid, value_range: Sequence[float], generator: torch.Generator | None
+    ) -> Tensor:
+        with exact_on(images.device):
             small = self._frames(images, grid, value_range) if self.motion else self.blur.reduce(images, grid)
         small = _for_each("noise levels", self.noises(value_range), small, lambda noise, y: noise.apply(y, generator))
 
@@ -204,10 +228,7 @@ class Degradation:
                 raise ValueError("the compression is still to be found: give a quality, or call solver.inspect")
             return through_jpeg(y, setting, value_range) if isinstance(setting, Compression) else y
 
-        small = _for_each("jpeg settings", self.compressions, small, compress).reshape(*hr.shape[:-3], *small.shape[1:])
-        if self.mask is not None:
-            small = small.where(checks.checked_mask(self.mask, small), value_range[0])
-        return to_dtype(small, hr.dtype).contiguous()
+        return _for_each("jpeg settings", self.compressions, small, compress)
 
     def _frames(self, images: Tensor, grid: Grid, value_range: Sequence[float]) -> Tensor:
         if not (self.motion and self.motion.registrations):

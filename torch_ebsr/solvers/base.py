@@ -41,7 +41,8 @@ from .solve import Solve
 NoiseLike = float | Tensor | Sequence[float]
 S = TypeVar("S", bound="Solver")
 #: What `Solver.for_photos` stands for.
-PHOTO: dict[str, Any] = {"prior": BEST_PRIOR, "kernel": "auto", "jpeg": "auto", "color": "all", "boundary": "open"}
+PHOTO: dict[str, Any] = {"kernel": "auto:photo", "noise_model": "camera", "jpeg": "auto", "boundary": "open"}
+PHOTO |= {"prior": BEST_PRIOR, "color": "all"}
 
 
 class Solver(nn.Module):

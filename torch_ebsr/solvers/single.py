@@ -26,8 +26,8 @@ class EBSRSolver(Solver):
             denoises.
         kernel: ``"bicubic"`` (MATLAB's), ``"box"``, ``"none"``, ``"gaussian:SIGMA[:SIZE]"``, a 2-D array, or one of
             these per image. It is a true convolution on the output grid, and is normalised to sum 1.
-            ``"auto"`` estimates a smooth kernel for each image, and ``"auto:motion[:SIZE]"`` one of camera shake,
-            which is solved with the open boundary in place of the symmetric one.
+            ``"auto"`` estimates a smooth kernel for each image, ``"auto:photo"`` that of a real camera, and
+            ``"auto:motion[:SIZE]"`` one of camera shake, for which a symmetric boundary is opened.
         size: The result's (height, width), in place of the scale. None for one side keeps the proportions.
         jpeg: How the input was compressed: a quality from 1 to 100, quantisation tables, a `Compression`, or one of
             these per image. ``"auto"`` finds it in the pixels, and does nothing if they were never compressed.

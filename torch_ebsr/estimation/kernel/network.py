@@ -24,7 +24,9 @@ SCALES = (2, 3, 4)
 JUDGING = 4.0
 
 
-class _Residual(nn.Sequential):
+class Residual(nn.Sequential):
+    """Two linear layers, whose result is added to their input."""
+
     def __init__(self, width: int) -> None:
         super().__init__(nn.Linear(width, width), nn.ReLU(inplace=True), nn.Linear(width, width))
 
@@ -45,10 +47,10 @@ class KernelNetwork(nn.Module):
         self.describe = nn.Linear(SPECTRUM_FEATURES + 1, IMAGE)
         self.inform = nn.Linear(IMAGE, EDGE)
         self.encode = nn.Linear(EDGE_FEATURES, EDGE)
-        self.vote = nn.Sequential(_Residual(EDGE), _Residual(EDGE), nn.Linear(EDGE, HEADS * VOTES))
+        self.vote = nn.Sequential(Residual(EDGE), Residual(EDGE), nn.Linear(EDGE, HEADS * VOTES))
         self.condense = nn.Linear(HEADS * VOTES, DIRECTION)
         self.combine = nn.Linear(2 * SECTORS * DIRECTION, IMAGE)
-        self.head = nn.Sequential(_Residual(IMAGE), nn.SiLU())
+        self.head = nn.Sequential(Residual(IMAGE), nn.SiLU())
         self.decode = nn.Linear(IMAGE, 5)
         self.judge = nn.Linear(IMAGE, 1)
         for parameter in (*self.decode.parameters(), *self.judge.parameters()):
@@ -63,19 +65,27 @@ class KernelNetwork(nn.Module):
         pooled = ((logits - total).exp() * votes).sum(3, keepdim=True)
         return self.condense(torch.cat([pooled, 0.3 * total], -1).flatten(3))
 
-    def _readings(self, features: Features, task: float) -> Tensor:
-        """``(N, SECTORS, IMAGE)``. ``task`` is from −1 to 1 for the kernel at each scale, or `JUDGING`."""
-        summary = self.describe(F.pad(features.spectrum, (0, 1), value=task))
+    @staticmethod
+    def task(scale: float) -> float:
+        """What the network is told of the scale, from −1 to 1."""
+        return 8 / min(max(scale, SCALES[0]), SCALES[-1]) - 3
+
+    def readings(self, features: Features, task: float, context: Tensor | float = 0.0) -> Tensor:
+        """``(N, SECTORS, IMAGE)``, for a `task` or for `JUDGING`. ``context`` is what else is known of the images."""
+        summary = self.describe(F.pad(features.spectrum, (0, 1), value=task)) + context
         sectors = torch.arange(SECTORS, device=summary.device)
         views = self._directions(features, summary)[:, sectors[:, None] ^ sectors].flatten(2)
         return self.head(summary + self.combine(views))
 
     def blur_odds(self, features: Features) -> Tensor:
         """``(N,)``: the log odds that each image, at its own size, is shaken or out of focus and not sharp."""
-        return self.judge(self._readings(features, JUDGING)).mean((1, 2))
+        return self.judge(self.readings(features, JUDGING)).mean((1, 2))
 
     def forward(self, features: Features, scale: float) -> Tensor:
-        readings = self._readings(features, 8 / min(max(scale, SCALES[0]), SCALES[-1]) - 3)
+        return self.parameters_from(self.readings(features, self.task(scale)))
+
+    def parameters_from(self, readings: Tensor) -> Tensor:
+        """The kernels' parameters, on which the sectors' readings agree."""
         upright, transposed = self.decode(readings).chunk(2, 1)
         plain, mirrored = (upright + torch.cat([transposed[..., :2].flip(-1), transposed[..., 2:]], -1)).unbind(1)
         raw = (plain + mirrored * mirrored.new_tensor([1, 1, -1, 1, 1])) / SECTORS

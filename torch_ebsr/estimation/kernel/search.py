@@ -1,5 +1,6 @@
 """`estimate_kernel`: the blur of an image, from the image alone."""
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -14,11 +15,13 @@ from ...operators.sizes import ScaleLike
 from ...utils import checks
 from ...utils.checks import DataRange
 from ...utils.tensors import has_values, working_dtype
+from ..photo.family import FILTER_REACH
+from ..photo.reading import read_blur, spread_crops
 from . import shake, smooth_kernel
 from .evidence import lack_of_evidence, overshoot_share, richest_region, sharpest_tiles
 from .smooth_family import REACH, enlarged
 
-FAMILIES = ("smooth", "motion")
+FAMILIES = ("smooth", "motion", "photo")
 # An image is sharp if the network finds blur less likely than the first share. Below the second, a shake's kernel is
 # checked. Above it the kernel is trusted, because black print on white overshoots under the right kernel too.
 SHARP, DOUBTFUL = 0.01, 0.9
@@ -44,17 +47,24 @@ class _Search(NamedTuple):
         point = torch.ones(1, 1, dtype=torch.float64, device="cpu")
         if self.family == "motion":
             return enlarged(F.pad(point, (self.side // 2,) * 4), self.scale, self.between_pixels)
-        return enlarged(point, self.scale, self.between_pixels, REACH)
+        kernel = enlarged(point, self.scale, self.between_pixels, REACH)
+        rows, columns = (math.ceil(FILTER_REACH * factor) * (self.family == "photo") for factor in self.scale)
+        return F.pad(kernel, (columns, columns, rows, rows))
 
-    def estimate(self, grey: Tensor) -> Tensor | str:
-        """The kernel of ``(h, w)`` on the 0–255 scale, or the reason why it has none to give."""
+    def estimate(self, image: Tensor, data_range: DataRange) -> tuple[Tensor, float] | str:
+        """The kernel of ``(C, h, w)`` and the doubt about it, or the reason why it has none to give."""
+        grey = _grey(image, data_range)
+        if self.family == "motion":
+            region = richest_region(grey, shake.region_side(self.side)).cpu()
+            return lack_of_evidence(region, shake.LEAST_SIDE) or (self._shake(region), 0.0)
+        tiles = sharpest_tiles(grey, smooth_kernel.TILE, smooth_kernel.PIXELS).cpu()
+        if lack := lack_of_evidence(tiles, smooth_kernel.LEAST_SIDE):
+            return lack
         if self.family == "smooth":
-            tiles = sharpest_tiles(grey, smooth_kernel.TILE, smooth_kernel.PIXELS).cpu()
-            lack = lack_of_evidence(tiles, smooth_kernel.LEAST_SIDE)
-            return lack or smooth_kernel.estimate_smooth(tiles, self.scale, self.between_pixels)
-        region = richest_region(grey, shake.region_side(self.side)).cpu()
-        lack = lack_of_evidence(region, shake.LEAST_SIDE)
-        return lack or self._shake(region)
+            return smooth_kernel.estimate_smooth(tiles, self.scale, self.between_pixels), 0.0
+        black, white = checks.value_range(image, data_range)
+        crops = (spread_crops(image) - black) * (255 / (white - black))
+        return read_blur(crops, tiles, self.scale, self.between_pixels) or (self.default(), 0.0)
 
     def _shake(self, region: Tensor) -> Tensor:
         """In a sharp image the search takes soft edges and patterns for blur, so the network must see blur too."""
@@ -96,12 +106,20 @@ def estimate_kernel(
 
     Args:
         scale: Any number from 1 to 8, or (vertical, horizontal).
-        family: ``"smooth"`` for the blur of a lens or of resizing, or ``"motion"`` for camera shake.
+        family: ``"smooth"`` for the blur of a lens or of resizing, ``"motion"`` for camera shake, or ``"photo"`` for
+            a real camera's blur and sharpening, or an earlier enlargement.
         size: The longest shake to look for, in input pixels. The default is a tenth of the image's shorter side,
             from 35 to 75. No more than a third of that side is searched.
         align: As for the solver that will be given the kernel.
         data_range: The value of white in float images, or (black, white).
     """
+    return kernels_and_doubts(lr, scale, family, size, align, data_range)[0]
+
+
+def kernels_and_doubts(
+    lr: Tensor, scale: ScaleLike, family: str, size: int | None, align: str, data_range: DataRange
+) -> tuple[Tensor, list[float]]:
+    """`estimate_kernel`, and for each photograph the noise on the 0–255 scale that its kernel's error acts like."""
     vertical, horizontal = sizes.factors(sizes.checked_scale(scale))
     checks.one_of("family", family, FAMILIES)
     centred = checks.one_of("align", align, ALIGNMENTS) == "center"
@@ -115,16 +133,16 @@ def estimate_kernel(
     search = _Search(family, (vertical, horizontal), between_pixels, shake.kernel_side(lr.shape[-2:], size))
 
     images = lr.reshape(-1, *lr.shape[-3:])
-    kernels = search.default().repeat(len(images), 1, 1)
+    kernels, doubts = search.default().repeat(len(images), 1, 1), [0.0] * len(images)
     with torch.autocast("cpu", enabled=False):
         for index, image in enumerate(images if has_values(lr) else []):
-            found = search.estimate(_grey(image, data_range))
+            found = search.estimate(image, data_range)
             if isinstance(found, str):
                 name = f"image {index} of the batch" if len(images) > 1 else "the image"
-                warnings.warn(f"no kernel can be estimated, as {name} is {found}: using the default", stacklevel=2)
+                warnings.warn(f"no kernel can be estimated, as {name} is {found}: using the default", stacklevel=3)
             else:
-                kernels[index] = found
-    return kernels.to(lr.device, working_dtype(lr.dtype)).reshape(*lr.shape[:-3], *kernels.shape[1:])
+                kernels[index], doubts[index] = found
+    return kernels.to(lr.device, working_dtype(lr.dtype)).reshape(*lr.shape[:-3], *kernels.shape[1:]), doubts
 
 
 def shake_doubts(taps: Taps) -> Array:

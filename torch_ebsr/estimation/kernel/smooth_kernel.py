@@ -32,7 +32,7 @@ def shipped_network() -> KernelNetwork:
     return load_network()
 
 
-def _simplified(kernel: Tensor) -> Tensor:
+def simplified(kernel: Tensor) -> Tensor:
     left, values, right = torch.linalg.svd(kernel)
     if values[1] < NEARLY_SEPARABLE * values[0]:
         kernel = normalised(left[:, :1] * right[:1])
@@ -50,7 +50,7 @@ def estimate_smooth(tiles: Tensor, scale: tuple[float, float], between_pixels: t
     restored, striped = fine_contrasts(tiles, smooth_kernels(parameters[None], (1, 1), (False, False))[0])
     if restored > MOST_RESTORED or striped > MOST_STRIPED:
         parameters[:3] *= RETREAT
-    return _simplified(smooth_kernels(parameters[None], scale, between_pixels)[0])
+    return simplified(smooth_kernels(parameters[None], scale, between_pixels)[0])
 
 
 def blur_probability(tiles: Tensor) -> float:

@@ -42,7 +42,7 @@ def _power(sharp: Tensor, side: int) -> Tensor:
     return (spectra.real.square() + spectra.imag.square()).mean(1) / window.square().sum()
 
 
-def _response(kernels: Tensor, side: int) -> Tensor:
+def symmetric_response(kernels: Tensor, side: int) -> Tensor:
     """The frequency response of kernels that are symmetric about their middle."""
     taps = torch.arange(kernels.shape[-1]) - (kernels.shape[-1] - 1) / 2
     phase = 2 * math.pi * torch.fft.fftfreq(side)[:, None] * taps
@@ -64,7 +64,7 @@ def excess_error(kernels: Tensor, truth: Truth) -> Tensor:
     """
     scale, power = truth.scale, truth.power
     noise = (NOISE_SHARE * truth.noise).clamp_min(LEAST_NOISE)[:, None, None]
-    responses = torch.stack([_by_alias(_response(part, scale * GRID)) for part in (truth.kernels, kernels)])
+    responses = torch.stack([_by_alias(symmetric_response(part, scale * GRID)) for part in (truth.kernels, kernels)])
     observed = (responses.square() * power).sum(2, keepdim=True) + noise
     best, used = responses * power / observed
     least = (power - best.square() * observed[0]).sum(1).mean(1)
@@ -76,5 +76,7 @@ def response_error(kernels: Tensor, truth: Truth) -> Tensor:
     scale = truth.scale
     frequencies = scale * torch.fft.fftfreq(scale * GRID)
     shown = frequencies[:, None].hypot(frequencies) < 0.55
-    used, true = ((_response(part, scale * GRID)[:, shown].abs() + 0.05).log() for part in (kernels, truth.kernels))
+    used, true = (
+        (symmetric_response(part, scale * GRID)[:, shown].abs() + 0.05).log() for part in (kernels, truth.kernels)
+    )
     return ((used - true).square().mean(1) + 1e-3).sqrt()

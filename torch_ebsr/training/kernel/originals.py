@@ -41,14 +41,14 @@ def _patch(image: Tensor, side: int, random: Generator) -> Tensor:
     return random_patches([image], 1, side, random)[0]
 
 
-def _region(side: int, share: float, random: Generator) -> Tensor:
+def random_region(side: int, share: float, random: Generator) -> Tensor:
     """``(side, side)``: a smooth mask that covers about that share."""
     depth = torch.tensor(random.standard_normal((1, 1, 4, 4)), dtype=torch.float32)
     depth = F.interpolate(depth - depth.quantile(1 - share), (side, side), mode="bilinear")
     return (4 * depth[0, 0]).clamp(0, 1)
 
 
-def _softened(patch: Tensor, random: Generator) -> Tensor:
+def softened(patch: Tensor, random: Generator) -> Tensor:
     """``(H, H)`` as a softer lens would have taken it, or with much of it out of focus, or as it is."""
     soft, shallow = random.random() < SOFT_SHARE, random.random() < SHALLOW_SHARE
     if not (soft or shallow):
@@ -64,7 +64,7 @@ def _softened(patch: Tensor, random: Generator) -> Tensor:
         patch = torch.fft.irfft2(spectrum, patch.shape)
     if shallow:
         background = torch.fft.irfft2(spectrum * (exponent * random.uniform(1.5, 6) ** 2).clamp_min(-30).exp())
-        patch = patch.lerp(background, _region(len(patch), random.uniform(0.4, 0.8), random))
+        patch = patch.lerp(background, random_region(len(patch), random.uniform(0.4, 0.8), random))
     return patch
 
 
@@ -77,8 +77,8 @@ def random_original(image: Tensor, side: int, random: Generator) -> Tensor:
     if random.random() < STRIPED_SHARE:
         stripes = [add_stripes(patch, random) - patch for _ in range(random.integers(MOST_STRIPED_REGIONS) + 1)]
         for pattern in stripes:
-            patch = patch + random.uniform(1, 2) * _region(side, random.uniform(0.15, 0.6), random) * pattern
-    patch = _softened(patch[0].clamp(0, 255), random)
+            patch = patch + random.uniform(1, 2) * random_region(side, random.uniform(0.15, 0.6), random) * pattern
+    patch = softened(patch[0].clamp(0, 255), random)
     if random.random() < GRAINY_SHARE:
         grain = torch.from_numpy(random.standard_normal(patch.shape, dtype=np.float32))
         patch = patch + np.exp(random.uniform(np.log(0.4), np.log(4))) * grain

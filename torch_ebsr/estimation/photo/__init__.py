@@ -1,0 +1,1 @@
+"""The kernel and the noise of a photograph, read together by one network."""

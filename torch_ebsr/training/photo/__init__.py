@@ -1,0 +1,1 @@
+"""Training the photo network, on simulated cameras."""
