@@ -19,7 +19,10 @@ from test_evaluation import save
 from torch_ebsr import EBSRSolver, MultiFrameSolver
 from torch_ebsr.cli import main
 from torch_ebsr.evaluation import PerCase, Protocol, Results, cases, evaluate, psnr
+from torch_ebsr.evaluation.running.contenders import Setting, table_rows
 from torch_ebsr.evaluation.running.methods import bicubic
+from torch_ebsr.evaluation.sets.case import open_images
+from torch_ebsr.simulation.presets import PRESETS
 
 
 def figures(results):
@@ -127,6 +130,18 @@ def test_a_burst_is_seeded_by_its_name_and_each_frame_has_its_own_noise(photo):
     assert psnr(clean[:, 4], EBSRSolver(3, "gaussian:1.2").degrade(photo[None]), levels=255) > 65
 
 
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_preset_is_a_protocol_that_is_seeded_by_the_images_name(photo, grey, preset):
+    protocol = Protocol.named(preset, 2)
+    first, *twins, plain = (case.small for case in cases([photo] * 6 + [grey], protocol))
+    assert first.shape == (1, 3, 36, 36) and plain.shape == (1, 1, 36, 36) and (255 * first).frac().max() < 1e-3
+    assert first.equal(next(cases([photo], protocol)).small) and not all(map(first.equal, twins))
+    assert not all(first.equal(next(cases([photo], replace(protocol, seed=seed))).small) for seed in range(1, 6))
+    assert psnr(first, Protocol.named("bicubic", 2).degrade(photo[None])) > 14
+    setting = Setting("set", open_images([photo], protocol), protocol, {}, None)
+    assert list(table_rows(["ebsr", "photo"], setting)) == ["ebsr:blind", "photo"]
+
+
 @pytest.mark.parametrize("channels", [1, 3])
 def test_jpeg_is_pillows(photo, channels):
     file, clean = io.BytesIO(), Protocol.named("bicubic", 2).degrade(photo[None, :channels])
@@ -147,6 +162,7 @@ def test_jpeg_is_pillows(photo, channels):
         (("bicubic", 2), {"jpeg": 0}, "1 to 100, got 0"),
         (("bicubic", 2), {"frames": 4}, "'burst'"),
         (("bicubic", 2), {"kernel": "auto"}, "ebsr:blind"),
+        (("camera", 2), {"kernel": "box"}, "draws its own blur"),
         (("burst", 2), {"kernel": "box"}, "gaussian:SIGMA"),
     ],
 )

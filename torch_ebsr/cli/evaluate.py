@@ -17,6 +17,8 @@ protocols:
   levin        photographs with real camera shake, scored at the best shift; the same modes
   burst        turned and shifted noisy frames; modes one-frame, all-frames and true-motion
   real         pairs from a camera, or pictures with no original; RGB scores at scale 1, and luma above
+  camera, real-esrgan, classical, resized, enlarged
+               a random history for each image, from that preset of RandomDegrade; scored as real
 """
 
 import argparse

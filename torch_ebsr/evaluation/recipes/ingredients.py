@@ -2,10 +2,15 @@
 
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ...degradation.value import Degradation
 from ...operators.kernels import Array, cubic
+from ...simulation.presets import PRESETS
 
 # The narrowest and the widest σ of Gaussian8 (Gu et al., 2019) at each scale, and the side of its kernels.
 GAUSSIAN8_RANGES = {2: (0.8, 1.6), 3: (1.35, 2.4), 4: (1.8, 3.2)}
@@ -15,7 +20,7 @@ ANISOTROPIC_VARIANCES = (0.175, 2.5)
 # Above ×4 they stop growing: their largest variance, and their longest side.
 ANISOTROPIC_LIMITS = (10, 21)
 # Each use of randomness has a stream of its own, so that adding noise leaves the kernel and the motion as they were.
-_STREAMS = {"noise": [], "kernel": [1], "motion": [2]}
+_STREAMS = {"noise": [], "kernel": [1], "motion": [2], "history": [3]}
 
 
 def seeded(seed: int, name: str, use: str) -> np.random.Generator:
@@ -52,3 +57,9 @@ KERNEL_FAMILIES: dict[str, Callable[[int, np.random.Generator], list[Array]]] = 
     "gaussian8": gaussian8_kernels,
     "anisotropic": anisotropic_kernels,
 }
+
+
+def through_preset(images: Tensor, preset: str, scale: int, random: np.random.Generator) -> Tensor:
+    """The input under one history that is drawn from a preset of `RandomDegrade`."""
+    drawn = replace(Degradation.of(scale), histories=(tuple(PRESETS[preset](scale, random)),))
+    return drawn.apply(images.cpu(), generator=torch.Generator().manual_seed(int(random.integers(2**62)))).to(images)

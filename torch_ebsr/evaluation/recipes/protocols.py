@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -16,13 +17,14 @@ from ...degradation.blur import blind_search
 from ...degradation.jpeg import Compression, through_jpeg
 from ...degradation.value import Degradation
 from ...operators.kernels import KernelLike, place_kernel
+from ...simulation.presets import PRESETS
 from ...solvers.base import Solver as BaseSolver
 from ...solvers.single import EBSRSolver
 from ...utils import checks
 from ..scoring.metrics import SCORED_COLORS, psnr, quantise, ssim
 from ..scoring.shifts import aligned
 from .bursts import photograph, random_motion
-from .ingredients import GAUSSIAN8_RANGES, KERNEL_FAMILIES, seeded
+from .ingredients import GAUSSIAN8_RANGES, KERNEL_FAMILIES, seeded, through_preset
 from .ratios import Scale, checked_scale, ratios, reduced, scale_text
 
 Solver = TypeVar("Solver", bound=nn.Module)
@@ -97,6 +99,8 @@ class Protocol:
             raise ValueError(f"noise must be finite and not negative, got {noise!r}")
         changes: dict[str, Any] = {} if noise is OWN_NOISE else {"noise": float(noise)}
         if kernel is not None:
+            if name in PRESETS:
+                raise ValueError(f"the protocol {name!r} draws its own blur, so it takes no kernel")
             if blind_search(kernel):
                 raise ValueError(f"a protocol's kernel makes the input: for {kernel!r}, score the method 'ebsr:blind'")
             if len(place_kernel(kernel, protocol.whole_scale)) != 1:
@@ -139,7 +143,7 @@ class Protocol:
     @property
     def has_no_kernel(self) -> bool:
         """Whether the inputs have been through more than a blur, so that no solver can be told their kernel."""
-        return self.name == "real"
+        return self.name == "real" or self.name in PRESETS
 
     def variants(self, name: str) -> dict[str, "Protocol"]:
         """The cases that an image gives: their names, and this protocol with the true kernel of each."""
@@ -162,6 +166,9 @@ class Protocol:
 
     def degrade(self, reference: Tensor, name: str = "", levels: int = 255) -> Tensor:
         """The input that methods get. The noise depends on the seed and on the image's ``name`` alone."""
+        if self.name in PRESETS:
+            small = through_preset(reference, self.name, self.whole_scale, seeded(self.seed, name, "history"))
+            return self.record(small, name, levels)
         if self.blind:
             raise ValueError(f"each case of {self.name!r} has its own kernel: degrade with one of protocol.variants()")
         if self.frames:
@@ -242,6 +249,11 @@ class Protocol:
         return {**vars(self), "scale": np.asarray(self.scale).tolist(), "kernel": np.asarray(kernel).tolist()}
 
 
+def _from_camera(name: str, scale: int) -> Protocol:
+    """Papers on real noise score whole images in RGB, and those on real enlargement score luma."""
+    return Protocol(name, scale, "auto", color="luma" if scale > 1 else "rgb", border=scale if scale > 1 else 0)
+
+
 PROTOCOLS: dict[str, Callable[[int], Protocol]] = {
     "bicubic": lambda s: Protocol("bicubic", s, "bicubic", border=s),
     "bd": lambda s: Protocol("bd", s, "gaussian:1.6:7", boundary="replicate", border=s),
@@ -253,6 +265,6 @@ PROTOCOLS: dict[str, Callable[[int], Protocol]] = {
     "anisotropic": lambda s: Protocol("anisotropic", s, "auto", border=s),
     "levin": lambda s: Protocol("levin", s, "auto:motion", boundary="open", border=15, shift=10),
     "burst": lambda s: Protocol("burst", s, f"gaussian:{0.4 * s:g}", border=s, noise=2.0, frames=8 if s < 4 else 16),
-    "real": lambda s: Protocol("real", s, "auto", color="luma" if s > 1 else "rgb", border=s if s > 1 else 0),
+    **{name: partial(_from_camera, name) for name in ("real", *PRESETS)},
 }
 _ONLY_AT: dict[str, list[Scale]] = {"gaussian8": [*GAUSSIAN8_RANGES], "levin": [1]}

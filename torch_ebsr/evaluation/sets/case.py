@@ -10,7 +10,6 @@ from torch import Tensor
 from ...operators.kernels import Array
 from ...operators.sizes import MAX_SCALE
 from ...utils.atomic import PathLike
-from ..recipes.ingredients import KERNEL_FAMILIES
 from ..recipes.protocols import Protocol
 from ..recipes.ratios import enlarged, reduced, scale_text
 from .datasets import ImageFolder, Sample, TorchDataset
@@ -91,7 +90,7 @@ def _turned_to_fit(kernel: Array, case: Case) -> Protocol:
 
 def _ready_made(sample: Sample, small: Tensor, name: str, protocol: Protocol) -> Case:
     original, scale = sample.original, protocol.scale
-    if protocol.frames or (protocol.name in KERNEL_FAMILIES and protocol.blind):
+    if protocol.frames or (protocol.blind and not protocol.photographed):
         raise ValueError(f"the protocol {protocol.name!r} makes its own inputs: give it the originals alone")
     height, width = reduced(original.shape, scale)
     same_size = small.shape[2:] == original.shape[2:] and scale != 1
@@ -128,7 +127,7 @@ def cases_of(images: Images, index: int, protocol: Protocol) -> Iterator[Case]:
     if protocol.grey_as_rgb and reference.shape[1] == 1:
         reference = reference.repeat(1, 3, 1, 1)
     for case, variant in protocol.variants(name).items():
-        if variant.blind:
+        if variant.blind and variant.photographed:
             raise ValueError(f"the protocol {protocol.name!r} needs blurred photographs, as in Levin/blurred")
         if variant.frames:
             frames, motion = variant.burst(reference, case, sample.levels)
