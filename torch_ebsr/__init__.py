@@ -4,6 +4,7 @@ from . import _compat
 from .degradation.noise import Noise
 from .degradation.value import Degradation
 from .estimation.kernel.search import estimate_kernel
+from .guides import Guide
 from .solvers.multiframe import Fusion, MultiFrameSolver
 from .solvers.nbsr import NBSRSolver
 from .solvers.single import EBSRSolver
@@ -14,6 +15,7 @@ __all__ = [
     "Degradation",
     "EBSRSolver",
     "Fusion",
+    "Guide",
     "MultiFrameSolver",
     "NBSRSolver",
     "Noise",

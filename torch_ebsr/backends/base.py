@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..operators import BlurDecimate, FilterBank
 from ..operators.cg import Stopping
-from ..operators.kernels import Taps, as_tensor
+from ..operators.kernels import Taps
 from ..operators.sampling import SampledBlur, Sampling, undecimated
 from ..utils import checks
 
@@ -45,15 +45,15 @@ class Backend(ABC):
         self.sampling = sampling
         #: Its maker may set this if τ is the same at every pixel of each plane, which allows a shortcut.
         self.is_uniform = False
-        self.blur = self._operator(taps)
+        self.blur = self.operator(taps)
         self._softened: dict[float, tuple[Backend, Tensor]] = {}
 
-    def _operator(self, taps: Taps) -> BlurDecimate | SampledBlur:
+    def operator(self, taps: Taps) -> BlurDecimate | SampledBlur:
         operator = (
             SampledBlur(taps, self.boundary, self.sampling) if self.sampling else BlurDecimate(taps, self.boundary)
         )
         convolution = operator.blur if isinstance(operator, SampledBlur) else operator
-        convolution.weight = as_tensor(taps.weights, self.noise_precision).unsqueeze(1)
+        convolution.weight = taps.tensor(self.noise_precision).unsqueeze(1)
         return operator
 
     @property
@@ -69,8 +69,8 @@ class Backend(ABC):
     @cached_property
     def data_diagonal(self) -> Tensor:
         """``(A∘A)ᵀ τ``, or for samples between pixels nearly that. An FFT leaves rounding errors of either sign."""
-        with torch.set_grad_enabled(self.noise_precision.requires_grad):
-            return self._operator(self.taps.squared()).adjoint(self.noise_precision).clamp_min(0)
+        with torch.set_grad_enabled(self.noise_precision.requires_grad or self.taps.tracked is not None):
+            return self.operator(self.taps.squared()).adjoint(self.noise_precision).clamp_min(0)
 
     def predict(self, image: Tensor) -> Tensor:
         """``A x``, in the way that suits this backend."""

@@ -56,7 +56,7 @@ class TorchBackend(Backend):
             self.quick_blur = SeparableBlur(factors, taps, boundary, noise_precision)
 
     def predict(self, image: Tensor) -> Tensor:
-        return self.quick_blur(image)
+        return self.quick_blur(image) if self.taps.tracked is None else self.blur(image)
 
     @counted
     @torch.no_grad()

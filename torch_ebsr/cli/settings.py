@@ -83,6 +83,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     )
     model.add_argument("--noise-model", choices=list(NOISE_MODELS), help="the kind to estimate (default: white)")
     model.add_argument("--degradation", type=Path, metavar="FILE", help="take all this from a saved file")
+    parser.add_argument("--guide", type=Path, metavar="FILE", help="a network's checkpoint, to guide the solver")
     model.add_argument("--save-degradation", type=Path, metavar="FILE", help="write what was given or found, as JSON")
 
 
@@ -96,7 +97,12 @@ def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
         given["kernel"] = kernel_from(given["kernel"])
     if args.degradation:
         given = {"degradation": Degradation.load(args.degradation).replaced(**given)}
-    return (PHOTO if args.photo else {}) | {"scale": args.scale, "size": args.size} | given | solver_options(args)
+    return (
+        (PHOTO if args.photo else {})
+        | {name: getattr(args, name) for name in ("scale", "size", "guide")}
+        | given
+        | solver_options(args)
+    )
 
 
 def own_compression(picture: Picture, args: argparse.Namespace) -> dict[str, Any]:

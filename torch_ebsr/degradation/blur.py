@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..estimation.kernel.shake import MAX_SIZE
@@ -14,6 +15,7 @@ from ..operators.grid import Grid
 from ..operators.interpolation import interpolate
 from ..operators.kernels import ALIGNMENTS, Taps, split_kernels
 from ..operators.resize import resize
+from ..operators.tracking import place_tracked
 from ..utils import checks
 
 # A side that every usual scale divides. It stands in where no input's size is known.
@@ -76,9 +78,16 @@ class Blur:
     boundary: str = "symmetric"
     #: For each kernel, the noise on the 0–255 scale that its own error acts like. No estimate of the noise is lower.
     doubts: tuple[float, ...] = (0.0,)
+    #: The kernels as the tensor that was given, if gradients are to reach it. It is not saved.
+    tracked: Tensor | None = field(default=None, repr=False, metadata={"saved": False})
 
     def __post_init__(self) -> None:
         kernels = tuple(split_kernels(self.kernels))
+        given = self.kernels if isinstance(self.kernels, list | tuple) else [self.kernels]
+        if torch.is_grad_enabled() and any(isinstance(part, Tensor) and part.requires_grad for part in given):
+            if len({getattr(part, "shape", None) for part in given}) > 1 or not all(map(torch.is_tensor, given)):
+                raise ValueError("kernels that require gradients must all be tensors of one shape")
+            vars(self).update(tracked=torch.stack(list(given)).flatten(0, -3))
         for kernel in kernels:
             if not isinstance(kernel, str):
                 kernel.flags.writeable = False
@@ -100,7 +109,7 @@ class Blur:
         last, taps = vars(self).get("_placed", (None, None))
         if last != grid:
             vars(self)["_placed"] = grid, (taps := grid.place(self.kernels))
-        return taps
+        return place_tracked(self.tracked, grid) if self.tracked is not None and torch.is_grad_enabled() else taps
 
     def interpolate(self, images: Tensor, grid: Grid) -> Tensor:
         """Enlarge floats ``(N, C, h, w)`` onto the grid that the kernels' centroids define, without deblurring."""

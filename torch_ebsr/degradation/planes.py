@@ -74,6 +74,14 @@ class Planes:
         """The linear part of the way back: planes ``(..., C, H, W)`` to the input's channels and units."""
         return (self.color_space.merge(planes) if self.color_space else planes) * self.unit
 
+    def shown(self, planes: Tensor, images: slice) -> Tensor:
+        """Planes of some of the images in the input's channels, with 0 for black and 1 for white."""
+        return (self.channels(planes + self.offset[images]) - self.black) / (255 * self.unit)
+
+    def from_shown(self, shown: Tensor, images: slice) -> Tensor:
+        """The inverse of `shown`."""
+        return self.split(255 * shown + self.black / self.unit) - self.offset[images]
+
     def restore(self, planes: Tensor, images: slice, dtype: torch.dtype | None = None) -> Tensor:
         """Solved planes of some of the images, in the input's channels and units, and by default in its dtype."""
         return to_dtype(self.channels(planes + self.offset[images]), dtype or self.dtype)

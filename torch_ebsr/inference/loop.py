@@ -10,7 +10,6 @@ from torch import Tensor
 from ..backends import Backend
 from ..observations import Frame, Observation
 from ..operators.cg import Stopping
-from ..operators.kernels import as_tensor
 from ..priors import Estimate, Prior
 from .implicit import posterior_mean
 
@@ -32,7 +31,7 @@ class Iterate(NamedTuple):
 def evidence(backend: Backend, misfit: Tensor, noise_std: Tensor) -> Tensor:
     """``Aᵀ τ misfit`` and the diagonal of ``Aᵀ τ A``, as ``(N, 2, H, W)``. For one frame's noise, both are about 1."""
     taps = backend.taps
-    usual = as_tensor((taps.weights**2).sum((1, 2)) / taps.scale**2, misfit).view(-1, 1, 1, 1) / noise_std.square()
+    usual = (taps.energies(misfit) / taps.scale**2).view(-1, 1, 1, 1) / noise_std.square()
     pull = backend.blur.adjoint(misfit * backend.noise_precision)
     return torch.cat([pull * usual.rsqrt(), backend.data_diagonal / usual], 1)
 

@@ -94,9 +94,12 @@ def stored_samples(decoded: Tensor, subsampling: tuple[int, int], offset: tuple[
 
 def averaged(taps: Taps, subsampling: tuple[int, int]) -> Taps:
     """The taps that give the mean of the ``subsampling`` input pixels that start at each one."""
-    weights = taps.weights
+    weights, tracked = taps.weights, taps.tracked
     for axis, factor in zip((1, 2), subsampling, strict=True):
         comb = np.zeros((factor - 1) * taps.scale + 1)
         comb[:: taps.scale] = 1 / factor
+        if tracked is not None:
+            matrix = np.apply_along_axis(np.convolve, 1, np.eye(weights.shape[axis]), comb)
+            tracked = (tracked.movedim(axis, -1) @ as_tensor(matrix, tracked)).movedim(-1, axis)
         weights = np.apply_along_axis(np.convolve, axis, weights, comb)
-    return replace(taps, weights=weights)
+    return replace(taps, weights=weights, tracked=tracked)

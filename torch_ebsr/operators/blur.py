@@ -31,7 +31,9 @@ class BlurDecimate(nn.Module):
         self.margins = taps.margins
         self.boundary = boundary
         self.use_fft = taps.weights[0].size > FFT_THRESHOLD * taps.scale**2
-        self.register_buffer("weight", torch.from_numpy(taps.weights.copy()).unsqueeze(1))
+        self.register_buffer(
+            "weight", (torch.from_numpy(taps.weights.copy()) if taps.tracked is None else taps.tracked).unsqueeze(1)
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         height, width = x.shape[-2:]

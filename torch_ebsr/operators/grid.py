@@ -40,7 +40,7 @@ class Grid:
         """Whether the output grid is the one that is solved."""
         return self.size == self.solved_size
 
-    def _resampling(self, length: int, factor: float) -> Array:
+    def resampling(self, length: int, factor: float) -> Array:
         """The matrix that takes one axis of a kernel from the output grid to the solved one."""
         centred, stretch = self.align == "center", self.scale / factor
         given = np.arange(length) - ((length - 1) / 2 if centred and factor > 1 else length // 2)
@@ -51,7 +51,7 @@ class Grid:
         if isinstance(kernel, str) and kernel == SCALE_FREE_KERNEL:
             return kernel
         array = kernel_array(kernel, self.factors, self.align)
-        rows, columns = map(self._resampling, array.shape, self.factors)
+        rows, columns = map(self.resampling, array.shape, self.factors)
         return rows @ array @ columns.T
 
     def _written_out(self, kernel: str | Array) -> Array:
@@ -60,7 +60,7 @@ class Grid:
         if self.is_whole or not isinstance(used := self._resampled(kernel), str):
             return array
         target = kernel_array(used, (self.scale, self.scale), self.align)
-        rows, columns = map(self._resampling, array.shape, self.factors)
+        rows, columns = map(self.resampling, array.shape, self.factors)
         target = np.pad(target, [((len(matrix) - len(target)) // 2,) * 2 for matrix in (rows, columns)])
         return kernel_array(np.linalg.pinv(rows) @ target @ np.linalg.pinv(columns).T, self.factors, self.align)
 

@@ -14,11 +14,16 @@ def interpolate(y: Tensor, taps: Taps, boundary: str = "symmetric") -> Tensor:
     """
     # Negative lobes can put a centroid outside the kernel.
     reach = max(taps.weights.shape[1:])
-    centroids = taps.centroids.round(9).clip(-reach, reach)
+    centroids = taps.centroids.round(12).clip(-reach, reach)
     for dim in (-1, -2):
         position = (np.arange(taps.scale) - centroids[:, dim, None]) / taps.scale
         shifts = np.arange(int(np.floor(position.min())) - 1, int(np.floor(position.max())) + 3)
         weights = as_tensor(cubic(position - shifts[:, None, None]), y)
+        if taps.tracked is not None:  # The weights follow the centroid, to first order.
+            profile = taps.tracked.sum(2 if dim == -2 else 1)
+            moment = (profile @ as_tensor(np.arange(profile.shape[1]), profile)).to(y)[:, None]
+            after, before = (cubic(position - shifts[:, None, None] - step / taps.scale) for step in (1e-6, -1e-6))
+            weights = weights + as_tensor((after - before) / 2e-6, y) * (moment - moment.detach())
         margin = (max(-int(shifts[0]), 0), max(int(shifts[-1]), 0))
         size = y.shape[dim]
         padded = extend(y, margin if dim == -2 else (0, 0), margin if dim == -1 else (0, 0), boundary)

@@ -36,21 +36,39 @@ class Taps:
     top: int
     left: int
     scale: int
+    #: ``weights`` as a tensor through which gradients reach the kernels, if they are being trained.
+    tracked: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
 
     def select(self, images: slice | list[int]) -> "Taps":
         """The kernels of some of the images."""
-        return self if len(self) == 1 else replace(self, weights=self.weights[images])
+        if len(self) == 1:
+            return self
+        return replace(
+            self, weights=self.weights[images], tracked=None if self.tracked is None else self.tracked[images]
+        )
 
     def repeat(self, planes: int) -> "Taps":
         """The kernels for images that are each split into ``planes`` planes."""
-        return self if len(self) == 1 else replace(self, weights=self.weights.repeat(planes, 0))
+        return self.select(np.arange(len(self)).repeat(planes).tolist())
 
     def squared(self) -> "Taps":
         """The taps of ``A∘A``."""
-        return replace(self, weights=self.weights**2)
+        return replace(self, weights=self.weights**2, tracked=None if self.tracked is None else self.tracked.square())
+
+    def tensor(self, like: Tensor) -> Tensor:
+        """The weights with the dtype and device of ``like``, and with any gradients."""
+        return as_tensor(self.weights, like) if self.tracked is None else self.tracked.to(like)
+
+    def energies(self, like: Tensor) -> Tensor:
+        """The sum of each kernel's squared weights."""
+        return (
+            as_tensor((self.weights**2).sum((1, 2)), like)
+            if self.tracked is None
+            else self.squared().tensor(like).sum((1, 2))
+        )
 
     def kernels(self, align: str) -> Array:
         """The arrays that `place_kernel` turns into these taps."""

@@ -56,6 +56,10 @@ def describe_degradation(taps: Taps, noise_std: Tensor) -> Tensor:
     width = np.clip(-0.25 * np.log((taps.weights**2).sum((1, 2))), 0, 1.3) - 0.6
     scale = np.full_like(width, math.log(min(taps.scale, 4)) - 0.9)
     blur = as_tensor(2 * np.stack([width, scale], 1), noise_std).expand(len(noise_std), -1)
+    if taps.tracked is not None:
+        blur = torch.stack(
+            [(2 * (-0.25 * taps.energies(blur).log()).clamp(0, 1.3) - 1.2).expand(len(blur)), blur[:, 1]], 1
+        )
     return torch.cat([noise_std.reshape(-1, 1).clamp_max(20).asinh() - 1, blur], 1)
 
 

@@ -20,6 +20,8 @@ from ..degradation.finding import find_degradation
 from ..degradation.jpeg import JpegLike, JpegSetting, describe, jpeg_settings, written_out
 from ..degradation.noise import Noise
 from ..degradation.value import Degradation, DegradationLike, as_degradation, checked_noise
+from ..guides import Guide, GuideLike
+from ..guides.guidance import Guidance
 from ..operators import sizes
 from ..operators.boundary import BOUNDARIES
 from ..operators.cg import Stopping
@@ -43,6 +45,19 @@ S = TypeVar("S", bound="Solver")
 #: What `Solver.for_photos` stands for.
 PHOTO: dict[str, Any] = {"kernel": "auto:photo", "noise_model": "camera", "jpeg": "auto", "boundary": "open"}
 PHOTO |= {"prior": BEST_PRIOR, "color": "all"}
+
+
+def _wants_gradients(differentiable: bool, *arguments: Any) -> bool:
+    """Whether one of the arguments requires gradients and will get them. If it will not, a warning says so."""
+    parts = [part for each in arguments for part in (each if isinstance(each, list | tuple) else [each])]
+    wanted = any(getattr(part, "requires_grad", False) for part in parts)
+    if wanted and not differentiable:
+        warnings.warn(
+            "an argument requires gradients, but none will reach it: only forward, solve and degrade give them, "
+            "with differentiable=True. To do without, detach it or use torch.no_grad()",
+            stacklevel=1,
+        )
+    return wanted and differentiable
 
 
 class Solver(nn.Module):
@@ -71,6 +86,7 @@ class Solver(nn.Module):
         noise_model: str | Noise = "white",
         degradation: DegradationLike | None = None,
         prior: str | os.PathLike[str] | Prior = "foe",
+        guide: GuideLike | None = None,
         iterations: int | None = None,
         color: str = "luma",
         data_range: DataRange = 1.0,
@@ -96,7 +112,9 @@ class Solver(nn.Module):
             "bicubic" if blind_search(kernel) else kernel, math.ceil(max(sizes.factors(self.scale))), align
         )
         self.kernel_name = kernel if isinstance(kernel, str) else None
-        self._given_kernel = self.kernel_name or split_kernels(kernel)
+        # A kernel that is being trained is kept itself, and not a copy of its values.
+        is_trained = _wants_gradients(differentiable, kernel) and isinstance(kernel, Tensor)
+        vars(self)["_given_kernel"] = kernel if is_trained else self.kernel_name or split_kernels(kernel)
         self._jpeg = tuple(jpeg_settings(jpeg))
         self.noise_std = None if noise_std is None else checks.noise_levels(noise_std).squeeze().tolist()
         self._noise_model = checked_noise(noise_model)
@@ -106,6 +124,8 @@ class Solver(nn.Module):
             "iterations", self.prior.iterations if iterations is None else iterations, 1
         )
         self.color = checks.one_of("color", color, COLOR_SPACES)
+        if guide is not None:  # A network reads all three colours.
+            self._guide, self.color = guide if isinstance(guide, Guide) else Guide(guide), "all"
         self.data_range = checks.checked_range(data_range)
         self.backend = checks.one_of("backend", backend, BACKENDS)
         self.tile = None if tile is None else checks.whole_number("tile", tile, 0)
@@ -144,11 +164,15 @@ class Solver(nn.Module):
 
     @property
     def _kernels(self) -> KernelLike:
-        return self._given_kernel or self.kernel_name or self.taps.kernels(self.align)
+        given = self._given_kernel
+        return (self.kernel_name or self.taps.kernels(self.align)) if given is None else given
 
     def _arguments(self) -> dict[str, Any]:
         """Plain values that build this solver again, apart from its prior. They are `settings`, written out."""
-        whole = {"kernel": storage.plain(self._kernels), "jpeg": [written_out(setting) for setting in self._jpeg]}
+        whole = {
+            "kernel": self.kernel_name or storage.plain(split_kernels(self._kernels)),
+            "jpeg": [written_out(setting) for setting in self._jpeg],
+        }
         whole |= {"degradation": self._degradation and self._degradation.to_dict()}
         return {name: whole.get(name, value) for name, value in Solver.settings(self).items() if name != "prior"}
 
@@ -162,6 +186,7 @@ class Solver(nn.Module):
             "jpeg": any(self._jpeg) and describe(self._jpeg),
             "noise_model": self._noise_model != "white" and storage.plain(self._noise_model),
             "degradation": self._degradation and "custom",
+            "guide": "_guide" in self._modules and self._guide.name,
         }
         return {
             "scale": self.scale,
@@ -202,18 +227,15 @@ class Solver(nn.Module):
 
     def _plan(self, found: Degradation, like: Tensor, progress: Progress) -> Plan:
         stopping = self.stopping._replace(tolerance=0) if self.fixed_steps else self.stopping
-        return Plan(self.prior.matching(like), self.iterations, stopping, self.tile, self.ensemble, progress=progress)
+        guidance = Guidance(self._guide, not self.differentiable) if "_guide" in self._modules else None
+        plan = Plan(self.prior.matching(like), self.iterations, stopping, self.tile, self.ensemble)
+        return plan._replace(progress=progress, guidance=guidance)
 
     @contextmanager
     def _mode(self, images: Tensor, differentiable: bool, *others: Any) -> Iterator[None]:
         """Turn off autocast, TF32 and, unless they are asked for, gradients."""
-        wanted = torch.is_grad_enabled() and any(getattr(part, "requires_grad", False) for part in (images, *others))
-        if wanted and not differentiable:
-            warnings.warn(
-                "an argument requires gradients, but none will reach it: only forward, solve and degrade give them, "
-                "with differentiable=True. To do without, detach it or use torch.no_grad()",
-                stacklevel=1,
-            )
+        if torch.is_grad_enabled():
+            _wants_gradients(differentiable, images, *others)
         with ExitStack() as stack:
             stack.enter_context(sparing_transfers(self._constants if self.fixed_steps else {}, not self.fixed_steps))
             stack.enter_context(exact_on(images.device))

@@ -8,13 +8,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..degradation.sources.frame import CHROMA, Source
+from ..guides.guidance import Guidance
 from ..inference.loop import Iterate, infer
 from ..inference.sampling import Gaussian
 from ..inference.tiling import Piece
 from ..observations import Observation
 from ..operators.cg import Stopping
 from ..operators.interpolation import interpolate
-from ..operators.symmetry import TURNS
+from ..operators.symmetry import TURNS, Turn
 from ..priors import Prior
 from ..priors.chroma import ChromaPrior
 from ..priors.turned import TurnedPrior
@@ -35,6 +36,11 @@ class Plan(NamedTuple):
     #: Inference on the leading planes. It takes the arguments of `infer`.
     infer: Callable[[Observation, Prior, Stopping, int], Iterator[Iterate]] = infer
     progress: Progress = unwatched
+    guidance: Guidance | None = None
+
+    def turned(self, turn: Turn) -> "Plan":
+        guidance = self.guidance and self.guidance._replace(turn=turn)
+        return self._replace(prior=TurnedPrior(self.prior, turn), guidance=guidance)
 
 
 class SolvedPiece(NamedTuple):
@@ -70,7 +76,11 @@ def input_chroma(source: Source, plan: Plan, piece: Piece, luma: Iterate) -> Ten
 
 
 def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chroma_posterior: bool) -> SolvedPiece:
-    leading, history = source.planes.leading, []
+    leading = source.planes.leading
+    history: list[Tensor] = []
+    alone = plan.guidance and plan.guidance.alone(source, piece, plan.stopping)
+    if alone is not None and not (diagnose or chroma_posterior):
+        return SolvedPiece(piece, alone, [], history)
     for state in plan.infer(source.observe(piece), plan.prior, plan.stopping, plan.iterations):
         if diagnose:
             change = (state.image - state.previous).detach().square().mean((2, 3)).sqrt()
@@ -85,17 +95,19 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
             taps = source.taps.select(piece.images)
             chroma = interpolate(input_chroma(source, plan, piece, state), taps, source.boundary)
         planes = torch.cat([planes, chroma], 1)
-    return SolvedPiece(piece, planes, states, history)
+    if plan.guidance and alone is None:
+        planes = plan.guidance.corrected(source, piece, planes, states, plan.prior.filters, plan.stopping)
+    return SolvedPiece(piece, planes if alone is None else alone, states, history)
 
 
 def solved_pieces(
     source: Source, plan: Plan, diagnose: bool = False, chroma_posterior: bool = False
 ) -> Iterator[SolvedPiece]:
     """Solve each piece. ``chroma_posterior`` solves chroma for its variances even where it is interpolated."""
-    for piece in plan.progress(source.pieces(plan.tile, plan.prior), "solving"):
+    for piece in plan.progress(source.pieces(plan.tile, plan.prior, bool(plan.guidance)), "solving"):
         solved = _solve_piece(source, plan, piece, diagnose, chroma_posterior)
         if plan.ensemble:
-            turned = (plan._replace(prior=TurnedPrior(plan.prior, turn)) for turn in TURNS[1:])
+            turned = (plan.turned(turn) for turn in TURNS[1:])
             total = sum((_solve_piece(source, other, piece, False, False).planes for other in turned), solved.planes)
             solved = solved._replace(planes=total / len(TURNS))
         yield solved

@@ -40,6 +40,8 @@ class EBSRSolver(Solver):
             the alignment, the boundary and the noise, and gives the scale if that is left out.
         prior: ``"foe"`` (the paper's), ``"adaptive"`` (EBSR+), ``"adaptive2"`` (EBSR++, the best), ``"dct"``, the
             path of a prior file, or a `Prior`.
+        guide: A network for bicubic reductions, whose image becomes the prior's mean: a module, a callable, a spandrel
+            model, the path of a checkpoint, or a `Guide`. It implies ``color="all"``.
         iterations: The paper's ``T``. The default is the prior's own.
         color: For RGB, ``"luma"`` solves luma and interpolates chroma, and ``"all"`` solves both.
         data_range: The value of white in float images, or (black, white).
@@ -49,7 +51,7 @@ class EBSRSolver(Solver):
         cg_tolerance: The fall of the residual at which a solve stops early.
         ensemble: Return the mean over the eight flips and turns of the problem, which takes eight times as long.
         fixed_steps: Take every CG step and never read a value on the host, so that a CUDA graph can hold the call.
-        differentiable: Record gradients for the input and the prior's parameters.
+        differentiable: Record gradients for the input, a kernel that is a tensor, the prior and the guide.
     """
 
     def forward(

@@ -52,14 +52,15 @@ def is_traced() -> bool:
 def traced(solver: Any, images: Tensor, **given: Any) -> Tensor:
     """``solver(images, **given)`` inside a trace: the operator, or a call that the compiler steps around."""
     degradation, tracks = given.get("degradation"), solver.differentiable and torch.is_grad_enabled()
+    is_guided = "_guide" in solver._modules
     # In torch 2.8, is_exporting() is true under torch.compile too. A strict export fails by itself here.
-    if torch.compiler.is_dynamo_compiling() and (tracks or degradation is not None):
-        # The operator has no gradient, and the compiler cannot write a degradation out.
+    if torch.compiler.is_dynamo_compiling() and (tracks or is_guided or degradation is not None):
+        # The operator has no gradient and no guide, and the compiler cannot write a degradation out.
         return torch.compiler.disable(solver._run)(images, **given)
-    if tracks:
+    if tracks or is_guided:
         raise ValueError(
-            "differentiable=True works with backward() and torch.compile, but not with export, jit.trace or "
-            "torch.func: pass the whole batch to the solver, or call it under torch.no_grad()"
+            f"{'a guide' if is_guided else 'differentiable=True'} works with backward() and torch.compile, but not "
+            "with export, jit.trace or torch.func: pass the whole batch to the solver, or do without it"
         )
     if degradation is not None:
         with _untraced():

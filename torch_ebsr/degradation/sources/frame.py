@@ -82,9 +82,14 @@ class Source:
         chosen, noises = CHROMA if luma else slice(0, self.planes.leading), self.noises[piece.images]
         return noises[0].observed(self._observe(piece, chosen, luma), Part(self.planes, piece, chosen, noises))
 
-    def pieces(self, tile: int | None, prior: Prior | type[Prior] = Prior) -> list[Piece]:
-        """The tiles and chunks that are solved one after the other."""
-        return list(pieces(self.planes.values, self.planes.leading, self.taps, self.boundary, tile, prior))
+    def pieces(self, tile: int | None, prior: Prior | type[Prior] = Prior, singly: bool = False) -> list[Piece]:
+        """The tiles and chunks that are solved one after the other. ``singly`` puts one image in each."""
+        values = self.planes.values
+        found = list(pieces(values, self.planes.leading, self.taps, self.boundary, tile, prior))
+        places = range(len(values))
+        return (
+            [each._replace(images=slice(i, i + 1)) for each in found for i in places[each.images]] if singly else found
+        )
 
     def observe_whole(self, prior: Prior | type[Prior] = Prior) -> Observation:
         """`observe` for all images at once, uncut."""

@@ -1,0 +1,128 @@
+"""From a network's image to a solve against the true data.
+
+The network works only on clean bicubic reductions, so it is shown one of the solver's own result ``x``. Its image ``m``
+then moves the prior's mean by ``d = m − x``. The posterior mean is linear in that, and so moves by the solution for the
+mean ``d`` and data of zero: the part of ``d`` that the data do not contradict.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..degradation.sources.frame import Source
+from ..inference.implicit import posterior_mean
+from ..inference.loop import Iterate
+from ..inference.tiling import Piece
+from ..operators.boundary import extend
+from ..operators.cg import Stopping
+from ..operators.kernels import as_tensor, place_kernel
+from ..operators.resize import resize
+from ..operators.symmetry import Turn
+from ..priors.base import dct_filters
+from ..utils.devices import may_read
+from .network import Guide
+from .trust import Trust, trust_in
+
+# These were chosen on held-out training images. The network and the solver err in different ways, so the mean moves
+# by this share of the difference. A burst holds more than the network is shown, and has the second share.
+SHARE, BURST_SHARE = 0.75, 0.5
+# The network is shown the result reduced by at least this factor, because it passes a larger image on unchanged.
+LEAST_REDUCTION = 1.5
+# It is also shown this many mirrored pixels on each side, because networks are poor at the very edge.
+MARGIN = 2
+# Input is clean if its quietest plane has at most the first level of noise on the 0–255 scale, and none has more than
+# the second. Fine texture passes for some noise in luma, whereas a camera's noise shows in chroma too.
+CLEAN_NOISE_STD, TEXTURE_NOISE_STD = 0.45, 1.0
+# On clean input, a network that is trusted this far needs no first solve.
+FULL_TRUST = 0.95
+# The solve that then follows: the variance of the network's error in each filter, and the noise that is assumed.
+ALONE_VARIANCE, ALONE_NOISE_STD, ALONE_SOLVE = 20.0, 0.5, Stopping(steps=6, tolerance=0)
+_FILTERS = dct_filters().numpy()
+
+
+class Guidance(NamedTuple):
+    """A guide as one call uses it, on pieces of one image each."""
+
+    guide: Guide
+    #: A guide that is being trained is believed in full, or no gradient would reach it while it is poor.
+    is_weighed: bool = True
+    turn: Turn | None = None
+
+    def _enlarged(self, small: Tensor, margin: int = 0) -> tuple[Tensor, Trust | None]:
+        given = extend(small, (margin, margin), (margin, margin), "symmetric")
+        large = self.turn.undo(self.guide(self.turn.apply(given))) if self.turn else self.guide(given)
+        large = F.pad(large, (-margin * large.shape[3] // given.shape[3],) * 4)
+        if not self.is_weighed:
+            return large, None
+        # Networks are scored on clamped images, and so may go far below black where the image is black.
+        large = large.clamp(0, 1)
+        return large, trust_in(large, small.clamp(0, 1))
+
+    def alone(self, source: Source, piece: Piece, stopping: Stopping) -> Tensor | None:
+        """The solved planes, if the input is what the network was trained on and the network does it justice."""
+        planes = source.planes
+        if not _is_clean_bicubic(source, piece) or not 1 < piece.scale <= self.guide.needs(planes.values).scale:
+            return None
+        values = piece.read(planes.values)
+        large, trust = self._enlarged(planes.shown(values, piece.images))
+        if trust and trust.overall < FULL_TRUST:
+            return None
+        size = (piece.scale * values.shape[2], piece.scale * values.shape[3])
+        mean, observed = planes.from_shown(resize(large, size), piece.images).transpose(0, 1), values.transpose(0, 1)
+        precision = piece.precision(observed.new_full((len(observed), 1, 1, 1), ALONE_NOISE_STD))
+        backend = source.make_backend(source.taps.select(piece.images), precision)
+        variances = mean.new_full((), ALONE_VARIANCE).expand(len(mean), len(_FILTERS), *size)
+        stopping = ALONE_SOLVE if self.is_weighed else stopping
+        solved = posterior_mean(backend, as_tensor(_FILTERS, mean), variances, observed, mean, stopping, mean)
+        return solved[0].transpose(0, 1)
+
+    def corrected(
+        self,
+        source: Source,
+        piece: Piece,
+        solved: Tensor,
+        states: Sequence[Iterate],
+        filters: Tensor,
+        stopping: Stopping,
+    ) -> Tensor:
+        """The ``solved`` planes of a piece, with the prior's mean moved towards the network's image."""
+        planes, size, is_burst = source.planes, (solved.shape[2], solved.shape[3]), bool(source.frame_pixels(piece))
+        shown, reduction = planes.shown(solved, piece.images), max(piece.scale / (1 + is_burst), LEAST_REDUCTION)
+        large, trust = self._enlarged(resize(shown, (round(size[0] / reduction), round(size[1] / reduction))), MARGIN)
+        # What is finer than a network of a smaller scale can draw stays as it is.
+        both = (min(size[0], large.shape[2]), min(size[1], large.shape[3]))
+        change = resize(resize(large, both) - resize(shown, both), size) * (BURST_SHARE if is_burst else SHARE)
+        if trust:
+            change = change * resize(trust.local, size).clamp(0, 1)
+            if may_read(change) and trust.overall < 0.5:
+                warnings.warn(
+                    f"the guide {self.guide.name} explains the data poorly, and was given little weight: "
+                    "it should be a network that was trained on bicubic reductions",
+                    stacklevel=1,
+                )
+        parts = planes.split(255 * change).transpose(0, 1).split([len(state.image) for state in states])
+        moves = []
+        for state, part in zip(states, parts, strict=True):
+            backend, zeros = state.observation.backend, torch.zeros_like(state.observation.values)
+            moves.append(posterior_mean(backend, filters, state.variances, zeros, part, stopping, part)[0])
+        return solved + torch.cat(moves).transpose(0, 1)
+
+
+def _is_clean_bicubic(source: Source, piece: Piece) -> bool:
+    """Whether the piece's image is a plain frame, reduced by MATLAB's bicubic kernel, with next to no noise."""
+    if type(source) is not Source or source.planes.valid is not None or not may_read(source.planes.values):
+        return False
+    own, bicubic = source.taps.select(piece.images), place_kernel("bicubic", piece.scale)
+    if (
+        own.tracked is not None
+        or own.margins != bicubic.margins
+        or not np.allclose(own.weights, bicubic.weights, atol=1e-6)
+    ):
+        return False
+    least, most = source.plane_noise[piece.images].aminmax()
+    return bool(least <= CLEAN_NOISE_STD and most <= TEXTURE_NOISE_STD)
