@@ -26,7 +26,7 @@ from ..operators.symmetry import Turn
 from ..priors.base import dct_filters
 from ..utils.devices import may_read
 from .network import Guide
-from .trust import Trust, trust_in
+from .trust import DISTRUSTED, TRUSTED, Trust, trust_in
 
 # These were chosen on held-out training images. The network and the solver err in different ways, so the mean moves
 # by this share of the difference. A burst holds more than the network is shown, and has the second share.
@@ -99,7 +99,7 @@ class Guidance(NamedTuple):
         change = resize(resize(large, both) - resize(shown, both), size) * (BURST_SHARE if is_burst else SHARE)
         if trust:
             change = change * resize(trust.local, size).clamp(0, 1)
-            if may_read(change) and trust.overall < 0.5:
+            if may_read(change) and trust.overall < (DISTRUSTED + TRUSTED) / 2:
                 warnings.warn(
                     f"the guide {self.guide.name} explains the data poorly, and was given little weight: "
                     "it should be a network that was trained on bicubic reductions",

@@ -17,7 +17,7 @@ from ..utils.checks import DataRange
 from ..utils.devices import may_read
 from .loading import is_descriptor, load_descriptor
 from .tiles import in_tiles
-from .trust import trust_in
+from .trust import TRUSTED, trust_in
 
 GuideLike = Callable[[Tensor], Tensor] | PathLike
 # With this side, a network of the usual size needs about 1 GB.
@@ -151,7 +151,7 @@ class Guide(nn.Module):
 
     def _works(self, small: Tensor, given: Tensor | tuple[float, float]) -> bool:
         large = given if isinstance(given, Tensor) else self._raw(small, given)
-        return not may_read(small) or bool(trust_in(large, small).overall > 0.5)
+        return not may_read(small) or bool(trust_in(large, small).overall > TRUSTED)
 
     def _check(self, large: Tensor, small: Tensor, scale: int) -> None:
         wanted = (*small.shape[:2], scale * small.shape[2], scale * small.shape[3])

@@ -21,6 +21,8 @@ EDGE = 2
 HALF_TRUST_MISFIT = 0.2
 # A pattern that a reduction removes shows in no misfit. So detail of this many times the yardstick halves it too.
 HALF_TRUST_DETAIL = 40.0
+# A network that fails in many places is not believed in the others. Its weight fades between these overall trusts.
+DISTRUSTED, TRUSTED = 0.5, 0.75
 # What rounding to 8 bits adds to any misfit, and the least yardstick, as variances.
 ROUNDING, LEAST_YARDSTICK = (0.3 / 255) ** 2, (0.7 / 255) ** 2
 
@@ -50,4 +52,5 @@ def trust_in(large: Tensor, small: Tensor) -> Trust:
     misfit = (energy(resize(large, size) - small) - ROUNDING).relu() / yardstick
     detail = energy(large - (plain if plain.shape == large.shape else small)) / yardstick
     local = 1 / (1 + (misfit / HALF_TRUST_MISFIT) ** 4 + (detail / HALF_TRUST_DETAIL) ** 4)
-    return Trust(local, (local * yardstick).sum() / yardstick.sum())
+    overall = (local * yardstick).sum() / yardstick.sum()
+    return Trust(local * ((overall - DISTRUSTED) / (TRUSTED - DISTRUSTED)).clamp(0, 1), overall)
