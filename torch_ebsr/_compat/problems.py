@@ -250,9 +250,9 @@ class Task:
         groups = [(places, _posed(problem, self.method)) for places, problem in self.groups]
         given = torch.empty(0, 0, dtype=self.groups[0][1].dtype)
         batch = SimpleNamespace(
-            groups=lambda _: groups, grid=self.grid, shape=self.batch_shape, given=given, frames=given
+            bounds=None, groups=lambda _: groups, grid=self.grid, shape=self.batch_shape, given=given, frames=given
         )
-        found = SimpleNamespace(boundary=self.method.boundary, kernel=self._kernels(), jpeg=self.jpeg)
+        found = SimpleNamespace(bounds=None, boundary=self.method.boundary, kernel=self._kernels(), jpeg=self.jpeg)
         return Solve(cast(Any, batch), cast(Any, found), _plan(self.method))
 
     def collect(self, compute: Callable[[Sequence[int], Problem], Sequence[Tensor]]) -> list[Tensor]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..degradation.jpeg import coarsest_compression
-from ..degradation.noise import NOISE_MODELS
+from ..degradation.noise import AUTO, NOISE_MODELS
 from ..degradation.value import Degradation
 from ..files import Picture
 from ..operators.boundary import BOUNDARIES
@@ -81,7 +81,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--noise-std", type=float, metavar="LEVELS", help="in the file's levels, 0-255 for 8 bits (default: estimated)"
     )
-    model.add_argument("--noise-model", choices=list(NOISE_MODELS), help="the kind to estimate (default: white)")
+    model.add_argument("--noise-model", choices=[*NOISE_MODELS, AUTO], help="the kind to estimate (default: white)")
     model.add_argument("--degradation", type=Path, metavar="FILE", help="take all this from a saved file")
     parser.add_argument("--guide", type=Path, metavar="FILE", help="a network's checkpoint, to guide the solver")
     model.add_argument("--save-degradation", type=Path, metavar="FILE", help="write what was given or found, as JSON")

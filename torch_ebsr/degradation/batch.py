@@ -15,7 +15,9 @@ from ..utils import checks
 from ..utils.checks import DataRange
 from ..utils.devices import may_read, placed_like
 from ..utils.tensors import working_dtype
+from .bounds import BoundsLike, bounds_for
 from .conflicts import refuse_conflicts
+from .noise import NOISE_MODELS, Noise
 from .planes import Planes
 from .sources.burst import BurstSource
 from .sources.frame import Source
@@ -57,6 +59,7 @@ class Batch:
         data_range: DataRange,
         color: str = "luma",
         backend: str = "auto",
+        bounds: BoundsLike = None,
     ) -> None:
         self.given, self.grid, self.data_range, self.color, self.backend = given, grid, data_range, color, backend
         self.value_range = checks.value_range(given, data_range)
@@ -73,29 +76,34 @@ class Batch:
         self.valid = None if self.frames_valid is None else self.frames_valid[:, self.reference]
         #: It has the dtype and the device of the computation.
         self.like = given.new_empty(0, dtype=working_dtype(given.dtype))
+        #: ``(2, N)``: the lowest and the highest value of each result, if there are any.
+        self.bounds = bounds_for(bounds, len(self), self.like)
         self._own_holes = _differs_by_channel(self.frames_valid, len(self))
         self._planes: dict[Any, Planes] = {}
 
     def __len__(self) -> int:
         return len(self.images)
 
-    def _color_space(self, places: Sequence[int], is_jpeg: bool) -> Colors | None:
-        """Luma is unknown where one colour is missing, so colours with holes of their own are solved one by one."""
+    def _color_space(self, places: Sequence[int], is_jpeg: bool, is_even: bool) -> Colors | None:
+        """Colours are solved one by one if they have holes or noise of their own, or must each keep to bounds."""
         if self.images.shape[1] != 3:
             return None
         if is_jpeg:
             return YCBCR
-        return None if places and self._own_holes[places[0]] else COLOR_SPACES[self.color]
+        is_apart = not is_even or self.bounds is not None or (places and self._own_holes[places[0]])
+        return None if is_apart else COLOR_SPACES[self.color]
 
-    def _planes_of(self, places: list[int], is_jpeg: bool, is_burst: bool) -> Planes:
-        if (key := (*places, is_jpeg)) not in self._planes:
+    def _planes_of(self, places: list[int], is_jpeg: bool, is_burst: bool, is_even: bool) -> Planes:
+        space = self._color_space(places, is_jpeg, is_even)
+        if (key := (*places, space)) not in self._planes:
             part = slice(None) if len(places) == len(self) else places
             valid = None if self.valid is None or (is_burst and self.valid[part].all()) else self.valid[part]
-            space = self._color_space(places, is_jpeg)
             if space and valid is not None and is_jpeg and _is_mosaic(valid):
                 refuse_conflicts({"jpeg", "a mosaic"})
             arguments = (self.data_range, space, self.color == "all", valid, self.backend)
-            self._planes[key] = Planes(self.images[part], *arguments)
+            self._planes[key] = Planes(
+                self.images[part], *arguments, None if self.bounds is None else self.bounds[:, part]
+            )
         return self._planes[key]
 
     def groups(self, found: "Degradation") -> list[Group]:
@@ -108,12 +116,14 @@ class Batch:
         alike = defaultdict(list)
         for place, setting in enumerate(settings):
             layout = isinstance(setting, Compression) and (setting.subsampling, setting.offset)
-            kind = noises and (type(noises[place]), noises[place].estimated)
-            alike[layout, kind or None, self._own_holes[place], bool(registrations) and place + 1].append(place)
+            sort = noises and (type(noises[place]), noises[place].estimated)
+            alike[layout, sort or None, self._own_holes[place], bool(registrations) and place + 1].append(place)
         groups: list[Group] = []
         for places in alike.values() or [[]]:
             stored = [setting for place in places if isinstance(setting := settings[place], Compression)]
-            planes = self._planes_of(places, bool(stored), bool(registrations))
+            kind = type(noises[places[0]]) if noises else NOISE_MODELS.get(found.noise, Noise)
+            refuse_conflicts({"jpeg" * bool(stored), "uneven noise" * (not kind.is_even)})
+            planes = self._planes_of(places, bool(stored), bool(registrations), kind.is_even)
             own_taps = taps if len(places) == count else taps.select(places)
             arguments = (planes, own_taps, found.boundary, [noises[place] for place in places if noises])
             source = JpegSource(stored, *arguments) if stored else Source(*arguments)

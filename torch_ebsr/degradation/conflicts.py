@@ -19,6 +19,10 @@ CONFLICTS = {
     ("fixed_steps", "an unknown jpeg"): f"{_HOST} jpeg cannot be 'auto': give a quality",
     ("fixed_steps", "a kernel on a device"): f"{_HOST} the kernel cannot be on the device: keep it on the CPU",
     ("fixed_steps", "unknown camera noise"): f"{_HOST} it cannot estimate a camera's noise: give a CameraNoise",
+    ("fixed_steps", "an unknown kind of noise"): f"{_HOST} noise_model cannot be 'auto': name a kind",
+    ("jpeg", "uneven noise"): "a JPEG's values are no counts, so it takes no photon noise or map: turn jpeg off",
+    ("NBSR", "uneven noise"): f"{_NBSR} photon noise or map",
+    ("NBSR", "bounds"): f"{_NBSR} bounds",
     ("jpeg", "a mosaic"): "a JPEG mixes the three colours of a pixel, and the mask leaves no pixel with all three",
     **{("NBSR", name): f"{_NBSR} {name}" for name in ("iterations", "tile", "jpeg", "ensemble", "differentiable")},
 }
@@ -32,6 +36,7 @@ def features_of(known: "Degradation", fixed_steps: bool, kernel: Any) -> set[str
         "an unknown kernel": known.blur.search,
         "an unknown jpeg": "auto" in known.compressions,
         "unknown camera noise": known.noise == "camera",
+        "an unknown kind of noise": known.noise == "auto",
         "a kernel on a device": isinstance(kernel, Tensor) and kernel.device.type != "cpu",
     }
     return {known.boundary, *(name for name, value in has.items() if value)}

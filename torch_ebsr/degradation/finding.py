@@ -1,5 +1,6 @@
 """From the input and what is known of it to its `Degradation`. Every estimate is made here, once."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from ..estimation.kernel.search import kernels_and_doubts, shake_doubts
@@ -9,7 +10,8 @@ from ..utils.tensors import has_values, working_dtype
 from .batch import Batch, each
 from .blur import Blur
 from .jpeg import compressions
-from .noise import NOISE_MODELS, Noise
+from .noise import AUTO, NOISE_MODELS, Noise
+from .sources.frame import Source
 from .value import Degradation
 
 
@@ -28,6 +30,17 @@ def _blur(batch: Batch, known: Blur) -> Blur:
     return replace(blur, doubts=tuple(shake_doubts(blur.taps(grid)))) if family == "motion" else blur
 
 
+def _estimates(model: str, source: Source, least: float) -> list[Noise]:
+    if model != AUTO:
+        return NOISE_MODELS[model].estimate(source, least)
+    found: list[Noise | None] = [None] * len(source.planes.values)
+    estimates: list[Callable[..., Sequence[Noise | None]]] = [kind.recognised for kind in NOISE_MODELS.values()]
+    for estimate in (*estimates, Noise.estimate):
+        if not all(found):
+            found = [earlier or noise for earlier, noise in zip(found, estimate(source, least), strict=True)]
+    return [noise for noise in found if noise]
+
+
 def _noises(batch: Batch, known: Degradation, least: float) -> tuple[Noise, ...]:
     if not isinstance(known.noise, str):
         return tuple(noise.placed(batch.like) for noise in known.noises(batch.value_range))
@@ -35,7 +48,7 @@ def _noises(batch: Batch, known: Degradation, least: float) -> tuple[Noise, ...]
     for places, source in batch.groups(known) if len(batch) else []:
         planes = source.planes
         unit = planes.unit / (planes.color_space.noise_gains[0] if planes.color_space else 1)
-        for place, noise in zip(places, NOISE_MODELS[known.noise].estimate(source, least), strict=True):
+        for place, noise in zip(places, _estimates(known.noise, source, least), strict=True):
             found[place] = noise.at_least(doubts[place] * unit) if doubts[place] else noise
     return tuple(found[place] for place in range(len(batch)))
 

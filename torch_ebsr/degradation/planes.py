@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..estimation.levels.sky import sky_level
 from ..estimation.levels.white import clipped_pixels
 from ..estimation.missing import fill_missing
 from ..operators.color import Colors
@@ -28,6 +29,7 @@ class Planes:
         solves_chroma: bool = False,
         valid: Tensor | None = None,
         backend: str = "auto",
+        bounds: Tensor | None = None,
     ) -> None:
         self.dtype, self.color_space, self.solves_chroma, self.backend = (
             images.dtype,
@@ -48,6 +50,8 @@ class Planes:
         # The filters ignore a constant. Removing one saves digits, and the mid-range leaves flat images exactly zero.
         self.offset = (planes.amin((2, 3), keepdim=True) + planes.amax((2, 3), keepdim=True)).detach() / 2
         self.values = planes - self.offset
+        #: The lowest and the highest value of each plane, from the images' ``(2, N)``. They do not hold for chroma.
+        self.bounds = None if bounds is None else bounds[..., None, None, None] / self.unit - self.offset
         #: The noise in each plane when the channels have independent noise of 1.
         self.noise_gains = as_tensor(color_space.noise_gains if color_space else [1.0], planes)
 
@@ -64,6 +68,11 @@ class Planes:
         """How far each pixel of each plane is clipped. A filled pixel shows no noise either, and counts as clipped."""
         clipped = clipped_pixels(self.filled)
         return self.split(clipped if self.valid is None else clipped.where(self.valid, 1))
+
+    @cached_property
+    def sky(self) -> Tensor:
+        """``(N, C)``: the `sky_level` of each plane."""
+        return sky_level(self.values, self.valid)
 
     def canvas(self, scale: int, dtype: torch.dtype, *extra: int) -> Tensor:
         """Room for ``(N, *extra, C, H, W)`` results."""

@@ -27,7 +27,7 @@ from .blur import Blur, Decimation
 from .history import History, lived_through
 from .jpeg import Compression, JpegSetting, jpeg_settings, through_jpeg
 from .motion import Motion, moved_frames
-from .noise import NOISE_MODELS, Noise
+from .noise import AUTO, NOISE_MODELS, Noise
 
 T = TypeVar("T")
 
@@ -35,11 +35,19 @@ T = TypeVar("T")
 def checked_noise(noise: Any) -> str | tuple[Noise, ...]:
     """The name of a model, or one `Noise` for all images or for each, from those, their plain forms or levels."""
     if isinstance(noise, str) and noise[:1].isalpha():
-        return checks.one_of("noise_model", noise, NOISE_MODELS)
+        return checks.one_of("noise_model", noise, [*NOISE_MODELS, AUTO])
     given = noise if isinstance(noise, list | tuple) else [noise]
     if all(isinstance(single, Noise | dict) for single in given):
         return tuple(single if isinstance(single, Noise) else storage.noise_from(single) for single in given)
     return tuple(Noise(level) for level in checks.noise_levels(noise))
+
+
+def stated_noise(noise_std: Any, batch_shape: Sequence[int] | None = None) -> tuple[Noise, ...]:
+    """From one level, one for each image, or maps ``(h, w)``, ``(C, h, w)`` or ``(..., C, h, w)``."""
+    if not checks.is_map(noise_std, batch_shape):
+        return tuple(Noise(level) for level in checks.noise_levels(noise_std))
+    maps = noise_std.clone() if isinstance(noise_std, Tensor) else torch.tensor(noise_std, dtype=torch.float64)
+    return tuple(Noise(single) for single in (maps.flatten(0, -4) if maps.ndim > 3 else [maps]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +119,7 @@ class Degradation:
             parts["decimation"] = replace(self.decimation, align=align)
         if noise_std is not None or noise_model is not None:
             parts |= {
-                "noise": noise_model if noise_std is None else checks.noise_levels(noise_std),
+                "noise": noise_model if noise_std is None else stated_noise(noise_std, self.batch_shape),
                 "noise_range": None,
             }
         if jpeg is not None:

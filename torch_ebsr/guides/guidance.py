@@ -117,6 +117,8 @@ def _is_clean_bicubic(source: Source, piece: Piece) -> bool:
     """Whether the piece's image is a plain frame, reduced by MATLAB's bicubic kernel, with next to no noise."""
     if type(source) is not Source or source.planes.valid is not None or not may_read(source.planes.values):
         return False
+    if source.planes.bounds is not None or not source.noises[0].is_even:
+        return False
     own, bicubic = source.taps.select(piece.images), place_kernel("bicubic", piece.scale)
     if (
         own.tracked is not None

@@ -47,7 +47,7 @@ class _Stationary(torch.autograd.Function):
     @staticmethod
     def _gradients(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         backend = ctx.backend
-        image, filters, variances, observed, precision, *kernels = (tensor.detach() for tensor in ctx.saved_tensors)
+        image, _, filters, variances, observed, precision, *kernels = (tensor.detach() for tensor in ctx.saved_tensors)
         multiplier = backend.solve(filters, variances, ctx.stopping, source=gradient).image
         precisions, taps = variances.flatten(2).reciprocal(), filters.flatten(1).expand(len(image), -1, -1)
         first, second = (_windows(x, backend.boundary) for x in (multiplier, image))
@@ -55,7 +55,7 @@ class _Stationary(torch.autograd.Function):
         for_filters = (weighted_first @ second.mT - weighted_second @ first.mT).sum(0).view_as(filters)
         for_variances = weighted_first.mul_(weighted_second).neg_().view(variances.shape)
         for_observed = for_precision = None
-        if any(ctx.needs_input_grad[5:7]):
+        if any(ctx.needs_input_grad[6:8]):
             blurred = backend.blur(multiplier)
             for_observed, for_precision = blurred * precision, blurred * (observed - backend.blur(image))
         for_kernels = []
@@ -64,7 +64,7 @@ class _Stationary(torch.autograd.Function):
                 blur = backend.operator(replace(backend.taps, tracked=kernels[0].requires_grad_()))
                 term = (blur(multiplier) * precision * (observed - blur(image))).sum()
             for_kernels = [torch.autograd.grad(term, kernels[0])[0]]
-        return None, None, None, for_filters, for_variances, for_observed, for_precision, *for_kernels
+        return None, None, None, multiplier, for_filters, for_variances, for_observed, for_precision, *for_kernels
 
 
 def posterior_mean(
@@ -75,19 +75,29 @@ def posterior_mean(
     start: Tensor,
     stopping: Stopping,
     centre: Tensor | None = None,
+    source: Tensor | None = None,
 ) -> tuple[Tensor, Callable[[], Tensor], Tensor]:
-    """Solve ``W x = Aᵀ τ y``, and return ``x``, a function for ``v``, and the CG steps.
+    """Solve ``W x = Aᵀ τ y + source``, and return ``x``, a function for ``v``, and the CG steps.
 
     Under a prior whose mean is ``centre``, that equation holds for the difference from it. A graph is recorded only
     where an input asks for one.
     """
     if centre is not None:
         shifted = (observed - backend.predict(centre), start - centre)
-        difference, pixel_variances, steps = posterior_mean(backend, filters, variances, *shifted, stopping)
+        difference, pixel_variances, steps = posterior_mean(
+            backend, filters, variances, *shifted, stopping, None, source
+        )
         return difference + centre, pixel_variances, steps
-    solved = backend.solve(filters, variances, stopping, observed=observed, start=start)
+    solved = backend.solve(filters, variances, stopping, observed=observed, source=source, start=start)
     kernels = [] if backend.taps.tracked is None else [backend.taps.tracked]
-    inputs = (filters, variances, observed, backend.noise_precision, *kernels)
+    inputs = (
+        solved.image if source is None else source,
+        filters,
+        variances,
+        observed,
+        backend.noise_precision,
+        *kernels,
+    )
     if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
         return solved.image, lambda: solved.pixel_variances, solved.steps
     image = _Stationary.apply(backend, stopping, solved.image, *inputs)

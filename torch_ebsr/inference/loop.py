@@ -1,6 +1,6 @@
 """The empirical Bayes loop."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,9 +9,13 @@ from torch import Tensor
 
 from ..backends import Backend
 from ..observations import Frame, Observation
+from ..observations.base import Bounds
 from ..operators.cg import Stopping
 from ..priors import Estimate, Prior
-from .implicit import posterior_mean
+from .bounds import bounded_mean
+
+# Under bounds, each solve takes these rounds and closing rounds to find the pixels that touch them.
+ROUNDS, LAST_ROUNDS = (2, 0), (4, 3)
 
 
 class Iterate(NamedTuple):
@@ -36,6 +40,25 @@ def evidence(backend: Backend, misfit: Tensor, noise_std: Tensor) -> Tensor:
     return torch.cat([pull * usual.rsqrt(), backend.data_diagonal / usual], 1)
 
 
+def _stretched(values: Tensor, stretch: Tensor | None, power: int) -> Tensor:
+    return values if stretch is None else values * stretch**power
+
+
+def _evened(pixel_variances: Callable[[], Tensor], stretch: Tensor | None) -> Tensor:
+    return _stretched(pixel_variances(), stretch, -2)
+
+
+def _within(image: Tensor, bounds: Bounds | None) -> Tensor:
+    return image if bounds is None else image.clamp(*bounds)
+
+
+def _adjusted(observation: Observation, image: Tensor) -> Tensor:
+    """What lies beyond a bound stays there, which keeps it tied in the next solve."""
+    within = _within(image, observation.bounds)
+    adjusted = observation.adjusted(within)
+    return image if adjusted is within else adjusted.where(within == image, image)
+
+
 def infer(
     observation: Observation, prior: Prior, stopping: Stopping, iterations: int, *, track_evidence: bool = True
 ) -> Iterator[Iterate]:
@@ -46,29 +69,45 @@ def infer(
 
     Without ``track_evidence`` no gradient passes through `evidence`, which makes training quicker.
     """
-    image, target = observation.first_guess(), observation.values
-    variances, memory, centre = prior.initial_variances(image, observation.backend.boundary), None, None
-    soft, _ = observation.backend.softened(prior.working_noise_std)
+    target, bounds = observation.values, observation.bounds
+    image = _within(observation.first_guess(), bounds)
+    even_image, stretch = observation.evened_image(image, prior.denoising_contrast)
+    variances = _stretched(prior.initial_variances(even_image, observation.backend.boundary), stretch, 2)
+    memory = centre = None
+    soft, _ = observation.softened(prior.working_noise_std)
     for _ in range(iterations - 1):
         # 1, 2: v = 1 / diag(W), then W x = τ′ Aᵀ y′ by conjugate gradients, warm-started and preconditioned by v.
-        mean, pixel_variances, steps = posterior_mean(soft, prior.filters, variances, target, image, stopping, centre)
-        yield Iterate(mean, variances, observation.noise_std, image, steps, observation, centre)
+        system = (soft, prior.filters, variances, target)
+        mean, pixel_variances, steps = bounded_mean(*system, image, stopping, centre, bounds, *ROUNDS)
+        mean = _adjusted(observation, mean)
+        yield Iterate(_within(mean, bounds), variances, observation.noise_std, image, steps, observation, centre)
         image = mean
         # 3: the data term.
         predicted = observation.backend.predict(image)
         observation = observation.renewed(predicted)
-        soft, softening = observation.backend.softened(prior.working_noise_std)
+        soft, softening = observation.softened(prior.working_noise_std)
         misfit = target - predicted
         target = observation.values.addcmul(1 - softening, misfit)
         # 4: γ from the responses K x and their spread under v.
-        misfit = misfit if track_evidence else misfit.detach()
-        shown = partial(evidence, soft, misfit, observation.noise_std.clamp_min(prior.working_noise_std))
+        even = observation.evened_misfit(misfit if track_evidence else misfit.detach(), prior.working_noise_std)
+        shown = partial(evidence, *even, observation.noise_std.clamp_min(prior.working_noise_std))
         seen = (observation.noise_std, observation.backend, memory, observation.frames, shown)
-        variances, memory = prior(Estimate(image, pixel_variances, *seen))
-        centre = prior.centre(memory)
-    last, data = stopping.times(prior.last_step_factor), observation.values
-    mean, _, steps = posterior_mean(observation.backend, prior.filters, variances, data, image, last, centre)
-    yield Iterate(mean, variances, observation.noise_std, image, steps, observation, centre)
+        even_image, stretch = observation.evened_image(image, prior.denoising_contrast)
+        variances, memory = prior(Estimate(even_image, partial(_evened, pixel_variances, stretch), *seen))
+        variances, centre = _stretched(variances, stretch, 2), prior.centre(memory)
+        centre = None if centre is None else _stretched(centre, stretch, 1)
+    system = (observation.backend, prior.filters, variances, observation.values)
+    last = stopping.times(prior.last_step_factor if bounds is None else 1)
+    mean, _, steps = bounded_mean(*system, image, last, centre, bounds, *LAST_ROUNDS)
+    yield Iterate(
+        _within(_adjusted(observation, mean), bounds),
+        variances,
+        observation.noise_std,
+        image,
+        steps,
+        observation,
+        centre,
+    )
 
 
 def empirical_bayes(

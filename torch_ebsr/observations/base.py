@@ -1,7 +1,7 @@
 """What the loop needs to know of the data."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -9,6 +9,8 @@ from ..backends import Backend
 
 # Below this, on the 0–255 scale, the linear systems become too stiff for float32 and gain nothing.
 MIN_NOISE_STD = 0.1
+#: The lowest and the highest value of each plane, as ``(N, 1, 1, 1)``. Either may be infinite.
+Bounds = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Observation(ABC):
     backend: Backend
     #: ``(N, 1, 1, 1)``: the noise level that the prior is told.
     noise_std: Tensor
+    #: The image is known to lie between these.
+    bounds: Bounds | None = field(default=None, kw_only=True)
 
     @property
     def frames(self) -> Tensor | None:
@@ -38,3 +42,23 @@ class Observation(ABC):
     def renewed(self, predicted: Tensor) -> "Observation":
         """The observation for the next solve, given ``A x`` for the last solve's image."""
         return self
+
+    def adjusted(self, image: Tensor) -> Tensor:
+        """A solve's image, with whatever the Gaussian that stood in for these data is known to get wrong put right."""
+        return image
+
+    def softened(self, noise_std: float) -> tuple[Backend, Tensor]:
+        """The backend as if the noise were at least ``noise_std``, and the factor by which each pixel's τ fell."""
+        return self.backend.softened(noise_std)
+
+    def evened_image(self, image: Tensor, contrast: float = 1.0) -> tuple[Tensor, Tensor | None]:
+        """The image on a scale on which its noise is `noise_std` throughout, and the size of that scale's steps.
+
+        The priors were trained under even noise, and so see this. None stands for steps of 1. ``contrast`` is
+        `Prior.denoising_contrast`.
+        """
+        return image, None
+
+    def evened_misfit(self, misfit: Tensor, noise_std: float) -> tuple[Backend, Tensor]:
+        """The `softened` backend and a misfit of the data, on that scale."""
+        return self.softened(noise_std)[0], misfit

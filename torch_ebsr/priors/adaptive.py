@@ -51,6 +51,7 @@ class AdaptivePrior(Prior):
     last_step_factor = 8
     tracked_iterations = 4
     longest_training_run = 15
+    photon_calibration = (0.187, 0.098, 0.045, -0.051, -0.118, 0.063)
 
     def __init__(self) -> None:
         super().__init__(torch.cat([dct_filters(), _directional_filters()]))

@@ -84,6 +84,10 @@ class Prior(nn.Module, ABC):
     working_noise_std = 1.5
     #: An estimate of a plane's noise is raised to this.
     least_noise_estimate = 0.0
+    #: Under photon noise and without blur, it is shown the image with this many times the usual contrast.
+    denoising_contrast = 1.0
+    #: Under photon noise, these weights of `spread_features` give the logarithm of the error bars' factor.
+    photon_calibration: tuple[float, ...] = (0.5, 0, 0, 0, 0, 0)
     #: The last solve is the stiff one, and may take this many times the steps.
     last_step_factor = 2
     #: Training takes gradients through this many iterations.

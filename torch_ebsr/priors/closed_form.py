@@ -12,6 +12,10 @@ class ClosedFormPrior(Prior):
     As constructed it is the "dct" prior: DCT filters, gains of ``L`` and floors of ``3 L``.
     """
 
+    # The floors were set for enlarging, and leave noise where nothing else smooths it.
+    denoising_contrast = 2.5
+    photon_calibration = (-0.124, 0.196, -0.013, 0.147, -0.339, 0.197)
+
     def __init__(self, filters: Tensor | None = None) -> None:
         super().__init__(dct_filters() if filters is None else filters)
         count = len(self.raw_filters)

@@ -18,6 +18,7 @@ class TurnedPrior(Prior):
         super().__init__(prior.raw_filters.detach())
         self.prior, self.turn = prior, turn
         self.working_noise_std, self.last_step_factor = prior.working_noise_std, prior.last_step_factor
+        self.denoising_contrast = prior.denoising_contrast
 
     @property
     def filters(self) -> Tensor:

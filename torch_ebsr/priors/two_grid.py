@@ -110,6 +110,7 @@ class TwoGridPrior(Prior):
     detail_power = 1.0
     block_side = 4
     context = 24
+    photon_calibration = (0.487, 0.131, 0.284, 0.141, -0.117, 0.049)
 
     def __init__(self) -> None:
         super().__init__(_first_filters())

@@ -15,11 +15,12 @@ from ..backends import BACKENDS
 from ..degradation import storage
 from ..degradation.batch import Batch
 from ..degradation.blur import Blur, Decimation, blind_search
+from ..degradation.bounds import BoundsLike, checked_bounds
 from ..degradation.conflicts import features_of, refuse_conflicts
 from ..degradation.finding import find_degradation
 from ..degradation.jpeg import JpegLike, JpegSetting, describe, jpeg_settings, written_out
 from ..degradation.noise import Noise
-from ..degradation.value import Degradation, DegradationLike, as_degradation, checked_noise
+from ..degradation.value import Degradation, DegradationLike, as_degradation, checked_noise, stated_noise
 from ..guides import Guide, GuideLike
 from ..guides.guidance import Guidance
 from ..operators import sizes
@@ -69,6 +70,7 @@ class Solver(nn.Module):
     _jpeg: tuple[JpegSetting, ...] = (None,)
     _noise_model: str | tuple[Noise, ...] = "white"
     _degradation: Degradation | None = None
+    _bounds: BoundsLike = None
     ensemble = fixed_steps = False
     #: The trailing axes of the input that give one result.
     _image_axes = 3
@@ -85,6 +87,7 @@ class Solver(nn.Module):
         noise_std: NoiseLike | None = None,
         noise_model: str | Noise = "white",
         degradation: DegradationLike | None = None,
+        bounds: BoundsLike = None,
         prior: str | os.PathLike[str] | Prior = "foe",
         guide: GuideLike | None = None,
         iterations: int | None = None,
@@ -116,8 +119,8 @@ class Solver(nn.Module):
         is_trained = _wants_gradients(differentiable, kernel) and isinstance(kernel, Tensor)
         vars(self)["_given_kernel"] = kernel if is_trained else self.kernel_name or split_kernels(kernel)
         self._jpeg = tuple(jpeg_settings(jpeg))
-        self.noise_std = None if noise_std is None else checks.noise_levels(noise_std).squeeze().tolist()
-        self._noise_model = checked_noise(noise_model)
+        self.noise_std = None if noise_std is None else checks.plain_levels(noise_std)
+        self._noise_model, self._bounds = checked_noise(noise_model), checked_bounds(bounds)
         self.prior = load_prior(prior)
         self.prior_name = type(prior).__name__ if isinstance(prior, Prior) else os.fspath(prior)
         self.iterations = checks.whole_number(
@@ -187,6 +190,7 @@ class Solver(nn.Module):
             "noise_model": self._noise_model != "white" and storage.plain(self._noise_model),
             "degradation": self._degradation and "custom",
             "guide": "_guide" in self._modules and self._guide.name,
+            "bounds": self._bounds,
         }
         return {
             "scale": self.scale,
@@ -212,8 +216,11 @@ class Solver(nn.Module):
         grid = Grid((shape[-2], shape[-1]), self.output_size(shape, size))
         scale = grid.factors if size is not None or self._size else self.scale
         known = self._degradation if degradation is None else as_degradation(degradation)
+        batch_shape = shape[: -self._image_axes]
+        if (noise_std := parts.pop("noise_std", None)) is not None:
+            parts["noise_model"] = stated_noise(noise_std, batch_shape)
         if known is None:
-            noise = self._noise_model if self.noise_std is None else self.noise_std
+            noise = self._noise_model if self.noise_std is None else stated_noise(self.noise_std, batch_shape)
             known = Degradation(Decimation(scale, self.align), Blur(self._kernels, self.boundary), noise, self._jpeg)
         known.decimation.check_fits(scale)
         known = self._for_this_solver(replace(known, decimation=Decimation(scale, known.align))).replaced(**parts)
@@ -246,7 +253,7 @@ class Solver(nn.Module):
 
     @contextmanager
     def _call(
-        self, images: Any, differentiable: bool, progress: Progress = unwatched, **given: Any
+        self, images: Any, differentiable: bool, progress: Progress = unwatched, bounds: BoundsLike = None, **given: Any
     ) -> Iterator[tuple[Degradation, Solve]]:
         """The degradation of ``images``, with all that is not known found, and the solve that it leads to."""
         checks.check_layout(images := self._stacked(images))
@@ -254,7 +261,7 @@ class Solver(nn.Module):
             known, grid = self.known_degradation(images.shape, **given)
             refuse_conflicts(features_of(known, self.fixed_steps, given.get("kernel")))
             checks.check_images(images, self.data_range, known.mask)
-            batch = Batch(images, known, grid, self.data_range, self.color, self.backend)
+            batch = Batch(images, known, grid, self.data_range, self.color, self.backend, bounds or self._bounds)
             found = find_degradation(batch, known, self.prior.least_noise_estimate, progress)
             yield found, Solve(batch, found, self._plan(found, batch.like, progress))
 

@@ -68,10 +68,12 @@ class NBSRSolver(EBSRSolver):
         return {name: value for name, value in super()._arguments().items() if name not in FIXED} | chain
 
     def _plan(self, found: Degradation, like: Tensor, progress: Progress) -> Plan:
+        refuse_conflicts({"NBSR", *("uneven noise" for noise in found.noises() if not noise.is_even)})
         sample_noise = all(noise.estimated for noise in found.noises())
 
         def sweeps(observation: Observation, prior: Prior, stopping: Stopping, _: int) -> Iterator[Iterate]:
             assert isinstance(prior, MixturePrior)
+            refuse_conflicts({"NBSR", "bounds" * bool(observation.bounds)})
             data = (observation.values, observation.noise_std, observation.backend)
             chain: dict[str, Any] = {"samples": self.samples, "burn_in": self.burn_in, "seed": self.seed}
             return gibbs_mean(*data, prior, stopping, sample_noise=sample_noise, **chain)

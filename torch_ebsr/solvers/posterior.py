@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from ..degradation.sources.frame import Pixels, Source
 from ..inference.sampling import Gaussian
 from ..inference.spread import spread_factor, spread_features
 from ..inference.tiling import Piece
+from ..operators.kernels import as_tensor
 from .pieces import Plan, SolvedPiece, solved_pieces
 
 # White noise is made in blocks of this many input pixels a side, each seeded by its place in the image.
@@ -107,8 +109,13 @@ def _calibration(source: Source, plan: Plan, solved: SolvedPiece) -> Tensor:
     """The factor on the deviations of a piece's leading planes. Chroma shares luma's."""
     state, prior = solved.states[0], plan.prior
     taps = state.observation.backend.taps
-    features = spread_features(taps, source.boundary, state.noise_std, prior.filters, state.variances, state.image)
-    return spread_factor(features, prior.calibration).view(solved.planes[:, : source.planes.leading].shape)
+    image, stretch = state.observation.evened_image(state.image)
+    variances = state.variances if stretch is None else state.variances / stretch.square()
+    features = spread_features(taps, source.boundary, state.noise_std, prior.filters, variances, image)
+    calibration = prior.calibration
+    if stretch is not None:
+        calibration = F.pad(as_tensor([prior.photon_calibration], features), (0, 0, 0, 5))
+    return spread_factor(features, calibration).view(solved.planes[:, : source.planes.leading].shape)
 
 
 def drawn(

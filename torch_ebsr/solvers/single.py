@@ -34,10 +34,13 @@ class EBSRSolver(Solver):
         align: Input pixel ``i`` lies at ``s·i + (s−1)/2`` (``"center"``) or at ``s·i`` (``"corner"``).
         boundary: How the image continues past its edge: ``"symmetric"``, ``"replicate"``, ``"circular"``, or
             ``"open"``, which assumes nothing and suits real photographs with a wide blur.
-        noise_std: The level of white noise in each channel, in the input's units. None estimates it for each image.
-        noise_model: The kind of noise to estimate, which by default is ``"white"``, or a `Noise` that states it.
+        noise_std: The level of white noise in each channel, in the input's units, or a map of it with the input's
+            height and width. None estimates it for each image.
+        noise_model: The kind of noise to estimate, such as ``"white"`` or ``"photon"``, ``"auto"`` to choose the kind
+            for each image, or a `Noise` that states it.
         degradation: A `Degradation`, or the path of a saved one. It takes the place of the kernel, the compression,
             the alignment, the boundary and the noise, and gives the scale if that is left out.
+        bounds: The (lowest, highest) value of the result, in the input's units. Either may be None.
         prior: ``"foe"`` (the paper's), ``"adaptive"`` (EBSR+), ``"adaptive2"`` (EBSR++, the best), ``"dct"``, the
             path of a prior file, or a `Prior`.
         guide: A network for bicubic reductions, whose image becomes the prior's mean: a module, a callable, a spandrel
@@ -68,7 +71,7 @@ class EBSRSolver(Solver):
         """Super-resolve ``lr``. A ``degradation`` replaces the module's own, and the other arguments replace its parts.
 
         ``mask`` broadcasts to ``lr``, and is true where a value is valid. The others are ignored, and come back filled.
-        A call also takes ``noise_model``, and ``progress``, such as ``tqdm``, which wraps the loop over tiles.
+        A call also takes ``noise_model``, ``bounds``, and ``progress``, such as ``tqdm``, to wrap the loop over tiles.
         """
         return self._dispatch(lr, kernel=kernel, noise_std=noise_std, size=size, jpeg=jpeg, mask=mask, **given)
 

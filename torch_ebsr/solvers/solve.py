@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..degradation.batch import Batch
+from ..degradation.bounds import held_within
 from ..degradation.sources.frame import Source
 from ..degradation.value import Degradation
 from ..observations.compression import Compression
@@ -68,7 +69,9 @@ class Solve:
         return [part.reshape((*self.batch.shape, *part.shape[1:])) for part in joined]
 
     def _finish(self, solved: Tensor) -> Tensor:
-        return solved if self.grid.is_whole else to_dtype(self.grid.reduce(solved, self.found.boundary), self.dtype)
+        if not self.grid.is_whole:
+            solved = to_dtype(self.grid.reduce(solved, self.found.boundary), self.dtype)
+        return held_within(solved, self.batch.bounds, self.batch.shape)
 
     def mean(self) -> Tensor:
         def solve(places: Sequence[int], source: Source) -> list[Tensor]:

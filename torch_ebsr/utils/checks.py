@@ -108,6 +108,25 @@ def noise_levels(noise_std: Any) -> Tensor:
     return levels.flatten()
 
 
+def is_map(noise_std: Any, batch_shape: Sequence[int] | None = None) -> bool:
+    """Whether noise levels are given for each pixel, and not for each image of a batch."""
+    if not isinstance(noise_std, list | tuple):
+        shape = tuple(getattr(noise_std, "shape", ()))
+    else:
+        shape, inner = (), noise_std
+        while isinstance(inner, list | tuple) and inner:
+            shape, inner = (*shape, len(inner)), inner[0]
+    return (
+        len(shape) > 1 and min(shape[-2:]) > 1 and (batch_shape is None or math.prod(shape) != math.prod(batch_shape))
+    )
+
+
+def plain_levels(noise_std: Any) -> Any:
+    """`noise_levels` as a number or a list. What may be a map keeps its shape."""
+    levels = noise_levels(noise_std)
+    return (levels.view(torch.as_tensor(noise_std).shape) if is_map(noise_std) else levels.squeeze()).tolist()
+
+
 def one_or_each(name: str, given: int, images: int) -> None:
     """Check that there is one value for all images, or one for each."""
     if given not in (1, images):

@@ -1,9 +1,12 @@
 """The kinds of noise. Each is a subclass of `Noise` in a file of its own, and a row of `NOISE_MODELS`."""
 
 from .camera import CameraNoise
+from .photon import PhotonNoise
 from .white import Noise, Part
 
-__all__ = ["NOISE_MODELS", "CameraNoise", "Noise", "Part"]
+__all__ = ["AUTO", "NOISE_MODELS", "CameraNoise", "Noise", "Part", "PhotonNoise"]
 
 #: The names that ``noise_model=`` takes, and under which a kind is saved.
-NOISE_MODELS: dict[str, type[Noise]] = {"white": Noise, "camera": CameraNoise}
+NOISE_MODELS: dict[str, type[Noise]] = {"white": Noise, "photon": PhotonNoise, "camera": CameraNoise}
+#: It stands for the first of those kinds that recognises an image's noise, and otherwise for white noise.
+AUTO = "auto"

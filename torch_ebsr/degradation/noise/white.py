@@ -1,8 +1,8 @@
 """White noise, which every other kind extends."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,11 +32,18 @@ class Part(NamedTuple):
     piece: Piece
     chosen: slice
     noises: Sequence["Noise"]
+    #: Takes planes ``(images, C, h, w)`` of the piece's images to the layout of the observation's values.
+    read: Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """The noise of one image, in the image's own units."""
+    """The noise of one image, in the image's own units.
+
+    ``Noise(3)`` is white. The fields of another kind make that kind: ``Noise(std=3, gain=2, offset=100)`` is photon
+    noise, whose variance at a value ``v`` is ``std² + gain · (v − offset)``. It also takes a ``saturation``, and a
+    map for ``std``.
+    """
 
     #: The standard deviation in each channel. An image that is not RGB may have one for each of its channels.
     std: Any = 0.0
@@ -44,6 +51,18 @@ class Noise:
     chroma: Any = field(default=None, kw_only=True)
     #: Whether it was read from an image. A burst's other frames may raise such a level, and NBSR samples it.
     estimated: bool = field(default=False, kw_only=True)
+
+    #: Whether all pixels and colours have it alike. Otherwise the colours are solved one by one.
+    is_even: ClassVar[bool] = True
+
+    def __new__(cls, std: Any = 0.0, *_: Any, **parts: Any) -> "Noise":
+        names = {*parts, *["std_map"] * checks.is_map(std)}
+        kinds = [cls, *cls.__subclasses__()] if cls is Noise else []
+        return super().__new__(next((kind for kind in kinds if names <= {f.name for f in fields(kind)}), cls))
+
+    if TYPE_CHECKING:
+
+        def __init__(self, std: Any = 0.0, **parts: Any) -> None: ...
 
     def __post_init__(self) -> None:
         vars(self).update(std=_levels(self.std), estimated=checks.flag("estimated", self.estimated))
@@ -62,6 +81,11 @@ class Noise:
         return [cls(row[: planes.leading], chroma=row[1:] if has_chroma else None, estimated=True) for row in levels]
 
     @classmethod
+    def recognised(cls, source: "Source", least: float) -> list["Noise | None"]:
+        """For ``"auto"``: `estimate` for the images that clearly have this kind of noise, and None for the others."""
+        return [None] * len(source.planes.values)
+
+    @classmethod
     def observed(cls, observation: Observation, part: Part) -> Observation:
         """The observation under this kind of noise, given that under white noise of the `levels`."""
         return observation
@@ -78,6 +102,10 @@ class Noise:
         if planes.color_space and self.chroma is not None:
             return torch.cat([std.view(1), self.chroma.to(std).expand(2)])
         return std.expand(count)
+
+    def levels_of(self, source: "Source", place: int) -> Tensor:
+        """`levels` for a kind in which they depend on the image, which is at this ``place`` in the source."""
+        return self.levels(source.planes)
 
     def at_least(self, floor: float) -> "Noise":
         """This noise with no level below ``floor``. The result is no longer a mere estimate."""

@@ -14,6 +14,7 @@ from ...inference.tiling import Piece
 from ...observations import Observation
 from ...observations.burst import Burst, CompressedBurst
 from ...observations.jpeg import Cells, Errors
+from ...observations.photon import Uneven
 from ...operators import local_mean
 from ...operators.blocks import BLOCK, BlockAxis, BlockTransform
 from ...operators.interpolation import interpolate
@@ -132,6 +133,10 @@ class BurstSource(Source):
         burst = burst.renewed(sampling(interpolate(reference, place_kernel("none", scale, "corner"))))
         return self._compressed(burst, self.jpeg, chosen) if self.jpeg else burst
 
+    def _read(self, piece: Piece, chosen: slice, planes: Tensor) -> Tensor:
+        """All frames come from one sensor."""
+        return _one_below_another(self._window(piece).read(planes[:, chosen].expand(len(self.frames), -1, -1, -1)))
+
     def _compressed(self, burst: Burst, jpeg: JpegSource, chosen: slice) -> CompressedBurst:
         """Each frame's coefficients are known only to lie in their cells, which its exposure has scaled."""
         count = len(self.used)
@@ -157,6 +162,7 @@ class BurstSource(Source):
         return list(zip(rows, columns, strict=True))
 
     def note_trust(self, weights: Tensor, reference: int, piece: Piece, observation: Observation) -> None:
+        observation = observation.even if isinstance(observation, Uneven) else observation
         assert isinstance(observation, Burst)
         window = self._window(piece)
         kept = torch.ones_like(window.rows, dtype=torch.bool)

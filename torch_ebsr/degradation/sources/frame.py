@@ -1,7 +1,8 @@
 """The source of plain frames, which the other sources extend."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -31,9 +32,11 @@ class Source:
     Until the noise is known, a source only serves to estimate it.
     """
 
+    is_compressed = False
+
     def __init__(self, planes: Planes, taps: Taps, boundary: str, noises: Sequence[Noise] = ()) -> None:
         self.planes, self.taps, self.boundary, self.noises = planes, taps, boundary, noises
-        self.learns_noise = any(noise.estimated for noise in noises)
+        self.learns_noise = any(noise.estimated and noise.is_even for noise in noises)
 
     def white_levels(self, least: float) -> Tensor:
         """The white noise in the channels that each solved plane implies, as ``(N, planes)`` on the 0–255 scale."""
@@ -51,7 +54,8 @@ class Source:
         values = self.planes.values
         if not self.noises:
             return values.new_zeros(values.shape[:2])
-        return torch.stack([placed_like(noise.levels(self.planes), values) for noise in self.noises]) / self.planes.unit
+        levels = [placed_like(noise.levels_of(self, place), values) for place, noise in enumerate(self.noises)]
+        return torch.stack(levels) / self.planes.unit
 
     @cached_property
     def plane_noise(self) -> Tensor:
@@ -60,6 +64,8 @@ class Source:
 
     def noise_std(self, solved: Tensor) -> Tensor:
         """One level for each image in the input's units, given those at which its leading planes were ``solved``."""
+        if self.noises and not self.noises[0].is_even:
+            return torch.stack([placed_like(noise.level, solved) for noise in self.noises])
         levels = solved / self.planes.noise_gains[0] if self.learns_noise else self.levels[:, : self.planes.leading]
         return levels.square().mean(1).sqrt() * self.planes.unit
 
@@ -77,10 +83,21 @@ class Source:
         backend.is_uniform = self.planes.valid is None and not any(piece.rows.doubtful + piece.columns.doubtful)
         return Frame(piece.read_planes(self.planes.values, chosen), backend, noise_std)
 
+    def _read(self, piece: Piece, chosen: slice, planes: Tensor) -> Tensor:
+        return piece._replace(images=slice(None)).read_planes(planes, chosen)
+
     def observe(self, piece: Piece, luma: Iterate | None = None) -> Observation:
         """A piece's leading planes as a batch of their own, or its two chroma planes once ``luma`` is solved."""
         chosen, noises = CHROMA if luma else slice(0, self.planes.leading), self.noises[piece.images]
-        return noises[0].observed(self._observe(piece, chosen, luma), Part(self.planes, piece, chosen, noises))
+        part = Part(self.planes, piece, chosen, noises, partial(self._read, piece, chosen))
+        observation = noises[0].observed(self._observe(piece, chosen, luma), part)
+        if self.planes.bounds is None or luma:
+            return observation
+        low, high = (bound[piece.images, chosen].reshape(-1, 1, 1, 1) for bound in self.planes.bounds)
+        # What the noise implies of the lowest value holds only where nothing else is said.
+        return replace(
+            observation, bounds=(low.where(low.isfinite(), (observation.bounds or [low])[0].minimum(high)), high)
+        )
 
     def pieces(self, tile: int | None, prior: Prior | type[Prior] = Prior, singly: bool = False) -> list[Piece]:
         """The tiles and chunks that are solved one after the other. ``singly`` puts one image in each."""

@@ -26,6 +26,8 @@ CHROMA_SHARE = 0.7
 class JpegSource(Source):
     """Images whose ``compressions`` are complete, and differ at most in their tables."""
 
+    is_compressed = True
+
     def __init__(self, compressions: Sequence[Compression], *arguments: Any) -> None:
         super().__init__(*arguments)
         self.compressions = compressions

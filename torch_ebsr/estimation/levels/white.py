@@ -53,7 +53,7 @@ def doubt(log_std: Tensor, scale: int) -> Tensor:
 
 
 @lru_cache(maxsize=64)
-def _patch_model(weights: bytes, width: int, scale: int, shape: tuple[int, int]) -> tuple[Array, Array]:
+def patch_model(weights: bytes, width: int, scale: int, shape: tuple[int, int]) -> tuple[Array, Array]:
     """An orthonormal basis of zero-mean patches, and each slope's variance along it, with a mean of 1."""
     covariances, pixels = patch_covariances(np.frombuffer(weights).reshape(-1, width), scale, shape), math.prod(shape)
     # Helmert's contrasts: an orthonormal basis of the patches with zero mean.
@@ -114,7 +114,7 @@ def _spectral_floor(y: Tensor, clipped: Tensor) -> Tensor:
 def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
     patches = _patches(y, shape).to(widest_float(y.device))
     share = _patches(clipped, shape).mean(-1)
-    models = [_patch_model(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
+    models = [patch_model(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
     basis, spectra = (as_tensor(np.stack(part), patches) for part in zip(*models, strict=True))
     fine = _Likelihood(
         (patches @ basis).square() / (1 - share[..., None]).clamp_min(0.5) ** CLIPPING_POWER,
