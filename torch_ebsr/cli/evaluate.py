@@ -3,7 +3,7 @@
 examples:
   torch-ebsr evaluate Set5 Set14 --protocol bicubic --scale 2 --scale 3 --published
   torch-ebsr evaluate Set5 -s 4 --noise 0 --noise 5 --metric psnr --metric lr-psnr --plot sweep.pdf
-  torch-ebsr evaluate Set5 -s 4 -m bicubic --model NET=net_x4.pth --against bicubic
+  torch-ebsr evaluate Set5 -s 4 -m bicubic --model NET=net_x4.pth --guide NET --against NET
   torch-ebsr evaluate Set5 -s 4 --model MINE=my_network.py:build --weights MINE=mine.pth
   torch-ebsr evaluate RealSR --protocol real --method bicubic --method photo
 

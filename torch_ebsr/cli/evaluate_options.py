@@ -12,6 +12,7 @@ from ..evaluation.reports.arranging import SIDE_BY_SIDE
 from ..evaluation.reports.tables import WRITERS
 from ..evaluation.run import DEFAULT_METHODS
 from ..evaluation.running.contenders import MethodLike, Setting
+from ..evaluation.running.guiding import with_guided
 from ..evaluation.running.lineup import kernel_titles, lineup
 from ..evaluation.running.methods import METHODS
 from ..evaluation.scoring.metrics import SCORED_COLORS
@@ -67,6 +68,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     methods("--outputs-pattern", action="append", type=_named_path, metavar="NAME=PATTERN", help="how they are named")
     methods("--model", action="append", type=_named_path, metavar="NAME=FILE", help="or NAME=MODULE:FACTORY")
     methods("--weights", action="append", type=_named_path, metavar="NAME=FILE", help="for a factory's network")
+    methods("--guide", action="append", metavar="NAME", help="add a row in which that --model guides the solver")
 
     add = parser.add_argument_group("protocol (repeat -p, -s, --kernel, --noise or --jpeg for a sweep)").add_argument
     add("-p", "--protocol", action=_Repeatable, choices=list(PROTOCOLS), default="bicubic", help="default: bicubic")
@@ -128,4 +130,5 @@ def settings_from(args: argparse.Namespace) -> list[Setting]:
 def methods_from(args: argparse.Namespace) -> dict[str, MethodLike]:
     """The methods by their rows' names."""
     outputs, models = (args.outputs or [], args.outputs_pattern or []), (args.model or [], args.weights or [])
-    return lineup(args.method or DEFAULT_METHODS, args.prior or [], *outputs, *models, args.max_pixels)
+    methods = lineup(args.method or DEFAULT_METHODS, args.prior or [], *outputs, *models, args.max_pixels)
+    return with_guided(methods, args.guide)

@@ -15,8 +15,9 @@ from .plan import settings_for
 from .recipes.protocols import OWN_NOISE, Protocol
 from .recipes.ratios import Scale, scale_text
 from .running.contenders import MethodLike as MethodLike
-from .running.contenders import Methods, PerCase, Setting, table_rows
+from .running.contenders import Methods, PerCase, Setting, named_methods, table_rows
 from .running.cost import count_weights
+from .running.guiding import with_guided
 from .running.saving import run_folder, safe_name, save_image
 from .running.trial import attempt
 from .scoring.catalogue import Metric, Metrics, chosen_metrics, usable_metrics
@@ -41,6 +42,7 @@ def evaluate(
     jpeg: int | Sequence[int | None] | None = None,
     score_on: str | None = None,
     metrics: Metrics | None = None,
+    guide: str | Sequence[str] | None = None,
     name: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     known_noise: bool = False,
@@ -56,13 +58,15 @@ def evaluate(
     Args:
         data: A folder of originals or of LR/HR pairs, a data set's own folder, an `ImageFolder`, or a torch dataset.
         methods: A list, or a dict from the rows' names, of names from `METHODS`, callables, `Builtin`, `Outputs`,
-            `Checkpoint` and `PerCase`. A callable maps ``(1, C, h, w)`` in 0–1 to ``(1, C, scale·h, scale·w)``.
+            `Checkpoint`, `Factory` and `PerCase`. A callable maps ``(1, C, h, w)`` in 0–1 to its enlargement.
         protocol: A name, with ``scale`` and optionally ``kernel``, ``noise`` (0–255), ``seed``, ``jpeg`` (a quality)
             and ``score_on`` (``"luma"`` or ``"rgb"``); or a `Protocol`. The protocol, the kernel, the noise and the
             quality may each be a list, and every combination is then scored.
         lr_folder: Ready-made inputs. The protocol then says how they were made, and how to score.
         metrics: A list, or a dict from the columns' names, of ``"psnr"``, ``"ssim"``, ``"lr-psnr"``, pyiqa's names,
             callables and `Metric`. The default is PSNR and SSIM, or ``"lr-psnr"`` where there are no originals.
+        guide: The name of a network among the methods, or several. Each gets a second row, ``NAME-guided``, in which
+            it guides the solver with the best prior.
         name: The data set's name in the table. The default is the folder's.
         solver_options: For ``"ebsr"``, ``"ebsr+"`` and ``"ebsr++"``, such as ``{"color": "all", "jpeg": "auto"}``.
         known_noise: Tell the solver each protocol's noise level. It estimates the level otherwise.
@@ -75,6 +79,7 @@ def evaluate(
     solving: dict[str, Any] = {"solver_options": solver_options, "known_noise": known_noise, "device": device}
     scales = None if scale is None else [scale]
     settings = settings_for(data, protocol, scales, recipe, name=name, lr_folder=lr_folder, **solving)
+    methods = with_guided(named_methods(methods), guide)
     return score_settings(settings, methods, metrics, cost, save_images, overwrite, progress, distribute)
 
 

@@ -10,7 +10,8 @@ from ...files import Picture
 from ...utils import checks
 from ...utils.tensors import to_dtype
 from ..recipes.protocols import Protocol
-from ..running.contenders import Methods, Setting, table_rows
+from ..running.contenders import Methods, Setting, named_methods, table_rows
+from ..running.guiding import with_guided
 from ..running.methods import nearest
 from ..running.trial import attempt
 from ..scoring.catalogue import Metrics, chosen_metrics, usable_metrics
@@ -62,6 +63,7 @@ def zoomed_figure(
     solver_options: Mapping[str, Any] | None = None,
     device: torch.device | str | None = None,
     metrics: Metrics | None = None,
+    guide: str | Sequence[str] | None = None,
 ) -> Image.Image:
     """One image with a region marked, beside that region of the original and of each result, with the image's scores.
 
@@ -72,7 +74,7 @@ def zoomed_figure(
     if (case := find_case(images, protocol, image)) is None:
         raise ValueError(f"{images.name} has no image named {image!r}: its first is {images.names[0]!r}")
     setting = Setting(images.name, images, protocol, solver_options or {}, device)
-    return _sheet(setting, methods, case, region, metrics, case.name)
+    return _sheet(setting, with_guided(named_methods(methods), guide), case, region, metrics, case.name)
 
 
 def _caption(parts: list[str]) -> list[str]:

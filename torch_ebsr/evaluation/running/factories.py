@@ -1,17 +1,22 @@
 """Networks whose architecture comes from the user's own code."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
+from ...guides import Guide
+from ...guides.loading import plain_weights
 from ...utils.atomic import PathLike
-from .checkpoints import plain_weights
+from ..recipes.ratios import scale_text
 from .contenders import Contender, PerCase, Setting, fixed
 from .importing import imported
 from .outputs import filled_path
+from .oversize import Tiled
 
 # What training scripts put their weights under, with the one to prefer first.
 _WRAPPERS = ("params_ema", "params", "state_dict", "model_state_dict", "model")
@@ -31,6 +36,8 @@ def _load_into(network: nn.Module, path: Path) -> None:
 
 class Factory(Contender):
     """A network that a function or a class builds, for an architecture that spandrel does not know.
+
+    Its needs for channels, range and size are found and met, as a `Guide`'s are.
 
     Args:
         build: It, or its name as ``"module:name"`` or ``"file.py:name"``. It is given the scale if it has an
@@ -70,5 +77,16 @@ class Factory(Contender):
             self._networks[key] = network.to(setting.device) if isinstance(network, nn.Module) else network
         return self._networks[key]
 
+    def guide(self, setting: Setting) -> Guide:
+        """That network, for the solver."""
+        return Guide(self.network(setting))
+
     def rows(self, label: str, setting: Setting) -> dict[str, PerCase]:
-        return {label: fixed(self.network(setting))}
+        network, scale = self.network(setting), setting.protocol.scale
+        if not isinstance(scale, int):
+            return {label: fixed(network)}
+        served = Guide(network, tile=0)
+        if (own := served.needs(torch.empty(0, device=setting.device)).scale) != scale:
+            warnings.warn(f"{label!r} has no row at ×{scale_text(scale)}: {self.name} is for ×{own}", stacklevel=2)
+            return {}
+        return {label: fixed(Tiled(served, scale, setting.solver_options.get("tile")))}
