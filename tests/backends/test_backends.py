@@ -37,9 +37,10 @@ def threads():
     size=st.tuples(st.integers(1, 6), st.sampled_from([1, 2, 9, 30, 31, 33])),
     kernel_size=st.tuples(st.integers(1, 11), st.integers(1, 40)),
     separable=st.booleans(),
+    factored=st.booleans(),
 )
 def test_backends_solve_the_system_that_the_operators_define(
-    name, scale, align, boundary, size, kernel_size, separable
+    name, scale, align, boundary, size, kernel_size, separable, factored
 ):
     torch.manual_seed(0)
     shapes = [(2, kernel_size[0], 1), (2, 1, kernel_size[1])] if separable else [(2, *kernel_size), (1,)]
@@ -48,6 +49,7 @@ def test_backends_solve_the_system_that_the_operators_define(
     filters, variances = dct_filters()[:6] + 0.1 * torch.randn(6, 3, 3), torch.rand(2, 6, *large) * 9 + 1
     observed, source, start = torch.randn(2, 2, *size), torch.randn(2, 2, *large), torch.randn(2, 2, *large)
     backend = choose_backend(name, precision)(place_kernel(kernels, scale, align), boundary, precision)
+    backend = backend.factored() if factored else backend
     solved = backend.solve(filters, variances, Stopping(900, 1e-6), observed=observed, source=source, start=start)
 
     bank, x = FilterBank(filters, boundary), solved.image[:, 1:]
@@ -80,8 +82,7 @@ def test_the_posterior_mean_matches_a_dense_solve(grey, boundary, noise_std):
 @pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2"])
 def test_backends_agree_on_a_photograph(photo, prior):
     small = EBSRSolver(3).degrade(photo)
-    # Where CG stops short it magnifies rounding, and "adaptive2" stops early by default.
-    options = {"prior": prior, "color": "all", "cg_steps": 90 if prior == "adaptive2" else None}
+    options = {"prior": prior, "color": "all"}
     plain, fused = (EBSRSolver(3, backend=name, **options)(small) for name in ("torch", "fused"))
     assert (plain - fused).abs().max() < 0.2 / 255
 

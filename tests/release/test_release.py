@@ -35,9 +35,9 @@ def stored(release, name):
     return torch.from_numpy(np.load(release / "results.npz")[name])
 
 
-def assert_as_released(result, release, name):
+def assert_as_released(result, release, name, levels=0.1):
     expected = stored(release, name)
-    torch.testing.assert_close(result, expected, atol=0.1 / 255, rtol=0, msg=lambda text: f"{name}: {text}")
+    torch.testing.assert_close(result, expected, atol=levels / 255, rtol=0, msg=lambda text: f"{name}: {text}")
 
 
 def accepts_released_calls(released, current):
@@ -142,7 +142,11 @@ def test_a_subclass_may_use_the_names_that_were_free():
 
 def test_results_of_later_features():
     for name, result in snapshot.later_results().items():
-        assert_as_released(result, SECOND, name)
+        # "adaptive2" now has another preconditioner. Both solvers stop short of the exact solution, the recorded one
+        # by up to 0.25 levels and today's by up to 0.8.
+        assert_as_released(result, SECOND, name, 1.1 if name == "adaptive2" else 0.1)
+    finished = EBSRSolver(2, prior="adaptive2", cg_steps=300)(snapshot.small_input())
+    assert_as_released(finished, SECOND, "adaptive2", 0.3)
 
 
 def test_later_pickled_modules_load():

@@ -241,9 +241,7 @@ def test_options_from_yaml(photo):
     ],
 )
 def test_tiles_match_the_whole(astronaut, prior, kernel, boundary):
-    # With its default steps, "adaptive2" stops too far short under the wide kernel; see docs/performance.md.
-    options = {"cg_steps": 80} if (prior, boundary) == ("adaptive2", "circular") else {}
-    whole, tiled = (EBSRSolver(3, kernel, boundary=boundary, prior=prior, tile=tile, **options) for tile in (0, 100))
+    whole, tiled = (EBSRSolver(3, kernel, boundary=boundary, prior=prior, tile=tile) for tile in (0, 100))
     small = whole.degrade(astronaut)
     first, second = whole.solve(small), tiled.solve(small)
     assert abs(psnr(first.image, astronaut) - psnr(second.image, astronaut)) < 0.02

@@ -20,6 +20,7 @@ from torch_ebsr.training.problems import KINDS, Example, random_example
 @pytest.mark.parametrize("tied", [False, True])
 def test_tied_weights_treat_all_flips_and_turns_alike(grey, tied):
     prior = TwoGridPrior()
+    prior.needs_factoring = False  # That preconditioner has a direction, which shows in the solves' last digits.
     with torch.no_grad():
         for parameter in prior.parameters():
             parameter.add_(0.02 * torch.randn_like(parameter))

@@ -93,6 +93,7 @@ MOVED = {
 
 #: A module of today, and for each new home the names that left for it. ``old=new`` is a name that changed.
 LEFT: dict[str, dict[str, str]] = {
+    "backends.accelerator": {"operators.cg": "GUARD"},
     "files.sequences.video": {"files.suffixes": "VIDEO_SUFFIXES"},
     "cli.evaluate": {"evaluation.plan": "GENERIC_NAMES"},
     "evaluation.recipes.ingredients": {"_compat.helpers": "through_jpeg=saved_at_quality"},

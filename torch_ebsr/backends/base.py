@@ -35,6 +35,9 @@ class Backend(ABC):
     ``sampling``, ``A`` reads the blurred image at its positions, in place of every ``scale``-th pixel.
     """
 
+    #: Whether `solve` may use the preconditioner of `torch_ebsr.backends.factoring`, in place of the diagonal.
+    is_factored = False
+
     def __init__(self, taps: Taps, boundary: str, noise_precision: Tensor, sampling: Sampling | None = None) -> None:
         if noise_precision.ndim != 4 or noise_precision.shape[1] != 1 or len(taps) not in (1, len(noise_precision)):
             shape = tuple(noise_precision.shape)
@@ -88,6 +91,12 @@ class Backend(ABC):
         other = copy.copy(self)
         other.noise_precision, other._softened, other.is_uniform = noise_precision, {}, False
         vars(other).pop("data_diagonal", None)
+        return other
+
+    def factored(self) -> "Backend":
+        """This backend with the better preconditioner, whose steps cost a third more and go twice as far or more."""
+        other = self.with_precision(self.noise_precision)
+        other.is_factored, other.is_uniform, other.data_diagonal = True, self.is_uniform, self.data_diagonal
         return other
 
     def scaled(self, factor: Tensor) -> "Backend":

@@ -6,11 +6,12 @@ from torch import Tensor
 
 from ..operators import BlurDecimate
 from ..operators.boundary import source_index
-from ..operators.cg import Stopping, conjugate_gradient
+from ..operators.cg import Product, Stopping, descend, scaling
 from ..operators.kernels import Array, Taps, as_tensor, separate
 from ..operators.sampling import SampledBlur, Sampling
 from ..utils.devices import constant
 from .base import Backend, Solved
+from .factoring import Factored, couplings
 from .flops import counted
 from .stencil import Stencil
 
@@ -72,10 +73,14 @@ class TorchBackend(Backend):
     ) -> Solved:
         blur, precision = self.quick_blur, self.noise_precision
         stencil = Stencil(filters, variances, self.boundary, few_launches=False)
-        pixel_variances = (stencil.diagonal() + self.data_diagonal).reciprocal_()
+        diagonal = stencil.diagonal()
+        pixel_variances = (diagonal + self.data_diagonal).reciprocal_()
+        precondition: Product = scaling(pixel_variances)
+        if self.is_factored:
+            precondition = Factored(stencil.planes, diagonal, self.data_diagonal, couplings(self.taps))
 
-        def apply(x: Tensor) -> Tensor:
-            return stencil(x).add_(blur.adjoint(blur(x) * precision))
+        def product(x: Tensor, target: Tensor) -> None:
+            torch.add(stencil(x), blur.adjoint(blur(x) * precision), out=target)
 
         misfit = torch.zeros_like(precision) if observed is None else observed
         if start is None:
@@ -84,5 +89,5 @@ class TorchBackend(Backend):
             residual = blur.adjoint((misfit - blur(start)) * precision) - stencil(start)
         if source is not None:
             residual = residual + source
-        x, steps = conjugate_gradient(apply, residual, pixel_variances, stopping)
+        x, steps = descend(product, residual, precondition, stopping, 1)
         return Solved(x if start is None else x.add_(start), pixel_variances, steps)

@@ -75,9 +75,12 @@ def infer(
     variances = _stretched(prior.initial_variances(even_image, observation.backend.boundary), stretch, 2)
     memory = centre = None
     soft, _ = observation.softened(prior.working_noise_std)
+    own = prior.stopping(stopping, observation.backend.taps)
+    # The pull of a bound inflates the first residual, against which the tolerance is measured.
+    stopping = own if bounds is None else own._replace(tolerance=stopping.tolerance)
     for _ in range(iterations - 1):
-        # 1, 2: v = 1 / diag(W), then W x = τ′ Aᵀ y′ by conjugate gradients, warm-started and preconditioned by v.
-        system = (soft, prior.filters, variances, target)
+        # 1, 2: v = 1 / diag(W), then W x = τ′ Aᵀ y′ by conjugate gradients, warm-started and preconditioned.
+        system = (prior.prepared(soft), prior.filters, variances, target)
         mean, pixel_variances, steps = bounded_mean(*system, image, stopping, centre, bounds, *ROUNDS)
         mean = _adjusted(observation, mean)
         yield Iterate(_within(mean, bounds), variances, observation.noise_std, image, steps, observation, centre)
@@ -96,7 +99,7 @@ def infer(
         variances, memory = prior(Estimate(even_image, partial(_evened, pixel_variances, stretch), *seen))
         variances, centre = _stretched(variances, stretch, 2), prior.centre(memory)
         centre = None if centre is None else _stretched(centre, stretch, 1)
-    system = (observation.backend, prior.filters, variances, observation.values)
+    system = (prior.prepared(observation.backend), prior.filters, variances, observation.values)
     last = stopping.times(prior.last_step_factor if bounds is None else 1)
     mean, _, steps = bounded_mean(*system, image, last, centre, bounds, *LAST_ROUNDS)
     yield Iterate(

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..utils.devices import may_read
+from ..utils.devices import constant, may_read
 from ..utils.tensors import has_values
 
 __all__ = ["ACCELERATOR_CHECK_INTERVAL", "Stopping", "conjugate_gradient", "has_values"]
 
 # Steps between two looks at whether every system has stopped, on devices where a look makes the host wait.
 ACCELERATOR_CHECK_INTERVAL = 20
+# Added to the dot products, so that a system which is already solved divides zero by this.
+GUARD = 1e-30
 
 
 class Stopping(NamedTuple):
@@ -29,8 +31,54 @@ class Stopping(NamedTuple):
         return Stopping(factor * self.steps, self.tolerance)
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((-2, -1), keepdim=True)
+#: Takes planes, and puts their product with a matrix in the second argument.
+Product = Callable[[Tensor, Tensor], object]
+
+
+def descend(
+    product: Product, rhs: Tensor, precondition: Product, stopping: Stopping, interval: int
+) -> tuple[Tensor, Tensor]:
+    """`conjugate_gradient` with any preconditioner. The tolerance is looked at every ``interval`` steps.
+
+    A step has five operations besides its two products, because on a GPU their number sets the time. To that end the
+    direction is kept divided by ``r · z``, so that the next one is this plus ``z / (r · z)``.
+    """
+    vectors = rhs.new_zeros(5, *rhs.shape)
+    negated, residual, direction, pushed, descent = vectors
+    guard, pixels = constant(GUARD, rhs.dtype, rhs.device), rhs.shape[-2] * rhs.shape[-1]
+
+    def dots(several: Tensor, one: Tensor) -> Tensor:
+        rows = several.view(len(several), -1, pixels).transpose(0, 1)
+        return torch.baddbmm(guard, rows, one.view(-1, pixels, 1)).transpose(0, 1).view(-1, *rhs.shape[:-2], 1, 1)
+
+    norm = rhs.abs().amax((-2, -1), keepdim=True).clamp_min_(GUARD)
+    precondition(torch.div(rhs, norm, out=residual), descent)
+    energy = dots(residual[None], descent)[0]
+    target = energy * max(stopping.tolerance, torch.finfo(rhs.dtype).eps) ** 2
+    active = energy > 2 * GUARD
+    steps, moving = active * stopping.steps, active.numel()
+    for step in range(stopping.steps):
+        if stopping.tolerance and step % interval == 0 and 0 < step <= stopping.steps - interval:
+            active = active & (energy > target.clamp_min(2 * GUARD))
+            steps = steps.where(active, steps.clamp_max(step))
+            before, moving = moving, int(active.sum()) if may_read(active) else -step
+            if not moving:
+                break
+            if moving != before:
+                vectors[1:].mul_(active)
+        direction.addcdiv_(descent, energy)
+        product(direction, pushed)
+        slope, curvature = dots(vectors[1::2], direction)
+        vectors[:2].addcmul_(vectors[2:4], slope / curvature, value=-1)
+        if step + 1 < stopping.steps:
+            precondition(residual, descent)
+            energy = dots(residual[None], descent)[0]
+    return negated * -norm, steps[..., 0, 0]
+
+
+def scaling(factors: Tensor) -> Product:
+    """The product with a diagonal matrix."""
+    return lambda x, target: torch.mul(x, factors, out=target)
 
 
 def conjugate_gradient(
@@ -43,29 +91,5 @@ def conjugate_gradient(
 
     Returns the solution and the number of steps that each system took.
     """
-    tiny = torch.finfo(rhs.dtype).tiny
-    norm = rhs.abs().amax((-2, -1), keepdim=True).clamp_min(tiny)
-    residual = rhs / norm
-    x = torch.zeros_like(residual)
-    direction = residual * inverse_diagonal
-    preconditioned = torch.empty_like(direction)
-    energy = _dot(residual, direction)
-    target = energy * max(stopping.tolerance, torch.finfo(rhs.dtype).eps) ** 2
-    active = energy > target
-    steps = torch.zeros_like(active, dtype=torch.int64)
     interval = 1 if rhs.device.type == "cpu" else ACCELERATOR_CHECK_INTERVAL
-    for step in range(1, stopping.steps + 1):
-        if step % interval == 0 and stopping.tolerance and may_read(rhs) and not active.any():
-            break
-        product = apply(direction)
-        curvature = _dot(direction, product)
-        active &= curvature > 0
-        steps += active
-        length = torch.where(active, energy / curvature, 0)
-        x.addcmul_(direction, length)
-        residual.addcmul_(product, length, value=-1)
-        torch.mul(residual, inverse_diagonal, out=preconditioned)
-        previous, energy = energy, _dot(residual, preconditioned)
-        active &= energy > target
-        torch.addcmul(preconditioned, direction, torch.where(active, energy / previous, 0), out=direction)
-    return x.mul_(norm), steps[..., 0, 0]
+    return descend(lambda x, target: target.copy_(apply(x)), rhs, scaling(inverse_diagonal), stopping, interval)

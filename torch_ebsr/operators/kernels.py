@@ -91,6 +91,15 @@ class Taps:
         columns = self.weights.sum(1) @ (self.left + np.arange(width))
         return np.stack([rows, columns], 1)
 
+    @property
+    def spread(self) -> float:
+        """The largest standard deviation of any kernel along an axis, in output pixels."""
+        variances = []
+        for profiles in (self.weights.sum(2), self.weights.sum(1)):
+            places = np.arange(profiles.shape[1])
+            variances.append(np.max(profiles @ places**2 - (profiles @ places) ** 2))
+        return math.sqrt(max(0, *variances))
+
 
 def separate(kernel: Array, precision: float) -> tuple[Array, Array] | None:
     """The column and row whose outer product is ``kernel`` to a relative ``precision``, if there are such."""

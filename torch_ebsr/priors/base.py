@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..backends import Backend
+from ..operators.cg import Stopping
 from ..operators.kernels import Taps, as_tensor
 from ..operators.symmetry import Ties
 
@@ -90,6 +91,8 @@ class Prior(nn.Module, ABC):
     photon_calibration: tuple[float, ...] = (0.5, 0, 0, 0, 0, 0)
     #: The last solve is the stiff one, and may take this many times the steps.
     last_step_factor = 2
+    #: Whether its solves need `Backend.factored`, as they do where γ differs greatly from one direction to another.
+    needs_factoring = False
     #: Training takes gradients through this many iterations.
     tracked_iterations = 10
     #: Some training batches first run without gradients, for up to this many iterations in all.
@@ -131,6 +134,14 @@ class Prior(nn.Module, ABC):
             for tensor in (*self.parameters(), *self.buffers())
         }
         return copy.deepcopy(self, converted)
+
+    def prepared(self, backend: Backend) -> Backend:
+        """``backend`` with the preconditioner that this prior's solves take."""
+        return backend.factored() if self.needs_factoring else backend
+
+    def stopping(self, asked: Stopping, taps: Taps) -> Stopping:
+        """When each solve but the last stops, given the solver's ``cg_steps`` and ``cg_tolerance``."""
+        return asked
 
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         """γ for the first iteration, which starts from the interpolated ``image``."""

@@ -4,6 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..operators.cg import Stopping
+from ..operators.kernels import Taps
 from ..operators.symmetry import Turn
 from .base import Estimate, Prior
 
@@ -19,6 +21,7 @@ class TurnedPrior(Prior):
         self.prior, self.turn = prior, turn
         self.working_noise_std, self.last_step_factor = prior.working_noise_std, prior.last_step_factor
         self.denoising_contrast = prior.denoising_contrast
+        self.needs_factoring = prior.needs_factoring
 
     @property
     def filters(self) -> Tensor:
@@ -26,6 +29,9 @@ class TurnedPrior(Prior):
 
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         return self.turn.undo(self.prior.initial_variances(self.turn.apply(image), boundary))
+
+    def stopping(self, asked: Stopping, taps: Taps) -> Stopping:
+        return self.prior.stopping(asked, taps)
 
     def centre(self, memory: Any) -> Tensor | None:
         centre = self.prior.centre(memory)

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from ..backends.limits import LOG_VARIANCE_RANGE, MEMORY_LIMIT
 from ..operators import symmetry
 from ..operators.boundary import extend
+from ..operators.cg import Stopping
+from ..operators.kernels import Taps
 from .adaptive import unwrapped
 from .base import Estimate, Prior, dct_filters
 from .tied import TiedLayers
@@ -28,6 +30,10 @@ BIASES = sum(LAYERS) // 2 + 2
 VARIATION = 0.6
 # In a block with less energy than this the mean fades to zero, so that a flat image stays exactly flat.
 FLAT_ENERGY = 0.02
+# A kernel is wide if its `Taps.spread` is above this many input pixels.
+WIDE_SPREAD = 0.5
+# Unless more steps or a smaller tolerance are asked for, solves stop at this one, about 0.1 levels from their end.
+USUAL_TOLERANCE = 1e-3
 
 
 def _first_filters() -> Tensor:
@@ -100,11 +106,12 @@ class TwoGridPrior(Prior):
     """
 
     iterations = 3
-    cg_steps = 40
+    cg_steps = 30
     working_noise_std = 0.7
     # What rounding to 8 bits leaves in luma. The estimate misses it wherever the image has detail.
     least_noise_estimate = 0.2
-    last_step_factor = 3
+    last_step_factor = 2
+    needs_factoring = True
     tracked_iterations = 3
     longest_training_run = 10
     detail_power = 1.0
@@ -138,6 +145,12 @@ class TwoGridPrior(Prior):
 
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         return unwrapped(super().initial_variances(image, boundary), boundary)
+
+    def stopping(self, asked: Stopping, taps: Taps) -> Stopping:
+        """A wide kernel allows three times the steps. A small scale, where data are dense and stiff, allows twice."""
+        steps = asked.steps * (3 if taps.spread > WIDE_SPREAD * taps.scale else 2 if taps.scale <= 2 else 1)
+        is_usual = asked.steps <= self.cg_steps and asked.tolerance >= Stopping(1).tolerance
+        return Stopping(steps, max(asked.tolerance, USUAL_TOLERANCE) if is_usual else asked.tolerance)
 
     def centre(self, memory: Memory) -> Tensor:
         return memory.centre

@@ -13,6 +13,7 @@ from ...operators.kernels import Taps
 from ...operators.sampling import SUPPORT, Sampling
 from ...utils import checks
 from ..base import Backend, Solved
+from ..factoring import couplings
 from ..flops import counted, counts_flops
 from . import energy, team
 from .arrays import aligned, array
@@ -137,7 +138,8 @@ class FusedBackend(Backend):
             predicted,
         )
         absent = np.empty((0, 0, 0, 0), self.work.dtype)
-        data = Arrays._make(absent if tensor is None else array(tensor) for tensor in tensors)
+        coupling = couplings(self.taps).astype(self.work.dtype)[: len(self.taps) * self.is_factored]
+        data = Arrays._make([*(absent if tensor is None else array(tensor) for tensor in tensors), coupling])
         samples = Samples(*self.positions, data.precision.ravel(), data.observed.ravel())
         self.work[:, at.observed :] = 0
         scratch, stencil = self._scratch(len(filters)), stencil_table(array(filters))

@@ -10,12 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .. import limits, stencil
+from .. import factoring, limits, stencil
 
 
 def _digest(folder: Path) -> str:
-    """Identifies the sources in ``folder``, and the two beside it whose constants are compiled in."""
-    sources = [*sorted(folder.glob("*.py")), Path(stencil.__file__), Path(limits.__file__)]
+    """Identifies the sources in ``folder``, and those beside it whose constants are compiled in."""
+    sources = [*sorted(folder.glob("*.py")), *(Path(inspect.getfile(part)) for part in (factoring, limits, stencil))]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
 
 

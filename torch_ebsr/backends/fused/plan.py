@@ -22,6 +22,8 @@ Integers = NDArray[np.int64]
 
 # The planes of the work array, after the stencil's.
 SOLUTION, RESIDUAL, DIRECTION, PRODUCT, PRECONDITIONER, MIDDLE = range(len(OFFSETS), len(OFFSETS) + 6)
+# The first of four more planes, which only the factored preconditioner touches.
+NEIGHBOURS = MIDDLE + 1
 # Rows above the image in a plane: one for the boundary, and three of zeros for the stencil to read.
 GUARD = 4
 # Added to the pitch of the strip that holds three rows of 1/γ. With a power of two, its lines would all compete for
@@ -89,7 +91,7 @@ def make_layout(taps: Taps, boundary: str, input_height: int, input_width: int) 
     plane = (height + 2 * GUARD) * pitch + 80
     reach = (taps.weights.shape[2] - 1) // scale
     small_pitch = whole_vectors(input_width + reach) + whole_vectors(reach)
-    phases = (MIDDLE + 1) * plane
+    phases = (NEIGHBOURS + 4) * plane
     misfit = phases + (height * scale + 1) * small_pitch
     small = (input_height + 1) * small_pitch
     edges = (int(edge) for size in (height, width) for edge in _index([-1, size], size, boundary))

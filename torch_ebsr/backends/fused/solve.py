@@ -3,8 +3,10 @@
 Dot products are summed row by row in a fixed order, so the result does not depend on the number of threads.
 """
 
+import math
 from typing import Any, NamedTuple
 
+from .factoring import SCALES, SHARES, factor_row, gather_row, scatter_row
 from .plan import (
     BLUR,
     BLUR_ADJOINT,
@@ -51,6 +53,8 @@ class Arrays(NamedTuple):
     steps: Any
     #: ``A x`` of each solution.
     predicted: Any
+    #: `factoring.couplings`. Without them, the preconditioner is the diagonal.
+    couplings: Any
 
 
 class Member(NamedTuple):
@@ -76,6 +80,7 @@ class System(NamedTuple):
     weights: Any
     precision: Any
     observed: Any
+    is_factored: bool
 
 
 @inlined
@@ -116,6 +121,24 @@ def _build(me: Member, at: Layout, stencil: Any, variances: Any, diagonal: Any, 
         for column in range(len(target)):
             target[column] = one / (prior[column] + data[column])
         copy(work, row_start(at, PRECONDITIONER, row) + 1, target)
+
+
+@inner
+def _factor(me: Member, at: Layout, coupling: Any, diagonal: Any) -> None:
+    """Replace the preconditioner of `_build` with the factored one."""
+    work, one, weight = me.work, me.work.dtype.type(1), coupling[0]
+    for row in share(at.height, me.rank, me.size):
+        clear(work, row_start(at, SCALES, row), at.pitch)
+        clear(work, row_start(at, SHARES, row), at.pitch)
+        scales, shares = work[row_start(at, SCALES, row) + 1 :], work[row_start(at, SHARES, row) + 1 :]
+        prior, data = work[row_start(at, PRODUCT, row) + 1 :], diagonal[row]
+        for column in range(len(data)):
+            inverse = one / (prior[column] + weight * data[column])
+            scales[column], shares[column] = math.sqrt(inverse), math.sqrt(inverse * data[column])
+    barrier(me.team, me.size)
+    for row in share(at.height, me.rank, me.size):
+        factor_row(work, at, coupling, row)
+    barrier(me.team, me.size)
 
 
 @inner
@@ -170,14 +193,14 @@ def _spread(me: Member, at: Layout, plan: Plan, which: int) -> None:
 
 
 @inner
-def _advance(me: Member, at: Layout, plan: Plan, which: int, step: float) -> None:
+def _advance(me: Member, at: Layout, plan: Plan, system: System, step: float) -> None:
     """Complete ``W p``, move the residual by ``step``, and measure it.
 
     The preconditioned residual takes the product's place, so that the next sweep has two planes fewer to fetch.
     """
-    work = me.work
-    length, table_row = splat(work, step), plan.first_rows[which, DOWN_ADJOINT]
-    for row in share(at.height, me.rank, me.size):
+    work, rows = me.work, share(at.height, me.rank, me.size)
+    length, table_row = splat(work, step), plan.first_rows[system.which, DOWN_ADJOINT]
+    for row in rows:
         fold_row(work, at, PRODUCT, row)
         dot = splat(work, 0.0)
         for column in range(0, at.pitch, LANES):
@@ -185,11 +208,26 @@ def _advance(me: Member, at: Layout, plan: Plan, which: int, step: float) -> Non
             product = load(work, PRODUCT * at.plane + pixel) + weighted_sum(work, column, plan.table, table_row + row)
             residual = load(work, RESIDUAL * at.plane + pixel) - length * product
             store(work, RESIDUAL * at.plane + pixel, residual)
+            if system.is_factored:
+                store(work, PRODUCT * at.plane + pixel, splat(work, 0.0))
+                continue
             descent = residual * load(work, PRECONDITIONER * at.plane + pixel)
             store(work, PRODUCT * at.plane + pixel, descent)
             dot = dot + descent * residual
         me.energies[row] = total(dot)
+        if system.is_factored and row > rows.start:
+            me.energies[row] = gather_row(work, at, row, me.line)
+            scatter_row(work, at, row, me.line)
     barrier(me.team, me.size)
+    if system.is_factored:
+        # A thread's first row needs another's last. If that is its only one, the two must not add to it at once.
+        if len(rows):
+            me.energies[rows.start] = gather_row(work, at, rows.start, me.line)
+        if at.height < 2 * me.size:
+            barrier(me.team, me.size)
+        if len(rows):
+            scatter_row(work, at, rows.start, me.line)
+        barrier(me.team, me.size)
 
 
 @inner
@@ -243,7 +281,7 @@ def _conjugate_gradient(
         if step == steps:
             break
         _spread(me, at, plan, system.which)
-        _advance(me, at, plan, system.which, length)
+        _advance(me, at, plan, system, length)
         previous, energy = energy, _sum(me.energies)
         if step:
             memory = energy / previous
@@ -324,14 +362,15 @@ def solve_planes(
     )
     for image in range(group, len(data.image), groups):
         _build(me, at, stencil, data.variances[image], data.data_diagonal[image, 0], data.pixel_variances[image, 0])
+        which, is_factored = image % len(plan.middle_rows), len(data.couplings) > 0
+        if is_factored:
+            _factor(me, at, data.couplings[which], data.data_diagonal[image, 0])
         for side in range(data.image.shape[1]):
             _load(me, at, data, image, side, len(samples.corners[image]) > 0)
             plane = image * data.image.shape[1] + side
             observed = samples.observed[plane * count : (plane + 1) * count]
             precision = samples.precision[image * count : (image + 1) * count]
-            system = System(
-                image % len(plan.middle_rows), samples.corners[image], samples.weights[image], precision, observed
-            )
+            system = System(which, samples.corners[image], samples.weights[image], precision, observed, is_factored)
             taken, length = _conjugate_gradient(me, at, plan, system, steps, tolerance)
             data.steps[image, side] = taken
             _finish(me, at, length, data.image[image, side])
