@@ -309,3 +309,14 @@ def test_the_ensemble_is_the_mean_over_turned_inputs_and_kernels(photo, backend,
     ensemble = EBSRSolver(3, kernel, color="all", ensemble=True, **options)(small)
     assert_same(ensemble, torch.stack(results).mean(0))
     assert (ensemble - results[0]).abs().max() > 1e-3
+
+
+@pytest.mark.parametrize("shape", [(96, 96), (45, 51)])
+def test_coarse_chroma_is_as_good_as_the_full_prior(astronaut, shape):
+    sharp, solver = astronaut[:, : shape[0], 60 : 60 + shape[1]], EBSRSolver(3, prior="adaptive2", color="all")
+    small = solver.degrade(sharp)
+    coarse = solver(small)
+    solver.prior.has_coarse_chroma = False
+    full = solver(small)
+    assert not coarse.equal(full)
+    assert psnr(coarse, sharp) > psnr(full, sharp) - 0.02

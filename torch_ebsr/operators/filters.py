@@ -37,5 +37,7 @@ def local_mean(x: Tensor, side: int, boundary: str) -> Tensor:
     x = extend(x, margin, margin, boundary)
     for dim in (-2, -1):
         first, *others = x.unfold(dim, side, 1).unbind(-1)
-        x = sum(others, first)
-    return x / side**2
+        x = first + others[0] if others else first.clone()
+        for other in others[1:]:
+            x += other
+    return x.div_(side**2)

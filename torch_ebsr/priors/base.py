@@ -93,6 +93,8 @@ class Prior(nn.Module, ABC):
     last_step_factor = 2
     #: Whether its solves need `Backend.factored`, as they do where γ differs greatly from one direction to another.
     needs_factoring = False
+    #: Whether chroma is solved under `CoarseChromaPrior`, in a third of this prior's steps.
+    has_coarse_chroma = False
     #: Training takes gradients through this many iterations.
     tracked_iterations = 10
     #: Some training batches first run without gradients, for up to this many iterations in all.

@@ -2,9 +2,12 @@
 
 from functools import cached_property
 
+import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..operators import FilterBank, local_mean
+from ..operators.boundary import extend
 from .base import Estimate, Prior
 
 # Chroma's variances as a share of luma's, before chroma has been seen.
@@ -50,3 +53,33 @@ class ChromaPrior(Prior):
     def forward(self, estimate: Estimate) -> tuple[Tensor, None]:
         share = (self._energy(estimate.image, self.guide) + CHROMA_FLOOR) / (self.luma_energy + LUMA_FLOOR)
         return share * self.guide, None
+
+
+class CoarseChromaPrior(Prior):
+    """`ChromaPrior` at a fraction of its cost: κ is measured at every second pixel, and the solves are factored."""
+
+    iterations = ChromaPrior.iterations
+    working_noise_std = ChromaPrior.working_noise_std
+    needs_factoring = True
+
+    def __init__(self, filters: Tensor, luma: Tensor, luma_variances: Tensor, boundary: str) -> None:
+        super().__init__(filters.detach())
+        self.shared_filters, self.luma, self.boundary = filters, luma, boundary
+        self.guide = local_mean(luma_variances.log(), 3, boundary).exp_()[:, None]
+
+    @property
+    def filters(self) -> Tensor:
+        return self.shared_filters
+
+    def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
+        return (INITIAL_SHARE * self.guide.expand(-1, 2, -1, -1, -1)).flatten(0, 1)
+
+    def forward(self, estimate: Estimate) -> tuple[Tensor, None]:
+        height, width = self.luma.shape[2:]
+        planes = torch.cat([self.luma, estimate.image.reshape(-1, 2, height, width)], 1).view(-1, 1, height, width)
+        responses = F.conv2d(extend(planes, (1, 1), (1, 1), self.boundary), self.filters[:, None], stride=2)
+        relative = responses.square().unflatten(0, (-1, 3)) / self.guide[..., ::2, ::2]
+        energy = local_mean(relative, WINDOW // 2, self.boundary)
+        share = ((energy[:, 1:] + CHROMA_FLOOR) / (energy[:, :1] + LUMA_FLOOR)).flatten(0, 1)
+        share = F.interpolate(share, scale_factor=2.0)[..., :height, :width]
+        return share.unflatten(0, (-1, 2)).mul_(self.guide).flatten(0, 1), None

@@ -21,7 +21,7 @@ class TurnedPrior(Prior):
         self.prior, self.turn = prior, turn
         self.working_noise_std, self.last_step_factor = prior.working_noise_std, prior.last_step_factor
         self.denoising_contrast = prior.denoising_contrast
-        self.needs_factoring = prior.needs_factoring
+        self.needs_factoring, self.has_coarse_chroma = prior.needs_factoring, prior.has_coarse_chroma
 
     @property
     def filters(self) -> Tensor:

@@ -111,7 +111,7 @@ class TwoGridPrior(Prior):
     # What rounding to 8 bits leaves in luma. The estimate misses it wherever the image has detail.
     least_noise_estimate = 0.2
     last_step_factor = 2
-    needs_factoring = True
+    needs_factoring = has_coarse_chroma = True
     tracked_iterations = 3
     longest_training_run = 10
     detail_power = 1.0

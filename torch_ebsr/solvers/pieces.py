@@ -1,5 +1,6 @@
 """The path that every solver's images take: piece by piece through the loop, first luma and then chroma."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from ..operators.cg import Stopping
 from ..operators.interpolation import interpolate
 from ..operators.symmetry import TURNS, Turn
 from ..priors import Prior
-from ..priors.chroma import ChromaPrior
+from ..priors.chroma import ChromaPrior, CoarseChromaPrior
 from ..priors.turned import TurnedPrior
 from ..utils.progress import Progress, unwatched
 
@@ -59,9 +60,16 @@ class SolvedPiece(NamedTuple):
 
 def solve_chroma(plan: Plan, observation: Observation, luma: Tensor, variances: Tensor, quick: bool = False) -> Iterate:
     """Solve two chroma planes for each plane of ``luma``, whose edges guide them. ``quick`` is one short solve."""
-    prior = ChromaPrior(plan.prior.filters, luma, variances, observation.backend.boundary)
-    steps = QUICK_CHROMA_STEPS if quick else max(plan.stopping.steps, prior.cg_steps)
-    *_, last = infer(observation, prior, plan.stopping._replace(steps=steps), 1 if quick else prior.iterations)
+    is_coarse = plan.prior.has_coarse_chroma and not quick
+    kind = CoarseChromaPrior if is_coarse else ChromaPrior
+    prior = kind(plan.prior.filters, luma, variances, observation.backend.boundary)
+    if is_coarse:
+        stopping = plan.prior.stopping(plan.stopping, observation.backend.taps)
+        stopping = stopping._replace(steps=math.ceil(stopping.steps / 3))
+    else:
+        steps = QUICK_CHROMA_STEPS if quick else max(plan.stopping.steps, prior.cg_steps)
+        stopping = plan.stopping._replace(steps=steps)
+    *_, last = infer(observation, prior, stopping, 1 if quick else prior.iterations)
     return last
 
 
