@@ -1,6 +1,7 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
 from torch_ebsr.evaluation.running.methods import nearest
-from torch_ebsr.inference.tiling import pieces
+from torch_ebsr.inference.tiling import echoes, pieces
 from torch_ebsr.operators.boundary import BOUNDARIES
 from torch_ebsr.operators.kernels import ALIGNMENTS, place_kernel
 
@@ -229,15 +230,7 @@ def test_options_from_yaml(photo):
         ("bicubic", "symmetric"),
         ("gaussian:2:7", "circular"),
         ("gaussian:1.5", "open"),
-        pytest.param(
-            torch.eye(9),
-            "open",
-            marks=pytest.mark.xfail(
-                strict=True,
-                raises=AssertionError,
-                reason="a cut's effect travels far along a line; see docs/performance.md",
-            ),
-        ),
+        (torch.eye(9), "open"),
     ],
 )
 def test_tiles_match_the_whole(astronaut, prior, kernel, boundary):
@@ -320,3 +313,10 @@ def test_coarse_chroma_is_as_good_as_the_full_prior(astronaut, shape):
     full = solver(small)
     assert not coarse.equal(full)
     assert psnr(coarse, sharp) > psnr(full, sharp) - 0.02
+
+
+def test_only_kernels_with_gaps_in_their_spectrum_get_more_context():
+    disc = (np.hypot(*np.ogrid[-5:6, -5:6]) <= 5).astype(float)
+    smooth = ["bicubic", "gaussian:4", np.outer(*(np.exp(-(np.arange(-12, 13) ** 2) / spread) for spread in (3, 30)))]
+    assert all(echoes(place_kernel(kernel, 1)) for kernel in (np.eye(9), np.ones((1, 11)), disc))
+    assert not any(echoes(place_kernel(kernel, 4)) for kernel in smooth)

@@ -76,8 +76,9 @@ def infer(
     memory = centre = None
     soft, _ = observation.softened(prior.working_noise_std)
     own = prior.stopping(stopping, observation.backend.taps)
-    # The pull of a bound inflates the first residual, against which the tolerance is measured.
-    stopping = own if bounds is None else own._replace(tolerance=stopping.tolerance)
+    # The pull of a bound inflates the first residual, and the pixels beyond an open boundary hardly show in it.
+    is_plain = bounds is None and observation.backend.boundary != "open"
+    stopping = own if is_plain else own._replace(tolerance=stopping.tolerance)
     for _ in range(iterations - 1):
         # 1, 2: v = 1 / diag(W), then W x = τ′ Aᵀ y′ by conjugate gradients, warm-started and preconditioned.
         system = (prior.prepared(soft), prior.filters, variances, target)

@@ -25,6 +25,9 @@ CONTEXT_OUTPUT, CONTEXT_INPUT = Prior.context, 2
 # Pixels whose kernel crosses a cut count as this noisy, on the 0–255 scale. At full weight they would ring. With none,
 # the cut's free pixels would slow CG, and change the whole tile's result.
 CUT_NOISE_STD = 6.0
+# Under a kernel that `echoes`, they would ring far into the tile, so they count as this noisy. The context then grows
+# by this many times the kernel's spread, and a tile's default side is at least this many contexts.
+ECHO_NOISE_STD, ECHO_SPREADS, LEAST_CONTEXTS = 200.0, 16, 5
 
 
 class Span(NamedTuple):
@@ -38,6 +41,8 @@ class Span(NamedTuple):
     #: Pixels at each end whose kernel reaches past the tile, which therefore cannot model them.
     doubtful: tuple[int, int]
     boundary: str
+    #: The noise that the doubtful pixels are taken to have.
+    doubt: float = CUT_NOISE_STD
 
     @property
     def turn(self) -> int:
@@ -65,7 +70,7 @@ class Span(NamedTuple):
         """The most precision that each pixel may have."""
         position = self._positions()
         modelled = (position >= self.start + self.doubtful[0]) & (position < self.stop - self.doubtful[1])
-        return as_tensor(np.where(self.has_data(), np.where(modelled, np.inf, CUT_NOISE_STD**-2), 0), like)
+        return as_tensor(np.where(self.has_data(), np.where(modelled, np.inf, self.doubt**-2), 0), like)
 
 
 class Piece(NamedTuple):
@@ -100,13 +105,31 @@ class Piece(NamedTuple):
         target[self.images] = result
 
 
+def echoes(taps: Taps) -> bool:
+    """Whether a kernel is wide, and passes frequencies that a Gaussian of its width stops, as shake and defocus do.
+
+    Its spectrum then has gaps, and deblurring repeats an error at one place many times along the kernel's path.
+    """
+    if taps.spread < 1.8:
+        return False
+    side = 2 * max(taps.weights.shape[1:])
+    places = np.indices(taps.weights.shape[1:]).reshape(2, -1)
+    frequencies = 2 * np.pi * np.stack(np.meshgrid(np.fft.fftfreq(side), np.fft.rfftfreq(side), indexing="ij"), -1)
+    for kernel in taps.weights:
+        centred = places - (places @ kernel.ravel())[:, None]
+        exponent = ((frequencies @ (centred * kernel.ravel() @ centred.T)) * frequencies).sum(-1)
+        if np.max(np.abs(np.fft.rfft2(kernel, (side, side))) - np.exp(-exponent.clip(0) / 2)) > 0.08:
+            return True
+    return False
+
+
 def _spans(
-    size: int, side: int, margins: tuple[int, int], scale: int, boundary: str, prior: Prior | type[Prior]
+    size: int, side: int, margins: tuple[int, int], scale: int, boundary: str, prior: Prior | type[Prior], echo: float
 ) -> list[Span]:
     # Cuts and margins come in steps that keep the prior's blocks in the same place from tile to tile.
     step = max(2, prior.block_side // math.gcd(prior.block_side, scale))
     before, after = (step * math.ceil(margin / scale / step) for margin in margins)
-    context = step * math.ceil(((2 * max(margins) + prior.context) / scale + CONTEXT_INPUT) / step)
+    context = step * math.ceil(((2 * max(margins) + prior.context + echo) / scale + CONTEXT_INPUT) / step)
     count = math.ceil(size * scale / side)
     cuts = sorted({size * part // count // step * step for part in range(count)} | {size})
     # The solver's boundary holds at the image's own edges, unless it is open, or circular and the axis is cut.
@@ -117,11 +140,11 @@ def _spans(
         if boundary == "circular" and count > 1
         else (0, 0)
     )
-    spans = []
+    spans, doubt = [], ECHO_NOISE_STD if echo else CUT_NOISE_STD
     for first, last in pairwise(cuts):
         start, stop = max(first - context, -outside[0]), min(last + context, size + outside[1])
         doubtful = (before if outside[0] or start > 0 else 0, after if outside[1] or stop < size else 0)
-        spans.append(Span(start, stop, first, last, size, doubtful, boundary))
+        spans.append(Span(start, stop, first, last, size, doubtful, boundary, doubt))
     return spans
 
 
@@ -135,12 +158,15 @@ def pieces(
 ) -> Iterator[Piece]:
     """Cover ``(N, C, h, w)``. ``tile`` is the largest side kept from a tile: None chooses it, and 0 never cuts."""
     count, _, height, width = planes.shape
+    echo = ECHO_SPREADS * taps.spread * echoes(taps)
     usual = CPU_TILE if planes.device.type == "cpu" else ACCELERATOR_TILE
+    if echo:
+        usual = max(usual, min(round(LEAST_CONTEXTS * (echo + 2 * np.max(taps.margins))), 2 * usual))
     budget = AREA_SLACK * usual**2 / taps.scale**2
     if tile is None:
         tile = usual if height * width > budget else 0
     rows, columns = (
-        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary, prior)
+        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary, prior, echo)
         for size, margins in zip((height, width), taps.margins, strict=True)
     )
     for row, column in product(rows, columns):
