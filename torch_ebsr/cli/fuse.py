@@ -97,7 +97,7 @@ def run(args: argparse.Namespace) -> int:
     unused = [number for number, weight in zip(numbers, fused.weights, strict=True) if weight < LEAST_WEIGHT]
     unused = [number for number in unused if number != reference]
     for number in unused:
-        print(f"no weight for {frames.name(number)}: it does not match the reference, or it repeats another frame")
+        print(f"no weight for {frames.name(number)}: it does not match the reference, is softer, or repeats a frame")
     used = len(numbers) - len(unused)
     print(f"{used} of {len(numbers)} frames fused onto {frames.name(reference)}, written to {args.output}")
     return 0

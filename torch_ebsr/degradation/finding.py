@@ -45,11 +45,14 @@ def _noises(batch: Batch, known: Degradation, least: float) -> tuple[Noise, ...]
     if not isinstance(known.noise, str):
         return tuple(noise.placed(batch.like) for noise in known.noises(batch.value_range))
     doubts, found = each("kernels", known.blur.doubts, len(batch)), {}
+    shared = each("doubts", known.motion.doubts if known.motion else [0.0], len(batch))
     for places, source in batch.groups(known) if len(batch) else []:
         planes = source.planes
         unit = planes.unit / (planes.color_space.noise_gains[0] if planes.color_space else 1)
         for place, noise in zip(places, _estimates(known.noise, source, least), strict=True):
-            found[place] = noise.at_least(doubts[place] * unit) if doubts[place] else noise
+            noise = noise.at_least(doubts[place] * unit) if doubts[place] else noise
+            is_low = shared[place] and noise.is_even and noise.level < shared[place] * unit
+            found[place] = noise.at_least(shared[place] * unit) if is_low else noise
     return tuple(found[place] for place in range(len(batch)))
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.registration.register import MOTION_MODELS, Registration, register
+from ..estimation.registration.sharpness import judged
 from ..estimation.registration.warping import pixel_grid, positions
 from ..operators.filling import fill
 from ..operators.grid import Grid
@@ -97,9 +98,12 @@ class Motion:
     reference: int | None = None
     #: One for all bursts, or one for each.
     registrations: tuple[Registration, ...] = ()
+    #: Likewise the error that all frames share, as a codec's, on the 0–255 scale. No estimate of the noise is lower.
+    doubts: tuple[float, ...] = (0.0,)
 
     def __post_init__(self) -> None:
         vars(self).update(registrations=tuple(Registration(*parts) for parts in self.registrations))
+        vars(self).update(doubts=tuple(checks.noise_levels(self.doubts).tolist()))
         for registration in self.registrations:
             _check_registration(registration)
 
@@ -120,11 +124,14 @@ class Motion:
                 )
             if not belongs[reference]:
                 raise ValueError(f"the degradation's motion leaves out its own reference, frame {reference}")
-        registrations = list(self.registrations)
+        registrations, doubts = list(self.registrations), list(self.doubts) if self.registrations else []
         for place, model in enumerate([] if registrations else checked_motion(self.model, frames, reference)):
             grey = _grey(bursts[place], None if valid is None else valid[place]).mul_(1 / unit)
-            registrations.append(register(grey, reference, model, backend, progress))
-        return Motion(self.model if isinstance(self.model, str) else "affine", reference, tuple(registrations))
+            registration, doubt = judged(grey, reference, register(grey, reference, model, backend, progress))
+            registrations.append(registration)
+            doubts.append(doubt)
+        name = self.model if isinstance(self.model, str) else "affine"
+        return Motion(name, reference, tuple(registrations), tuple(doubts) or (0.0,))
 
     def in_batch(self, weights: Tensor) -> Tensor:
         """The motion in the form that ``motion=`` takes, for the bursts that have these ``(..., F, h, w)`` weights."""
