@@ -11,7 +11,7 @@ def most_detailed(pictures: Iterable[Picture], intensity: IntensityRange) -> Pic
     """The page that says most about the blur. A stack's first page is often empty or out of focus."""
 
     def detail(picture: Picture) -> float:
-        values, valid = intensity.stretch(picture).float(), picture.valid
+        values, valid = intensity.stretch(picture).float(), picture.usable
         values = values if valid is None else values.where(valid, torch.nan)
         return float(sum(values.diff(dim=axis).square().nansum() for axis in (1, 2)))
 

@@ -19,7 +19,8 @@ from tqdm import tqdm
 
 from ..degradation.words import in_words
 from ..estimation.registration.register import MOTION_MODELS
-from ..files import write_picture
+from ..files import IntensityRange, write_picture
+from ..files.declaring import Declared, retyped
 from ..files.folders.guarding import files_named, guard_inputs
 from ..files.fusing import fuse_pictures
 from ..files.sequences.frames import VIDEO_FRAMES, Frames
@@ -79,11 +80,14 @@ def run(args: argparse.Namespace) -> int:
     progress = partial(tqdm, leave=False, disable=args.quiet)
     pictures = list(progress(frames.read(numbers), "reading", len(numbers), unit="frame"))
     place = numbers.index(reference)
+    pictures = list(Declared(args.nodata, args.mask).marked(pictures, len(pictures)))
+    intensity = IntensityRange.of(pictures).for_any_type(pictures[place]) if args.dtype else None
+    pictures = [retyped(picture, args.dtype) for picture in pictures]
     size = output_size(solver, pictures[place].pixels.shape)
     check_format(pictures[place], args.output, size=size)
     options = {"fill_missing": args.fill_missing, "progress": progress, **own_compression(pictures[place], args)}
     try:
-        fused = fuse_pictures(solver, pictures, place, device, **options)
+        fused = fuse_pictures(solver, pictures, place, device, intensity=intensity, **options)
     except (MemoryError, RuntimeError) as error:  # Torch reports a lack of memory as a RuntimeError.
         raise ValueError(f"the {len(numbers)} frames could not be fused: {explained(error)}") from error
     write_picture(fused.picture.described(exif=None) if args.strip_exif else fused.picture, args.output, args.overwrite)

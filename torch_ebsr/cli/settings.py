@@ -10,6 +10,7 @@ from ..degradation.jpeg import coarsest_compression
 from ..degradation.noise import AUTO, NOISE_MODELS
 from ..degradation.value import Degradation
 from ..files import Picture
+from ..files.declaring import RESULT_TYPES
 from ..operators.boundary import BOUNDARIES
 from ..operators.kernels import ALIGNMENTS
 from ..operators.sizes import MAX_SCALE
@@ -44,6 +45,15 @@ def jpeg_from(text: str) -> int | str:
     if not re.fullmatch(r"auto|off|-?\d+", text):
         raise argparse.ArgumentTypeError(f"expected auto, off or a quality from 1 to 100, got {text!r}")
     return text if text.isalpha() else int(text)
+
+
+def bounds_from(text: str) -> tuple[float | None, float | None]:
+    """``LOW:HIGH``, of which one may be left out."""
+    try:
+        low, high = (float(end) if end.strip() else None for end in re.split("[:,]", text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected bounds such as 0:, :4095 or 100:4095, got {text!r}") from None
+    return low, high
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
@@ -82,6 +92,11 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         "--noise-std", type=float, metavar="LEVELS", help="in the file's levels, 0-255 for 8 bits (default: estimated)"
     )
     model.add_argument("--noise-model", choices=[*NOISE_MODELS, AUTO], help="the kind to estimate (default: white)")
+    values = parser.add_argument_group("values, in the file's levels")
+    values.add_argument("--bounds", type=bounds_from, metavar="LOW:HIGH", help="of the result, such as 0: or 100:4095")
+    values.add_argument("--nodata", type=float, metavar="VALUE", help="marks missing pixels; write --nodata=-1e30")
+    values.add_argument("--mask", type=Path, metavar="FILE", help="a picture that is 0 at pixels to ignore and fill")
+    values.add_argument("--dtype", choices=RESULT_TYPES, help="of the result (default: the input's)")
     model.add_argument("--degradation", type=Path, metavar="FILE", help="take all this from a saved file")
     parser.add_argument("--guide", type=Path, metavar="FILE", help="a network's checkpoint, to guide the solver")
     model.add_argument("--save-degradation", type=Path, metavar="FILE", help="write what was given or found, as JSON")
@@ -99,7 +114,7 @@ def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
         given = {"degradation": Degradation.load(args.degradation).replaced(**given)}
     return (
         (PHOTO if args.photo else {})
-        | {name: getattr(args, name) for name in ("scale", "size", "guide")}
+        | {name: getattr(args, name) for name in ("scale", "size", "guide", "bounds")}
         | given
         | solver_options(args)
     )

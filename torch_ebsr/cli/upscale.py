@@ -23,6 +23,7 @@ from tqdm import tqdm
 from ..degradation.value import Degradation
 from ..degradation.words import in_words
 from ..files import IntensityRange, Picture, Stack
+from ..files.declaring import Declared, retyped
 from ..files.folders.guarding import files_named
 from ..files.folders.jobs import Job, check_jobs, plan_jobs
 from ..files.kernels.storage import check_kernel_format, write_kernel
@@ -66,7 +67,8 @@ def _findings(args: argparse.Namespace) -> list[Path]:
 
 def _pages(stack: Stack, task: str, args: argparse.Namespace) -> Iterable[Picture]:
     hidden = args.quiet or len(stack) == 1 or not distributed.is_first()
-    return tqdm(stack, f"{Path(stack.path).name}: {task}", unit="page", leave=False, disable=hidden)
+    pages = Declared(args.nodata, args.mask).marked(stack, len(stack))
+    return tqdm(pages, f"{Path(stack.path).name}: {task}", len(stack), unit="page", leave=False, disable=hidden)
 
 
 def _examine(
@@ -74,11 +76,12 @@ def _examine(
 ) -> tuple[Callable[[Picture], Call], Degradation | None]:
     """What makes each page's call, and the degradation if that is to be told or saved. Pages share their kernel."""
     intensity, options = IntensityRange.of(_pages(stack, "range", args)), own_compression(stack.first, args)
+    intensity = intensity.for_any_type(stack.first) if args.dtype else intensity
     prepare = partial(prepare_call, solver, device=device, intensity=intensity, options=options)
     known, _ = solver.known_degradation(stack.first.pixels.shape)
     if not (known.blur.search or args.photo or args.save_kernel or args.save_degradation):
         return prepare, None
-    page = stack.first if len(stack) == 1 else most_detailed(_pages(stack, "kernel", args), intensity)
+    page = most_detailed((retyped(page, args.dtype) for page in _pages(stack, "kernel", args)), intensity)
     call, found = examined(solver, page, prepare(page))
     if known.blur.search or args.photo:
         tqdm.write(f"{stack.path}: {in_words(found)}")
@@ -91,7 +94,9 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
     if not paths:
         return "skipped"
     stack = Stack(job.source, args.max_pixels)
-    check_format(stack.first, job.output, len(stack), output_size(solver, stack.first.pixels.shape))
+    check_format(
+        retyped(stack.first, args.dtype), job.output, len(stack), output_size(solver, stack.first.pixels.shape)
+    )
     prepare, found = _examine(stack, solver, device, args)
     makers: dict[Path, Callable[..., Picture]] = {
         job.output: partial(solved_picture, fill_missing=args.fill_missing),
@@ -99,7 +104,8 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
     }
     for path in paths:
         if make := makers.get(path):
-            pictures = (make(solver, page, prepare(page)) for page in _pages(stack, path.name, args))
+            pages = (retyped(page, args.dtype) for page in _pages(stack, path.name, args))
+            pictures = (make(solver, page, prepare(page)) for page in pages)
             pictures = (picture.described(exif=None) if args.strip_exif else picture for picture in pictures)
             job.write(pictures, len(stack), path, args.overwrite)
         elif found and path == args.save_degradation:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..operators.kernels import Array
 from ..operators.sizes import factors
-from .noise import NOISE_MODELS
+from .noise import NOISE_MODELS, PhotonNoise
 from .value import Degradation
 
 # In cycles per input pixel. Blur is judged at the last of them, where a bicubic reduction keeps nine tenths.
@@ -32,6 +32,9 @@ def _blur(kernel: Array, scale: tuple[float, float]) -> str:
 
 
 def _noise(found: Degradation) -> str:
+    if isinstance(first := found.noises()[0], PhotonNoise):
+        gain, offset, std = (float(part.mean()) for part in (first.gain, first.offset, first.std))
+        return f"photon noise with a gain of {gain:.3g}, an offset of {offset:.4g} and read noise of {std:.3g}"
     low, high = (f"{float(level):.3g}" for level in found.noise_std.aminmax())
     levels = low if low == high else f"{low} to {high}"
     black, white = found.noise_range or (0, 255)

@@ -48,6 +48,7 @@ def fuse_pictures(
     device: torch.device | str = "cpu",
     *,
     fill_missing: bool = False,
+    intensity: IntensityRange | None = None,
     **options: Any,
 ) -> Fused:
     """Fuse pictures that are alike into one with the type, alpha and metadata of ``pictures[reference]``.
@@ -55,7 +56,7 @@ def fuse_pictures(
     Missing and wholly transparent pixels are no data. Those missing in the reference stay marked, unless
     ``fill_missing`` is set. ``options`` are those of `MultiFrameSolver.solve`.
     """
-    intensity, still = IntensityRange.of(pictures), as_still(pictures[reference])
+    intensity, still = intensity or IntensityRange.of(pictures), as_still(pictures[reference])
     frames = torch.stack([intensity.stretch(picture, solver.data_range) for picture in pictures])
     call, mask = prepare_call(solver, still, device, intensity, options), _mask(pictures, reference)
 

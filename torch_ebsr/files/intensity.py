@@ -1,5 +1,6 @@
 """Bringing deep pictures to the solver's range, and back."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -11,10 +12,14 @@ from torch import Tensor
 from ..utils.checks import DataRange, value_range
 from .picture import Picture
 
+# Pictures of 8 bits whose values all lie below this hold counts rather than a photograph, and are stretched too.
+DIM = 32
+MOST_LOST = 0.03
+
 
 def shown(picture: Picture) -> Tensor | None:
     """``(C, H, W)``, True at the pixels that are neither missing nor wholly transparent. None if all are."""
-    valid = picture.valid
+    valid = picture.usable
     if picture.alpha is None:
         return valid
     opaque = (picture.alpha.double() > 0).expand(picture.pixels.shape)
@@ -40,18 +45,28 @@ class IntensityRange(NamedTuple):
     """The lowest value of some deep pictures, and the distance to the highest, as ``(1, 1, 1)`` or for each band.
 
     Deep images seldom fill their type's range, and the prior expects full contrast, so they are stretched for the
-    solve. Pictures of 8 bits pass through as they are.
+    solve. Pictures of 8 bits pass through as they are, unless they are very dim.
     """
 
     low: Tensor
     span: Tensor
+    #: Whether pictures of 8 bits are stretched too.
+    dim: bool = False
 
     @classmethod
     def of(cls, pictures: Iterable[Picture]) -> "IntensityRange":
-        """One range for all ``pictures``, from one pass over them. Missing and transparent pixels do not count."""
+        """One range for all ``pictures``, from one pass over them. Only the pixels that are `shown` count."""
         # The lowest value, and the negative of the highest.
         ends = torch.full((2, 1), torch.inf, dtype=torch.float64)
-        for index, picture in enumerate(picture for picture in pictures if picture.is_deep):
+        index, dim, has_deep = -1, True, False
+        for picture in pictures:
+            has_deep |= picture.is_deep
+            if not picture.is_deep:
+                visible = picture.pixels if (counted := shown(picture)) is None else picture.pixels * counted
+                dim = dim and picture.compression is None and int(visible.max()) < DIM
+                if not dim:
+                    continue
+            index += 1
             values, counted = picture.pixels.cpu().double(), shown(picture)
             signed = [part if counted is None else part.where(counted.cpu(), torch.inf) for part in (values, -values)]
             own = torch.stack([part.amin((1, 2)) for part in signed])
@@ -59,23 +74,49 @@ class IntensityRange(NamedTuple):
                 own, ends = own.amin(1, keepdim=True), ends.amin(1, keepdim=True)
             ends = ends.minimum(own)
         low, high = (end.nan_to_num(posinf=0, neginf=0).view(-1, 1, 1) for end in (ends[0], -ends[1]))
-        return cls(low, torch.where(high > low, high - low, 1))
+        return cls(low, torch.where(high > low, high - low, 1), dim and not has_deep and bool((high > low).any()))
+
+    def for_any_type(self, picture: Picture) -> "IntensityRange":
+        """The range with which the picture's values are solved as they are now, once they have a deeper type."""
+        return self if self.stretches(picture) else IntensityRange(self.low[:1] * 0, self.span[:1] * 0 + 255)
+
+    def stretches(self, picture: Picture) -> bool:
+        """Whether `stretch` changes the picture's values."""
+        return picture.is_deep or self.dim
 
     def unit(self, picture: Picture, data_range: DataRange = 1.0) -> Tensor:
         """How many of the picture's own levels make 1 in the result of `stretch`. Divide a noise level by it."""
         black, white = value_range(self.span, data_range)
-        return self.span / (white - black) if picture.is_deep else torch.ones(1, 1, 1, dtype=torch.float64)
+        return self.span / (white - black) if self.stretches(picture) else torch.ones(1, 1, 1, dtype=torch.float64)
 
     def stretch(self, picture: Picture, data_range: DataRange = 1.0) -> Tensor:
         """The pixels for a solver: uint8 as they are, and others as float32 in ``data_range``, black if missing."""
-        if not picture.is_deep:
+        if not self.stretches(picture):
             return picture.pixels
-        values, valid = (picture.pixels.cpu().double() - self.low) / self.unit(picture, data_range), picture.valid
+        values, valid = (picture.pixels.cpu().double() - self.low) / self.unit(picture, data_range), picture.usable
         return (values if valid is None else values.where(valid, 0)).float() + value_range(values, data_range)[0]
+
+    def levels(self, result: Tensor, picture: Picture, data_range: DataRange = 1.0) -> Tensor:
+        """A solver's result in floats, as the picture's levels in float64."""
+        above_black = result.cpu().double() - value_range(self.span, data_range)[0]
+        return above_black * self.unit(picture, data_range) + self.low
 
     def restore(self, result: Tensor, picture: Picture, data_range: DataRange = 1.0) -> Tensor:
         """A solver's result on stretched pixels, in the type and the levels of ``picture``, on the CPU."""
-        if picture.is_deep:
-            above_black = result.cpu().double() - value_range(self.span, data_range)[0]
-            return in_type_of(above_black * self.unit(picture, data_range) + self.low, picture)
+        if self.stretches(picture):
+            return in_type_of(self.levels(result, picture, data_range), picture)
         return result.cpu() if picture.metadata.nodata is None else in_type_of(result, picture)
+
+
+def warn_of_lost_light(levels: Tensor, rounded: Tensor) -> None:
+    """Warn if an integer type has changed the sum of a result above its background."""
+    exact, stored = levels.flatten(), rounded.double().flatten()
+    if not rounded.is_floating_point():
+        light = (exact - stored[:: len(exact) // 2**16 | 1].median()).abs().sum()
+        # Chance alone moves the sum by a share of the root of the count.
+        if (lost := (stored - exact).sum().abs()) > MOST_LOST * light and lost > len(exact) ** 0.5:
+            warnings.warn(
+                f"rounding to integers and their limits changes the light above the background by {lost / light:.0%}: "
+                "--dtype float32 keeps it",
+                stacklevel=1,
+            )

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..observations.compression import Compression
 from .metadata import Bands, Metadata
+from .outliers import outliers
 
 _DEEP_DTYPES = {"I": np.int32, "F": np.float32, **dict.fromkeys(("I;16", "I;16L", "I;16B", "I;16N"), np.uint16)}
 # For each EXIF orientation: whether to swap the axes, and which to reverse after that.
@@ -42,6 +44,10 @@ def _to_srgb(image: Image.Image, profile: bytes) -> Image.Image:
         return image
 
 
+def _both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    return first if second is None else second if first is None else first & second
+
+
 @dataclass(frozen=True)
 class Picture:
     """Grey, RGB or bands as ``(C, H, W)`` ``pixels`` in the file's own type, with ``(1, H, W)`` alpha of that type."""
@@ -53,6 +59,8 @@ class Picture:
     metadata: Metadata = field(default_factory=Metadata)
     #: How the JPEG file that these pixels were read from stored them. It is what the solver's ``jpeg`` takes.
     compression: Compression | None = None
+    #: ``(C, H, W)``, False at further pixels that a solve is to ignore and fill. It is not written.
+    mask: Tensor | None = None
 
     @classmethod
     def from_array(cls, array: NDArray[Any], has_alpha: bool = False, profile: bytes | None = None) -> "Picture":
@@ -110,6 +118,21 @@ class Picture:
             with np.errstate(over="ignore"):
                 valid &= values != (values.dtype.type(nodata) if values.dtype.kind == "f" else nodata)
         return None if valid.all() else torch.from_numpy(valid)
+
+    @cached_property
+    def outliers(self) -> Tensor | None:
+        """``(C, H, W)``, True at hot pixels and at marks that no tag names. None if there are none, as in 8 bits."""
+        return outliers(self.pixels, _both(self.valid, self.mask)) if self.is_deep else None
+
+    @property
+    def unmarked(self) -> Tensor | None:
+        """`valid`, without the `outliers`."""
+        return _both(self.valid, None if self.outliers is None else ~self.outliers)
+
+    @property
+    def usable(self) -> Tensor | None:
+        """The pixels that a solve takes as data. None if it takes all."""
+        return _both(self.unmarked, self.mask)
 
     def described(self, **metadata: Any) -> "Picture":
         """With these fields of `Metadata` replaced."""

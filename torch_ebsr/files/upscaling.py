@@ -1,22 +1,31 @@
 """Running the solver on a `Picture`: alpha, bands, missing pixels, and depths beyond 8 bits."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..degradation.batch import each
 from ..degradation.blur import Blur
+from ..degradation.bounds import checked_bounds, converted_bounds
+from ..degradation.noise import NOISE_MODELS, Noise
 from ..degradation.value import Degradation
+from ..estimation.levels.sky import sky_level
 from ..operators.filling import fill
 from ..operators.grid import Grid
 from ..solvers.base import Solver
+from ..solvers.nbsr import NBSRSolver
 from ..solvers.single import EBSRSolver
 from ..utils.checks import value_range
+from ..utils.devices import widest_float
 from ..utils.tensors import to_dtype
-from .intensity import IntensityRange, shown
+from .intensity import IntensityRange, shown, warn_of_lost_light
 from .metadata import Stretch
+from .outliers import lights, widened
 from .picture import Picture
 
 
@@ -40,6 +49,8 @@ class Call(NamedTuple):
     intensity: IntensityRange
     #: The picture's levels in one of the solver's.
     unit: Tensor
+    #: Where a few lights would leave the rest no contrast, the call for that rest, and the pixels that it leaves out.
+    rest: "tuple[Call, Picture] | None" = None
 
 
 def prepare_call(
@@ -50,17 +61,41 @@ def prepare_call(
     options: dict[str, Any],
 ) -> Call:
     """The arguments with which ``solver`` is to be called on a picture."""
-    intensity = intensity or IntensityRange.of([picture])
-    pixels, valid = _fill_hidden(intensity.stretch(picture, solver.data_range), picture), picture.valid
+    if (odd := picture.outliers) is not None:
+        warnings.warn(
+            f"{int(odd.sum())} values, such as {picture.pixels.cpu().numpy()[odd.numpy()][0]:g}, lie far outside the "
+            "rest, and are taken as missing",
+            stacklevel=1,
+        )
+    call = _call(solver, picture, device, intensity or IntensityRange.of([picture]), options)
+    noise, usable = _known(solver, call).noise, picture.usable
+    # Photon noise evens out the range by itself.
+    is_even = NOISE_MODELS.get(noise, Noise).is_even if isinstance(noise, str) else all(each.is_even for each in noise)
+    if not (is_even and picture.is_deep and _is_single(solver)) or (lit := lights(picture.pixels, usable)) is None:
+        return call
+    rest = replace(picture, mask=~lit if usable is None else usable & ~lit)
+    rest_call = _call(solver, rest, device, IntensityRange.of([rest]), options)
+    # The rings around a light would be deeper than all else is high.
+    floors = sky_level(call.images, call.options.get("mask")).maximum(call.images.amin((2, 3))).amin(1)
+    return call._replace(options={"bounds": (floors.tolist(), None)} | call.options, rest=(rest_call, rest))
+
+
+def _call(
+    solver: Solver, picture: Picture, device: torch.device | str, intensity: IntensityRange, options: dict[str, Any]
+) -> Call:
+    pixels, valid = _fill_hidden(intensity.stretch(picture, solver.data_range), picture), picture.usable
     axis = int(picture.bands is not None)
     options, unit = dict(options), intensity.unit(picture, solver.data_range)
     if valid is not None:
         # A band with nothing in it is flat by now, and is marked again afterwards.
         options["mask"] = (valid | ~valid.any((1, 2), keepdim=True)).unsqueeze(axis).to(device)
     call = Call(pixels.unsqueeze(axis).to(device), options, intensity, unit)
-    if picture.is_deep:
-        # Stretched values are no longer those that a JPEG's tables would describe.
-        options["jpeg"] = "off"
+    if intensity.stretches(picture):
+        if (intensity.low != 0).any() or (intensity.span != 255).any():
+            # Stretched values are no longer those that a JPEG's tables would describe.
+            options["jpeg"] = "off"
+        if bounds := checked_bounds(options.pop("bounds", None) or solver.settings().get("bounds")):
+            options["bounds"] = converted_bounds(bounds, _stretching(solver, picture, call))
         if not isinstance((known := _known(solver, call)).noise, str):
             noises = each(
                 "noise levels", known.noises(value_range(picture.pixels, solver.data_range)), len(call.images)
@@ -70,15 +105,20 @@ def prepare_call(
     return call
 
 
+def _is_single(solver: Solver) -> bool:
+    return isinstance(solver, EBSRSolver) and not isinstance(solver, NBSRSolver)
+
+
 def _known(solver: Solver, call: Call) -> Degradation:
-    parts = {name: value for name, value in call.options.items() if name != "progress"}
+    parts = {name: value for name, value in call.options.items() if name not in ("progress", "bounds")}
     return solver.known_degradation(call.images.shape, **parts)[0]
 
 
 def _stretching(solver: Solver, picture: Picture, call: Call) -> list[tuple[float, float]]:
     """For each of the call's images, the factor and the shift that took the picture's levels to it."""
     factor = 1 / call.unit.flatten()
-    shift = (value_range(factor, solver.data_range)[0] - factor * call.intensity.low.flatten()) * picture.is_deep
+    shift = value_range(factor, solver.data_range)[0] - factor * call.intensity.low.flatten()
+    shift = shift * call.intensity.stretches(picture)
     return each("bands", list(zip(factor.tolist(), shift.expand_as(factor).tolist(), strict=True)), len(call.images))
 
 
@@ -103,7 +143,7 @@ def calibration(solver: Solver, picture: Picture, call: Call, found: Degradation
 def examined(solver: Solver, picture: Picture, call: Call) -> tuple[Call, Degradation]:
     """The call with nothing left to estimate, and its `calibration`."""
     found = _with_one_kernel(solver.inspect(call.images, **call.options))
-    kept = {name: value for name, value in call.options.items() if name in ("size", "progress")}
+    kept = {name: value for name, value in call.options.items() if name in ("size", "progress", "bounds")}
     return call._replace(options={"degradation": found, **kept}), calibration(solver, picture, call, found)
 
 
@@ -122,12 +162,34 @@ def _mark_missing(large: Tensor, picture: Picture, valid: Tensor, stretches: lis
     return large
 
 
+def _joined(solver: Solver, picture: Picture, call: Call, compute: Callable[..., Tensor], shifts: bool) -> Tensor:
+    """What ``compute`` gives for a call. Away from any lights it is that of the rest, in the call's units."""
+    result = compute(call.images, **call.options)
+    if call.rest is None:
+        return result
+    (other, rest), grid = call.rest, (result.shape[2], result.shape[3])
+    lines = (
+        torch.tensor(_stretching(solver, picture, each), dtype=torch.float64).T.view(2, -1, 1, 1, 1)
+        for each in (call, other)
+    )
+    (factor, shift), (other_factor, other_shift) = (
+        line.to(result.device, widest_float(result.device)) for line in lines
+    )
+    far = (compute(other.images, **other.options) - shifts * other_shift) * (factor / other_factor) + shifts * shift
+    assert rest.mask is not None
+    lit = ~rest.mask if picture.usable is None else picture.usable & ~rest.mask
+    near = F.interpolate(widened(lit, 2).float().view(call.images.shape), grid, mode="nearest-exact")
+    return result.to(far).where(near.to(result.device) > 0, far)
+
+
 def finished_picture(solver: Solver, picture: Picture, call: Call, result: Tensor, fill_missing: bool) -> Picture:
     """The ``result`` of a call, with the picture's type, marks, alpha and metadata."""
     pixels = call.intensity.restore(result.flatten(0, 1), picture, solver.data_range)
     known = _known(solver, call)
     stretches = _stretches(known.align, picture, pixels)
-    if (valid := picture.valid) is not None:
+    if call.intensity.stretches(picture):
+        warn_of_lost_light(call.intensity.levels(result.flatten(0, 1), picture, solver.data_range), pixels)
+    if (valid := picture.unmarked) is not None:
         pixels = _mark_missing(pixels, picture, valid, stretches, fill_missing)
     alpha = picture.alpha
     if alpha is not None:
@@ -140,7 +202,7 @@ def finished_picture(solver: Solver, picture: Picture, call: Call, result: Tenso
 
 def solved_picture(solver: Solver, picture: Picture, call: Call, fill_missing: bool = False) -> Picture:
     """`upscale_picture` for a call that is prepared."""
-    return finished_picture(solver, picture, call, solver(call.images, **call.options), fill_missing)
+    return finished_picture(solver, picture, call, _joined(solver, picture, call, solver, True), fill_missing)
 
 
 def upscale_picture(
@@ -177,7 +239,7 @@ def picture_uncertainty(
 
 def solved_uncertainty(solver: Solver, picture: Picture, call: Call) -> Picture:
     """`picture_uncertainty` for a call that is prepared."""
-    std = solver.posterior_std(call.images, **call.options).flatten(0, 1).cpu() * call.unit.float()
+    std = _joined(solver, picture, call, solver.posterior_std, False).flatten(0, 1).cpu().float() * call.unit.float()
     if (valid := picture.valid) is not None:
         std[~valid.any((1, 2))] = torch.nan
     if not picture.bands:

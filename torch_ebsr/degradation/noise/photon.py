@@ -10,6 +10,7 @@ from torch import Tensor
 from ...estimation.levels.photon import Fit, fit_law, piled_up
 from ...observations import Observation
 from ...observations.photon import Law, Uneven, sharpness
+from ...operators import local_mean
 from ...utils import checks
 from ...utils.devices import may_read, placed_like
 from ..planes import Planes
@@ -152,7 +153,9 @@ class PhotonNoise(Noise):
         if not any(noise._has_gain for noise in noises):
             return uneven
         # Below this value the variance would be negative, so no light lies there.
-        lowest = law.dark - law.read / law.gain
+        # An estimate may put it too high, so it is kept below the darkest data.
+        darkest = local_mean(planes.values[part.piece.images].detach(), 3, "symmetric").amin((2, 3))
+        lowest = (law.dark - law.read / law.gain).minimum(darkest.view_as(law.dark))
         lowest = lowest.maximum(planes.sky[part.piece.images].view_as(lowest))
         return replace(uneven, bounds=(lowest.detach(), torch.full_like(lowest, torch.inf)))
 

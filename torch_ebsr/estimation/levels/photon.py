@@ -116,7 +116,7 @@ def fit_law(plane: Tensor, usable: Tensor, kernel: Array, scale: int) -> Fit:
     good = _patches(usable, shape).flatten(1).all(1) & (patches.amax((1, 2)) - patches.amin((1, 2)) > rounding)
     patches = _chosen(patches, good)
     means, lowest = patches.mean((1, 2)), plane.where(usable, plane.amax()).amin()
-    darkest = local_mean(plane[None, None], 3, "symmetric").amin().minimum(means[0]).maximum(lowest)
+    darkest = local_mean(plane[None, None], 5, "symmetric").amin().minimum(means[0]).maximum(lowest)
     basis, spectra = patch_model(kernel.tobytes(), kernel.shape[1], scale, shape)
     energies = ((patches.flatten(1) - means[:, None]) @ as_tensor(basis, plane)).square()
     table = _Table.of(energies, as_tensor(spectra[SLOPES >= LEAST_SLOPE], plane))

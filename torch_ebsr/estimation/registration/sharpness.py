@@ -20,7 +20,7 @@ LEAST_WINDOWS = 40
 MOST_SOFTNESS = 0.1
 # A video codec gives each frame its own quality, and copies its errors from one to the next, where no residual shows
 # them. Their size is this multiple of the detail by which the frames differ, beyond the share that aliasing explains.
-ERROR_FACTOR, CHANCE_SPREAD, MOST_ERROR = 12.0, 0.012, 6.0
+ERROR_FACTOR, CHANCE_SPREAD, MOST_ERROR = 11.0, 0.012, 6.0
 
 
 def _detail(frames: Tensor) -> Tensor:
@@ -35,9 +35,9 @@ def _softness(frame: Tensor, motion: Tensor, reference: Warper, details: Warper)
     maps = maps[:, inside[0, ::stride, ::stride]]
     if maps.shape[1] < LEAST_WINDOWS:
         return 0.0, 0.0
-    # A frame that is only less noisy is not softer. Neither frame's noise is more than their difference.
+    # A frame that is only less noisy is not softer. Their difference has the noise of both, less what warping smooths.
     quiet = QUIET_FACTOR * maps.quantile(QUIET, 1, keepdim=True)
-    noise = quiet[:2].minimum(quiet[2:])
+    noise = quiet[:2].minimum(2.5 * quiet[2:])
     clear = (maps[1] > CLEAR * noise.max() + 0.5) & (maps[1] >= maps[1].median())
     if clear.sum() < LEAST_WINDOWS:
         return 0.0, 0.0
@@ -61,5 +61,5 @@ def judged(frames: Tensor, reference: int, registration: Registration) -> tuple[
     error = 0.0
     if len(kept) > 2:
         shares, sizes = torch.tensor(kept, device="cpu").T
-        error = min(ERROR_FACTOR * float((shares.std() - CHANCE_SPREAD).relu() * sizes.mean()), MOST_ERROR)
+        error = min(ERROR_FACTOR * float((shares.var() - CHANCE_SPREAD**2).relu().sqrt() * sizes.mean()), MOST_ERROR)
     return registration._replace(belongs=belongs), error

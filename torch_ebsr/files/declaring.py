@@ -1,0 +1,70 @@
+"""What a user says of a file beyond what it says itself: its no-data value, a mask, and the type of the result."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import cycle
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..utils.atomic import PathLike
+from .picture import Picture
+from .reading import Stack
+
+RESULT_TYPES = ("float32", "float64", "uint16", "int16", "int32")
+
+
+def retyped(picture: Picture, dtype: str | None) -> Picture:
+    """The same values in another type. Opaque is 1 in floats, and the largest value in integers."""
+    values = picture.pixels.cpu().numpy()
+    if values.dtype == (target := np.dtype(dtype or values.dtype)):
+        return picture
+    if target.kind != "f" and not np.can_cast(values.dtype, target):
+        raise ValueError(f"its {values.dtype} values may not fit into {dtype}: choose float32 or float64")
+    alpha = picture.alpha
+    if alpha is not None:
+        opaque = 1 if values.dtype.kind == "f" else picture.metadata.maxval or np.iinfo(values.dtype).max
+        shares = alpha.cpu().numpy() / opaque
+        alpha = torch.from_numpy(
+            (shares if target.kind == "f" else (shares * np.iinfo(target).max).round()).astype(target)
+        )
+    if values.dtype.kind == "f":
+        values = np.where(np.isinf(values), values, values.clip(*[sign * np.finfo(target).max for sign in (-1, 1)]))
+    return replace(picture, pixels=torch.from_numpy(values.astype(target)), alpha=alpha).described(maxval=None)
+
+
+@dataclass(frozen=True)
+class Declared:
+    """``mask`` is a picture that is 0 at the pixels to ignore. It has one page for all pages, or one for each."""
+
+    nodata: float | None = None
+    mask: PathLike | None = None
+
+    def _masks(self, count: int) -> Iterator[Tensor | None]:
+        if self.mask is None:
+            return cycle([None])
+        if len(stack := Stack(self.mask)) not in (1, count):
+            raise ValueError(f"the mask {self.mask} has {len(stack)} pages, and must have 1 or {count}")
+        masks = (torch.from_numpy(np.nan_to_num(page.pixels.numpy()) != 0) for page in stack)
+        return cycle(masks) if len(stack) == 1 else masks
+
+    def marked(self, pictures: Iterable[Picture], count: int) -> Iterator[Picture]:
+        """The ``count`` pictures, with the no-data value and the mask."""
+        for picture, mask in zip(pictures, self._masks(count), strict=False):
+            if mask is not None:
+                mask = mask[:1] if (mask == mask[:1]).all() else mask
+                if mask.shape[1:] != picture.pixels.shape[1:] or len(mask) not in (1, len(picture.pixels)):
+                    shapes = ("×".join(map(str, part.shape[::-1])) for part in (mask, picture.pixels))
+                    raise ValueError("the mask {} is {}, but the picture is {}".format(self.mask, *shapes))
+                picture = replace(picture, mask=mask.expand(picture.pixels.shape))
+            yield picture if self.nodata is None else _with_nodata(picture, self.nodata)
+
+
+def _with_nodata(picture: Picture, nodata: float) -> Picture:
+    pixels = picture.pixels
+    if not pixels.is_floating_point():
+        limits = np.iinfo(pixels[:0].numpy().dtype)
+        if nodata % 1 or not limits.min <= nodata <= limits.max:
+            raise ValueError(f"the no-data value {nodata:g} is not among its {limits.dtype} values")
+    return picture.described(nodata=nodata)
