@@ -11,6 +11,7 @@ from skimage import color, data, restoration
 from torch_ebsr import Degradation, EBSRSolver, MultiFrameSolver, NBSRSolver, Noise
 from torch_ebsr.backends import TorchBackend
 from torch_ebsr.degradation.noise import PhotonNoise
+from torch_ebsr.evaluation import Builtin, evaluate
 from torch_ebsr.inference.bounds import bounded_mean
 from torch_ebsr.observations.photon import censored
 from torch_ebsr.operators import FilterBank
@@ -90,7 +91,9 @@ def test_a_real_confocal_frame_is_recognised(data):
 
 
 def test_error_bars_hold_in_dark_and_in_bright_regions():
-    sharp, solver = SCENE + 0.02, EBSRSolver(2, "gaussian:1.0", noise_model="photon")
+    pictures = (data.astronaut(), data.coffee(), data.chelsea(), data.immunohistochemistry())
+    sharp = torch.stack([tensor(color.rgb2gray(picture)[100:228:2, 180:308:2]) ** 2 for picture in pictures])
+    solver = EBSRSolver(2, "gaussian:1.0", noise_model="photon")
     noisy = degraded(sharp, Noise(gain=1 / 100), 2, "gaussian:1.0")
     hits = (solver(noisy) - sharp).abs() < 1.645 * solver.posterior_std(noisy)
     for region in (sharp < sharp.median(), sharp > sharp.median()):
@@ -106,6 +109,13 @@ def test_a_degradation_is_saved_and_solves_exactly_as_the_call(model, tmp_path):
     assert torch.equal(solver(noisy, degradation=tmp_path / "found.json"), solver(noisy))
     again = SuperResolve(**json.loads(json.dumps(solver.settings())))
     assert torch.equal(again(noisy), solver(noisy))
+
+
+def test_evaluate_adds_photon_noise_and_has_it_estimated():
+    white = Builtin("ebsr", noise_model="white")
+    rows = evaluate([SCENE], {"told": "ebsr", "white": white}, scale=1, photons=[20, 200]).rows
+    assert [row.conditions for row in rows] == ["bicubic, 20 photons"] * 2 + ["bicubic, 200 photons"] * 2
+    assert rows[1].psnr + 1 < rows[0].psnr < rows[2].psnr
 
 
 def test_the_units_do_not_matter():

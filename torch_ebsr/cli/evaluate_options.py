@@ -75,6 +75,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("-s", "--scale", type=_scale, action="append", help="4, 2.5 or 1.5x4 (down x across) (default: 3)")
     add("--kernel", action="append", help=f"in place of the protocol's: {KERNEL_HELP}")
     add("--noise", action=_Repeatable, type=float, default=OWN_NOISE, help="in levels of 255 (default: 0; burst: 2)")
+    add("--photons", type=float, action="append", metavar="N", help="add photon noise, with this count at white")
     add("--known-noise", action="store_true", help="tell the solver that level; it estimates otherwise")
     add("--jpeg", type=int, action="append", dest="qualities", metavar="QUALITY", help="compress the input")
     add("--solver-jpeg", choices=["auto", "off"], help="the solver finds or ignores the JPEG; it is told otherwise")
@@ -105,7 +106,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _recipe(args: argparse.Namespace) -> dict[str, Any]:
     kernels = {title: kernel_from(text) for title, text in kernel_titles(args.kernel or []).items()}
-    shared = {name: getattr(args, name) for name in ("noise", "seed", "frames", "score_on")}
+    shared = {name: getattr(args, name) for name in ("noise", "photons", "seed", "frames", "score_on")}
     return {"kernel": kernels or None, "jpeg": args.qualities, "default_scale": 3, **shared}
 
 

@@ -88,7 +88,11 @@ def _doubt(images: Images, protocol: Protocol, data: Any) -> str | None:
         return None
     advice = "For pictures with no original, use the protocol 'real'"
     if (protocol.name, protocol.scale) == ("bicubic", 1) and not (protocol.custom_kernel or protocol.tag):
-        return None if protocol.noise or protocol.jpeg else f"at scale 1 each input is its own original. {advice}"
+        return (
+            None
+            if protocol.noise or protocol.jpeg or protocol.photons
+            else f"at scale 1 each input is its own original. {advice}"
+        )
     if isinstance(data, str | os.PathLike) and images.seem_inputs:  # type: ignore[union-attr]
         return f"{data} is named like a folder of inputs, but its images are taken as originals. {advice}"
     return None
@@ -112,7 +116,7 @@ def settings_for(
         images = open_images(data, one, **reading, **({"name": name} if isinstance(data, str | os.PathLike) else {}))
         if doubt := _doubt(images, one, data):
             warnings.warn(doubt, stacklevel=3)
-        options = {**(solver_options or {}), **({"noise_std": one.noise / 255} if known_noise else {})}
+        options = {**(solver_options or {}), **(one.known_noise if known_noise else {})}
         settings.append(Setting(name or images.name, images, one, options, device))
     return settings
 

@@ -38,6 +38,7 @@ def evaluate(
     lr_folder: PathLike | None = None,
     kernel: Any = None,
     noise: float | Sequence[float] = OWN_NOISE,
+    photons: float | Sequence[float] | None = None,
     seed: int = 0,
     jpeg: int | Sequence[int | None] | None = None,
     score_on: str | None = None,
@@ -62,6 +63,7 @@ def evaluate(
         protocol: A name, with ``scale`` and optionally ``kernel``, ``noise`` (0–255), ``seed``, ``jpeg`` (a quality)
             and ``score_on`` (``"luma"`` or ``"rgb"``); or a `Protocol`. The protocol, the kernel, the noise and the
             quality may each be a list, and every combination is then scored.
+        photons: The count at white, or several. Inputs then have photon noise, and the solver estimates that kind.
         lr_folder: Ready-made inputs. The protocol then says how they were made, and how to score.
         metrics: A list, or a dict from the columns' names, of ``"psnr"``, ``"ssim"``, ``"lr-psnr"``, pyiqa's names,
             callables and `Metric`. The default is PSNR and SSIM, or ``"lr-psnr"`` where there are no originals.
@@ -75,7 +77,7 @@ def evaluate(
         save_images: A folder for the results, as ``DATASET/PROTOCOL_xSCALE/METHOD/NAME.png``.
         distribute: Share the images among the processes of `torch.distributed`. All must call, and all get the table.
     """
-    recipe = {"kernel": kernel, "noise": noise, "seed": seed, "jpeg": jpeg, "score_on": score_on}
+    recipe = {"kernel": kernel, "noise": noise, "photons": photons, "seed": seed, "jpeg": jpeg, "score_on": score_on}
     solving: dict[str, Any] = {"solver_options": solver_options, "known_noise": known_noise, "device": device}
     scales = None if scale is None else [scale]
     settings = settings_for(data, protocol, scales, recipe, name=name, lr_folder=lr_folder, **solving)

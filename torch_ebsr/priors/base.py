@@ -87,8 +87,8 @@ class Prior(nn.Module, ABC):
     least_noise_estimate = 0.0
     #: Under photon noise and without blur, it is shown the image with this many times the usual contrast.
     denoising_contrast = 1.0
-    #: Under photon noise, these weights of `spread_features` give the logarithm of the error bars' factor.
-    photon_calibration: tuple[float, ...] = (0.5, 0, 0, 0, 0, 0)
+    #: Under photon noise, the first two rows of the matrix in place of `calibration`, from scripts/photons.py.
+    photon_calibration: tuple[float, ...] = (0.5,) + (0,) * 11
     #: The last solve is the stiff one, and may take this many times the steps.
     last_step_factor = 2
     #: Whether its solves need `Backend.factored`, as they do where γ differs greatly from one direction to another.

@@ -117,7 +117,7 @@ class TwoGridPrior(Prior):
     detail_power = 1.0
     block_side = 4
     context = 24
-    photon_calibration = (0.487, 0.131, 0.284, 0.141, -0.117, 0.049)
+    photon_calibration = (0.482, 0.163, 0.311, -0.033, -0.001, 0.077, 0.163, -0.069, -0.119, 0.109, -0.04, -0.025)
 
     def __init__(self) -> None:
         super().__init__(_first_filters())

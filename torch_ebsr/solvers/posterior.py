@@ -114,7 +114,7 @@ def _calibration(source: Source, plan: Plan, solved: SolvedPiece) -> Tensor:
     features = spread_features(taps, source.boundary, state.noise_std, prior.filters, variances, image)
     calibration = prior.calibration
     if stretch is not None:
-        calibration = F.pad(as_tensor([prior.photon_calibration], features), (0, 0, 0, 5))
+        calibration = F.pad(as_tensor(prior.photon_calibration, features).view(2, 6), (0, 0, 0, 4))
     return spread_factor(features, calibration).view(solved.planes[:, : source.planes.leading].shape)
 
 

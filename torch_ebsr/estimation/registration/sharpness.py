@@ -16,10 +16,13 @@ WINDOW, LEAST_SIDE = 7, 24
 # Noise is read at this quantile of the windows, as this multiple of it. Detail counts where it is this many times that.
 QUIET, QUIET_FACTOR, CLEAR = 0.1, 1.3, 2.5
 LEAST_WINDOWS = 40
+# A frame shows the reference's detail if their difference has less than this share of its energy.
+ALIKE = 0.6
 # Four frames that lack about this share of the reference's detail do as much harm as good.
 MOST_SOFTNESS = 0.1
 # A video codec gives each frame its own quality, and copies its errors from one to the next, where no residual shows
-# them. Their size is this multiple of the detail by which the frames differ, beyond the share that aliasing explains.
+# them. Their size is this multiple of the detail by which the frames differ, beyond the share that aliasing explains,
+# which is more in small frames.
 ERROR_FACTOR, CHANCE_SPREAD, MOST_ERROR = 11.0, 0.012, 6.0
 
 
@@ -28,7 +31,10 @@ def _detail(frames: Tensor) -> Tensor:
 
 
 def _softness(frame: Tensor, motion: Tensor, reference: Warper, details: Warper) -> tuple[float, float]:
-    """The share of the reference's detail that one ``(1, h, w)`` frame lacks, and the typical size of that detail."""
+    """The share of the reference's detail that one ``(1, h, w)`` frame lacks, and the typical size of that detail.
+
+    The size is 0 if the frame's detail is not that of the reference.
+    """
     places = positions(motion, grid_of(frame))
     (warped, inside), stride = reference(places), max(round((frame.numel() / 2**14) ** 0.5), 2)
     maps = torch.cat([_detail(frame), details(places)[0], _detail(frame - warped)])[:, ::stride, ::stride]
@@ -42,7 +48,8 @@ def _softness(frame: Tensor, motion: Tensor, reference: Warper, details: Warper)
     if clear.sum() < LEAST_WINDOWS:
         return 0.0, 0.0
     own, theirs = (maps[:2] - noise)[:, clear]
-    return 1 - float((own / theirs).median().relu().sqrt()), float(maps[1].mean().sqrt())
+    is_alike = (maps[2] / maps[1])[clear].median() < ALIKE
+    return 1 - float((own / theirs).median().relu().sqrt()), float(maps[1].mean().sqrt() * is_alike)
 
 
 @torch.no_grad()
@@ -61,5 +68,6 @@ def judged(frames: Tensor, reference: int, registration: Registration) -> tuple[
     error = 0.0
     if len(kept) > 2:
         shares, sizes = torch.tensor(kept, device="cpu").T
-        error = min(ERROR_FACTOR * float((shares.var() - CHANCE_SPREAD**2).relu().sqrt() * sizes.mean()), MOST_ERROR)
+        chance = max(CHANCE_SPREAD, frames[0].numel() ** -0.5)
+        error = min(ERROR_FACTOR * float((shares.var() - chance**2).relu().sqrt() * sizes.mean()), MOST_ERROR)
     return registration._replace(belongs=belongs), error

@@ -20,7 +20,7 @@ ANISOTROPIC_VARIANCES = (0.175, 2.5)
 # Above ×4 they stop growing: their largest variance, and their longest side.
 ANISOTROPIC_LIMITS = (10, 21)
 # Each use of randomness has a stream of its own, so that adding noise leaves the kernel and the motion as they were.
-_STREAMS = {"noise": [], "kernel": [1], "motion": [2], "history": [3]}
+_STREAMS = {"noise": [], "kernel": [1], "motion": [2], "history": [3], "photons": [9]}
 
 
 def seeded(seed: int, name: str, use: str) -> np.random.Generator:

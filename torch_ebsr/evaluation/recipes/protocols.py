@@ -72,6 +72,8 @@ class Protocol:
     kernel_name: str = ""
     #: The end of `label`, which tells the protocols of one sweep apart.
     tag: str = ""
+    #: The photons that are counted at white, which adds their noise. 0 adds none.
+    photons: float = 0.0
 
     @staticmethod
     def named(
@@ -84,6 +86,7 @@ class Protocol:
         jpeg: int | None = None,
         frames: int | None = None,
         score_on: str | None = None,
+        photons: float | None = None,
     ) -> "Protocol":
         """One of `PROTOCOLS`, optionally with another kernel, with noise, with JPEG or with another burst length.
 
@@ -116,6 +119,8 @@ class Protocol:
             if not protocol.frames:
                 raise ValueError(f"frames goes with the protocol 'burst', not {name!r}")
             changes["frames"] = checks.whole_number("frames", frames, 1)
+        if photons is not None:
+            changes["photons"] = checks.positive_number("photons", photons)
         if score_on is not None:
             changes["color"] = checks.one_of("score_on", score_on, SCORED_COLORS)
         return replace(protocol, scale=scale, seed=checks.whole_number("seed", seed, 0), **changes)
@@ -196,6 +201,9 @@ class Protocol:
 
     def add_noise(self, small: Tensor, name: str) -> Tensor:
         """Add the protocol's noise to an input."""
+        if self.photons:
+            counts = seeded(self.seed, name, "photons").poisson(small.clamp_min(0).cpu().numpy() * self.photons)
+            small = torch.from_numpy(counts / self.photons).to(small)
         noise = seeded(self.seed, name, "noise").standard_normal(small.shape) * self.noise / 255
         return small + torch.from_numpy(noise).to(small)
 
@@ -211,8 +219,15 @@ class Protocol:
         """A module with the solver's arguments, set up for this degradation."""
         if fixed := sorted(options.keys() & {"scale", "kernel", "align", "boundary", "data_range"}):
             raise ValueError(f"the protocol sets the solver's {' and '.join(fixed)}")
-        told = {"jpeg": self.jpeg} if self.jpeg else {}
+        told = {"jpeg": self.jpeg} if self.jpeg else {"noise_model": "photon"} if self.photons else {}
         return kind(self.scale, self.kernel, align=self.align, boundary=self.boundary, **(told | options))
+
+    @property
+    def known_noise(self) -> dict[str, Any]:
+        """The solver's arguments that state the noise."""
+        if self.photons:
+            return {"noise_model": {"std": self.noise / 255, "gain": 1 / self.photons}}
+        return {"noise_std": self.noise / 255}
 
     def solver(self, **options: Any) -> EBSRSolver:
         """The solver for this degradation. By default it is told the JPEG quality, and estimates the noise."""

@@ -40,18 +40,21 @@ def sweep(
     kernel: Any = None,
     noise: Any = OWN_NOISE,
     jpeg: Any = None,
+    photons: Any = None,
     **shared: Any,
 ) -> list[Protocol]:
-    """`Protocol.named` for each kernel, noise level and JPEG quality. Each of the three may be one value or a list.
+    """`Protocol.named` for each kernel, noise level, JPEG quality and count of photons. Each may be one or a list.
 
     Kernels may also be a dict from their names in the table.
     """
     kernels, levels, protocols = _named_kernels(kernel), listed("noise", noise), []
     if not kernels:
         raise ValueError("kernel is an empty dict")
-    for (title, blur), level, quality in product(kernels.items(), levels, listed("jpeg", jpeg)):
-        protocol = Protocol.named(name, scale, kernel=blur, noise=level, jpeg=quality, **shared)
+    counts = listed("photons", photons)
+    for (title, blur), level, quality, count in product(kernels.items(), levels, listed("jpeg", jpeg), counts):
+        protocol = Protocol.named(name, scale, kernel=blur, noise=level, jpeg=quality, photons=count, **shared)
         tag = ("_" + re.sub(r"[^\w.+-]+", "-", title)) * (len(kernels) > 1) + f"_noise{level:g}" * (len(levels) > 1)
+        tag += f"_photons{protocol.photons:g}" * bool(count)
         protocols.append(replace(protocol, kernel_name=title, tag=tag))
     return protocols
 

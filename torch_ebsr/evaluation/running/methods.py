@@ -51,7 +51,9 @@ def _ebsr(protocol: Protocol, options: dict[str, Any], own: dict[str, Any]) -> M
 
 def _nbsr(protocol: Protocol, options: dict[str, Any]) -> Method:
     shared = ("noise_std", "backend", "jpeg")
-    return protocol.build(NBSRSolver, **{name: options[name] for name in shared if name in options})
+    return protocol.build(
+        NBSRSolver, noise_model="white", **{name: options[name] for name in shared if name in options}
+    )
 
 
 # Each gets the protocol and the solver's options.

@@ -72,6 +72,8 @@ def published_scores(
         label += f"_kernel{int(kernel[1])}"
     elif recipe.custom_kernel or (recipe.color == "rgb" and not re.search(_GREY_SETS, dataset, re.IGNORECASE)):
         return []
+    if recipe.photons:
+        return []
     if label == "paper_x3":
         return _paper_scores(recipe.noise, images)
     known = [
