@@ -34,6 +34,7 @@ from ..priors import Prior, load_prior
 from ..priors.store import BEST_PRIOR
 from ..utils import checks
 from ..utils.checks import DataRange
+from ..utils.crowding import yielding
 from ..utils.devices import exact_on, sparing_transfers
 from ..utils.progress import Progress, unwatched
 from ..utils.tensors import to_dtype, working_dtype
@@ -248,6 +249,7 @@ class Solver(nn.Module):
             stack.enter_context(exact_on(images.device))
             if torch.get_default_device().type != "cpu":
                 stack.enter_context(torch.device("cpu"))
+            stack.enter_context(yielding(images.device))
             stack.enter_context(torch.set_grad_enabled(differentiable and torch.is_grad_enabled()))
             yield
 

@@ -16,18 +16,21 @@ import numpy as np
 from llvmlite import binding
 from numba import njit, types
 
+from ...utils.crowding import cores_left
 from ...utils.openmp import gnu_openmp
 from .caching import cached
 from .simd import acquire, fetch_and_increment
 
-# Places in a team's shared array: its size, the next free rank, arrivals at barriers, barriers passed, and the locks.
-# Those that change at a barrier each have a cache line.
-SIZE, TICKET, ARRIVALS, PASSED, LOCKS = 0, 1, 8, 16, 24
+# Places in a team's shared array: its size, the next free rank, the spins before a member sleeps, arrivals at barriers,
+# barriers passed, and the locks. Those that change at a barrier each have a cache line.
+SIZE, TICKET, SPINS, ARRIVALS, PASSED, LOCKS = 0, 1, 2, 8, 16, 24
 # The size of a team that OpenMP starts, which may be smaller than was asked for.
 ASK_OPENMP = -1
 # About 1 ms. A member that is later than that has probably lost its core. With less, waking up takes longer than
 # the others wait at the next barrier, and the members then send each other to sleep in turn.
 SPINS_BEFORE_SLEEP = 2_500_000
+# On a crowded machine, a spinning member keeps the core from the one that it waits for.
+CROWDED_SPINS = 25_000
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t)
 
 
@@ -94,7 +97,7 @@ def barrier(team: Any, size: int) -> None:
                 _open_lock(team[locks + other])
             fetch_and_increment(team, PASSED)
         else:
-            for _ in range(SPINS_BEFORE_SLEEP):
+            for _ in range(team[SPINS]):
                 if acquire(team, PASSED) > passed:
                     break
             _wait_for_lock(team[locks + place], 1)
@@ -144,8 +147,11 @@ def _run_on_new_threads(member: Callable[[int], None], team: _Team, size: int) -
 
 
 def run(function: Any, size: int, *arguments: Any) -> None:
-    """Call ``function(team, *arguments, 0)`` on at most ``size`` threads."""
+    """Call ``function(team, *arguments, 0)`` on at most ``size`` threads, or as few as half if cores are taken."""
+    if (left := cores_left()) is not None:
+        size = min(size, max(left, size // 2, 1))
     team = _Team(size if size > 1 else 0)
+    team.array[SPINS] = SPINS_BEFORE_SLEEP if left is None else CROWDED_SPINS
     # No Python code runs between OpenMP and the kernel, so Ctrl-C cannot take a member out of a waiting team.
     member = partial(function, team.array, *arguments)
     if size == 1:
