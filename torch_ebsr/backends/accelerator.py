@@ -1,7 +1,7 @@
 """The "accelerator" backend: plain tensor operations, arranged for the fewest kernel launches.
 
 A GPU finishes each of these operations sooner than Python can issue the next, so their number sets the time. With a
-separable kernel one CG step takes 14, or 11 if τ is uniform, and two more with the factored preconditioner.
+separable kernel one CG step takes 14, or 11 if τ is uniform, and one more with the factored preconditioner.
 """
 
 from functools import cached_property, partial
@@ -116,16 +116,19 @@ class AcceleratorBackend(TorchBackend):
         diagonal = self._folded(planes[:, :, 2:3, 2:3].clone())[:, :, 0, 0]
         pixel_variances = (diagonal + self.data_diagonal).reciprocal_()
         precondition: Product = scaling(pixel_variances)
+        margin = 0
         if self.is_factored:
             unfolded = planes.movedim((2, 3), (0, 1))
             precondition = MultipliedOut(unfolded, diagonal, self.data_diagonal, couplings(self.taps))
+            margin = precondition.margin
         planes = self._folded(planes)
         sides = max(tensor.shape[1] for tensor in (observed, source, start) if tensor is not None)
         excess = variances.new_empty(len(variances), sides, *variances.shape[2:])
         self._product(planes, torch.zeros_like(excess) if start is None else start.expand_as(excess), excess, observed)
         if source is not None:
             excess -= source
-        error, steps = descend(self._stepper(planes, sides), excess, precondition, stopping, ACCELERATOR_CHECK_INTERVAL)
+        product = self._stepper(planes, sides)
+        error, steps = descend(product, excess, precondition, stopping, ACCELERATOR_CHECK_INTERVAL, margin)
         return Solved(error.neg_() if start is None else start - error, pixel_variances, steps)
 
     def response_energy(self, filters: Tensor, image: Tensor, pixel_variances: Tensor, weights: Tensor) -> Tensor:

@@ -131,6 +131,10 @@ class Backend(ABC):
         because the difference of the two products with ``Aᵀ τ`` loses too many digits in float32.
         """
 
+    def empty(self, *shape: int) -> Tensor:
+        """A large tensor of this backend's dtype and device, got in the quickest way."""
+        return self.noise_precision.new_empty(shape)
+
     def pixel_variances(self, filters: Tensor, variances: Tensor) -> Tensor:
         """``v = 1 / diag(W)``."""
         return 1 / (self.data_diagonal + FilterBank(filters.square(), self.boundary).adjoint(1 / variances))

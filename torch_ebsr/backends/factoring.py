@@ -89,7 +89,7 @@ class Factored:
 
 
 class MultipliedOut(Factored):
-    """Applies ``Gᵀ G`` as one 3×5 stencil, in three launches."""
+    """Applies ``Gᵀ G`` as one 3×5 stencil, in two launches. In memory, each plane needs ``margin`` zeros around it."""
 
     def __init__(self, planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, coupling: Array) -> None:
         super().__init__(planes, diagonal, data_diagonal, coupling)
@@ -100,12 +100,9 @@ class MultipliedOut(Factored):
         for (down, right), back in zip(PATTERN, self.distances, strict=True):
             seen = rows[..., back : back + count]
             self.stencil[-down : 2 - down, 1 - right : 4 - right].addcmul_(seen, seen[1 + down, 1 + right])
-        self.framed: Tensor | None = None
+        self.margin = self.width + 2
 
     def __call__(self, residual: Tensor, target: Tensor) -> None:
-        count, margin = self.stencil.shape[4], self.width + 2
-        if self.framed is None:
-            self.framed = residual.new_zeros(*residual.shape[:2], count + 2 * margin)
-        self.framed[..., margin:-margin] = residual.flatten(2)
-        windows = self.framed.as_strided((3, 5, *residual.shape[:2], count), (self.width, 1, *self.framed.stride()))
-        torch.sum(self.stencil * windows, (0, 1), out=target.flatten(2))
+        flat = residual.flatten(2)
+        strides, first = (self.width, 1, *flat.stride()[:2], 1), int(flat.storage_offset()) - self.margin
+        torch.sum(self.stencil * flat.as_strided((3, 5, *flat.shape), strides, first), (0, 1), out=target.flatten(2))

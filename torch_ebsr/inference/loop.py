@@ -13,6 +13,7 @@ from ..observations.base import Bounds
 from ..operators.cg import Stopping
 from ..priors import Estimate, Prior
 from .bounds import bounded_mean
+from .tiling import echoes
 
 # Under bounds, each solve takes these rounds and closing rounds to find the pixels that touch them.
 ROUNDS, LAST_ROUNDS = (2, 0), (4, 3)
@@ -76,8 +77,8 @@ def infer(
     memory = centre = None
     soft, _ = observation.softened(prior.working_noise_std)
     own = prior.stopping(stopping, observation.backend.taps)
-    # The pull of a bound inflates the first residual, and the pixels beyond an open boundary hardly show in it.
-    is_plain = bounds is None and observation.backend.boundary != "open"
+    # The pull of a bound inflates the first residual, and echoes from beyond an open boundary hardly show in it.
+    is_plain = bounds is None and not (observation.backend.boundary == "open" and echoes(observation.backend.taps))
     stopping = own if is_plain else own._replace(tolerance=stopping.tolerance)
     for _ in range(iterations - 1):
         # 1, 2: v = 1 / diag(W), then W x = τ′ Aᵀ y′ by conjugate gradients, warm-started and preconditioned.

@@ -36,16 +36,19 @@ Product = Callable[[Tensor, Tensor], object]
 
 
 def descend(
-    product: Product, rhs: Tensor, precondition: Product, stopping: Stopping, interval: int
+    product: Product, rhs: Tensor, precondition: Product, stopping: Stopping, interval: int, margin: int = 0
 ) -> tuple[Tensor, Tensor]:
     """`conjugate_gradient` with any preconditioner. The tolerance is looked at every ``interval`` steps.
 
     A step has five operations besides its two products, because on a GPU their number sets the time. To that end the
-    direction is kept divided by ``r · z``, so that the next one is this plus ``z / (r · z)``.
+    direction is kept divided by ``r · z``, so that the next one is this plus ``z / (r · z)``. In memory, each
+    plane that the products are given has ``margin`` zeros before it and after it.
     """
-    vectors = rhs.new_zeros(5, *rhs.shape)
-    negated, residual, direction, pushed, descent = vectors
     guard, pixels = constant(GUARD, rhs.dtype, rhs.device), rhs.shape[-2] * rhs.shape[-1]
+    vectors = (
+        rhs.new_zeros(5, *rhs.shape[:-2], pixels + 2 * margin).narrow(-1, margin, pixels).unflatten(-1, rhs.shape[-2:])
+    )
+    negated, residual, direction, pushed, descent = vectors
 
     def dots(several: Tensor, one: Tensor) -> Tensor:
         rows = several.view(len(several), -1, pixels).transpose(0, 1)

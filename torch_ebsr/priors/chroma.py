@@ -80,6 +80,7 @@ class CoarseChromaPrior(Prior):
         responses = F.conv2d(extend(planes, (1, 1), (1, 1), self.boundary), self.filters[:, None], stride=2)
         relative = responses.square().unflatten(0, (-1, 3)) / self.guide[..., ::2, ::2]
         energy = local_mean(relative, WINDOW // 2, self.boundary)
-        share = ((energy[:, 1:] + CHROMA_FLOOR) / (energy[:, :1] + LUMA_FLOOR)).flatten(0, 1)
-        share = F.interpolate(share, scale_factor=2.0)[..., :height, :width]
-        return share.unflatten(0, (-1, 2)).mul_(self.guide).flatten(0, 1), None
+        share = (energy[:, 1:] + CHROMA_FLOOR) / (energy[:, :1] + LUMA_FLOOR)
+        share = torch.stack([share, share], -1).flatten(-2)[..., None, :width]
+        pairs = (F.pad(self.guide, (0, 0, 0, 1)) if height % 2 else self.guide).unflatten(3, (-1, 2))
+        return (share * pairs).flatten(3, 4).flatten(0, 1)[:, :, :height], None

@@ -1,6 +1,7 @@
 """EBSR++, or "adaptive2": a network on two grids sets the filter variances and the mean. This is not in the paper."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ BIASES = sum(LAYERS) // 2 + 2
 VARIATION = 0.6
 # In a block with less energy than this the mean fades to zero, so that a flat image stays exactly flat.
 FLAT_ENERGY = 0.02
+# The blocks in one strip of the layers that look at no neighbours.
+STRIP_BLOCKS = 4096
 # A kernel is wide if its `Taps.spread` is above this many input pixels.
 WIDE_SPREAD = 0.5
 # Unless more steps or a smaller tolerance are asked for, solves stop at this one, about 0.1 levels from their end.
@@ -46,22 +49,34 @@ def _first_filters() -> Tensor:
     return torch.cat([dct_filters(), F.normalize(differences.flatten(0, 1), dim=1).view(8, 3, 3)])
 
 
+def _in_blocks(x: Tensor) -> Tensor:
+    """A view of ``(N, 2 H, 2 W, C)`` as ``(N, H, W, 2, 2, C)``."""
+    return x.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3)
+
+
 def _to_blocks(x: Tensor) -> Tensor:
-    """``(N, 2 H, 2 W, C)`` as ``(N, H, W, 4 C)``."""
-    return x.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3).flatten(3)
+    return _in_blocks(x).flatten(3)
 
 
-def _from_blocks(x: Tensor) -> Tensor:
-    return x.unflatten(3, (2, 2, -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
+def _joined(strips: Sequence[Tensor]) -> Tensor:
+    return strips[0] if len(strips) == 1 else torch.cat(list(strips), 1)
 
 
-def _to_planes(x: Tensor, height: int, width: int) -> Tensor:
-    """Blocks ``(N, ·, ·, 4 C)`` as ``(N, C, height, width)``."""
-    planes = x.new_empty(len(x), x.shape[3] // 4, height, width)
-    for row, column in np.ndindex(2, 2):
-        phase = planes[..., row::2, column::2]
-        phase.copy_(x.chunk(4, 3)[2 * row + column].movedim(3, 1)[..., : phase.shape[2], : phase.shape[3]])
-    return planes
+def _put_blocks(planes: Tensor, blocks: Tensor) -> None:
+    """Copy ``(N, H, W, 4 C)`` to ``(N, C, 2 H, 2 W)``."""
+    pixels = blocks.unflatten(3, (2, 2, -1))
+    if blocks.device.type != "cpu" or blocks.requires_grad:
+        planes.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).copy_(pixels.permute(0, 5, 1, 3, 2, 4))
+        return
+    for row, column in np.ndindex(2, 2):  # A CPU is slow where the innermost axis has two elements.
+        planes[..., row::2, column::2] = pixels[..., row, column, :].movedim(3, 1)
+
+
+def _linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`F.linear` on ``(N, H, W, C)``. On many CPUs, torch's convolutions are twice as quick as its matrix products."""
+    if x.device.type != "cpu" or x.requires_grad or (weight.requires_grad and torch.is_grad_enabled()):
+        return F.linear(x, weight, bias)
+    return F.conv2d(x.permute(0, 3, 1, 2), weight[..., None, None], bias).permute(0, 2, 3, 1)
 
 
 def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
@@ -155,46 +170,68 @@ class TwoGridPrior(Prior):
     def centre(self, memory: Memory) -> Tensor:
         return memory.centre
 
-    def _read(self, image: Tensor, evidence: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _read(self, image: Tensor, evidence: Tensor, weights: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """Each block's first features, and its filters' energies with their logarithms."""
-        placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2)
-        windows = image[:, 0].unfold(1, 4, 2).unfold(2, 4, 2).flatten(3)
-        responses = F.linear(windows, placed.permute(1, 2, 0, 3, 4).reshape(-1, 16))
-        energy = F.linear(responses.square(), self.log_pooling.exp().repeat(1, 4), self.log_floor.exp())
+        placed, pooling, floor, encode = weights
+        responses = _linear(image[:, 0].unfold(1, 4, 2).unfold(2, 4, 2).flatten(3), placed)
+        energy = _linear(responses.square(), pooling, floor)
         log_energy = energy.log()
         relative = (responses.unflatten(3, (4, -1)) * (3 * energy.rsqrt())[..., None, :]).flatten(3)
-        shown = _to_blocks(evidence.movedim(1, -1))
-        inputs = torch.cat([relative, 0.4 * log_energy - 2.4, shown * (shown.abs() + 1).rsqrt()], 3)
-        return F.linear(inputs, weights, self.encode_bias), energy, log_energy
+        shown = _to_blocks((evidence * (evidence.abs() + 1).rsqrt()).movedim(1, -1))
+        inputs = torch.cat([relative, 0.4 * log_energy - 2.4, shown], 3)
+        return _linear(inputs, encode, self.encode_bias), energy, log_energy
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, Memory]:
         if estimate.evidence is None:
             raise ValueError("this prior reads the estimate's evidence, which the loop provides")
-        backend, (height, width) = estimate.backend, estimate.image.shape[2:]
+        backend, (count, _, height, width) = estimate.backend, estimate.image.shape
         padded = extend(estimate.image, (1, 1 + -height % 4), (1, 1 + -width % 4), "symmetric")
         evidence = extend(estimate.evidence(), (0, -height % 4), (0, -width % 4), "symmetric")
         octave = math.log2(min(max(backend.taps.scale, 2), 4))
         amounts = (-VARIATION if estimate.memory is None else VARIATION, VARIATION * (2 * octave - 3))
         encode, down, up, decode = (layer(amounts)[0] for layer in (self.encode, self.down, self.up, self.decode))
         first, middle, last = (part.unbind() for part in self.hidden(amounts).unflatten(3, (3, 3)).split(LAYERS))
-        features, energy, log_energy = self._read(padded, evidence, encode)
+        placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2).permute(1, 2, 0, 3, 4)
+        floor = self.log_floor.exp()
+        reading = (placed.reshape(-1, 16), self.log_pooling.exp().repeat(1, 4), floor, encode)
         conditions = self.condition(F.silu(2 * self.describe(estimate.degradation))).unflatten(1, (-1, CHANNELS))
-        features = torch.addcmul(conditions[:, None, None, -1], features, 1 + conditions[:, None, None, -2])
-        if estimate.memory is not None:
-            features = features.addcmul_(estimate.memory.features, self.carry.sigmoid())
+        gain, offset, carry = 1 + conditions[:, None, None, -2], conditions[:, None, None, -1], self.carry.sigmoid()
         # The second layer of a block has no bias.
-        biases = F.pad(conditions[:, :-2], (0, CHANNELS)).view(len(features), -1, CHANNELS).split(LAYERS, 1)
-        features = backend.run_blocks(features, first, biases[0])
-        coarse = backend.run_blocks(F.linear(_to_blocks(features), down), middle, biases[1])
-        features = _from_blocks(F.linear(coarse, up, self.up_bias)).add_(features)
-        features = backend.run_blocks(features, last, biases[2]).contiguous()
+        biases = F.pad(conditions[:, :-2], (0, CHANNELS)).view(count, -1, CHANNELS).split(LAYERS, 1)
 
-        # A fresh array of this size costs more than the arithmetic on it.
-        in_place = not features.requires_grad
-        exponent = F.linear(features, decode, self.decode_bias).unflatten(3, (4, -1)).add_(log_energy[..., None, :])
-        variances = _to_planes(F.hardtanh(exponent, *LOG_VARIANCE_RANGE, in_place).exp_().flatten(3), height, width)
-        activity = (energy - self.log_floor.exp()).mean(3, keepdim=True).clamp_min(0)
-        reach = 0.05 * energy.mean(3, keepdim=True).sqrt() * activity / (activity + FLAT_ENERGY)
-        centre = _to_planes(self.decode_centre(features) * reach, height, width)
-        memory = Memory(centre, F.hardtanh(features, -MEMORY_LIMIT, MEMORY_LIMIT, in_place))
-        return unwrapped(variances, backend.boundary), memory
+        # What needs no neighbours runs in strips that stay in a CPU's cache, and in place where no graph is recorded.
+        rows, columns = evidence.shape[2] // 2, evidence.shape[3] // 2
+        inputs = (padded, evidence, *self.parameters())
+        in_place = not (torch.is_grad_enabled() and any(part.requires_grad for part in (*inputs, conditions)))
+        step = 2 * math.ceil(STRIP_BLOCKS / (2 * count * columns)) if in_place and padded.is_cpu else rows
+        strips = [slice(top, top + step) for top in range(0, rows, step)]
+        pixels = [slice(2 * strip.start, 2 * strip.stop) for strip in strips]
+        features, energies = backend.empty(count, rows, columns, CHANNELS), []
+        for strip, lines in zip(strips, pixels, strict=True):
+            part, *both = self._read(padded[:, :, lines.start : lines.stop + 2], evidence[:, :, lines], reading)
+            part = torch.addcmul(offset, part, gain)
+            if estimate.memory is not None:
+                part = part.addcmul_(estimate.memory.features[:, strip], carry)
+            features[:, strip] = part
+            energies.append(both)
+
+        features = backend.run_blocks(features, first, biases[0])
+        coarse = backend.run_blocks(
+            _joined([_linear(_to_blocks(features[:, at]), down) for at in strips]), middle, biases[1]
+        )
+        features = features if in_place else features.clone()
+        for strip in strips:
+            added = _linear(coarse[:, strip.start // 2 : strip.stop // 2], up, self.up_bias)
+            _in_blocks(features[:, strip]).add_(added.unflatten(3, (2, 2, -1)))
+        features = backend.run_blocks(features, last, biases[2])
+
+        variances, centre = (backend.empty(count, depth, 2 * rows, 2 * columns) for depth in (FILTERS, 1))
+        for strip, lines, (energy, log_energy) in zip(strips, pixels, energies, strict=True):
+            part = features[:, strip].contiguous()
+            exponent = _linear(part, decode, self.decode_bias).unflatten(3, (4, -1)).add_(log_energy[..., None, :])
+            _put_blocks(variances[:, :, lines], F.hardtanh(exponent, *LOG_VARIANCE_RANGE, in_place).exp_().flatten(3))
+            activity = (energy - floor).mean(3, keepdim=True).clamp_min(0)
+            reach = 0.05 * energy.mean(3, keepdim=True).sqrt() * activity / (activity + FLAT_ENERGY)
+            _put_blocks(centre[:, :, lines], self.decode_centre(part) * reach)
+        memory = Memory(centre[..., :height, :width], F.hardtanh(features, -MEMORY_LIMIT, MEMORY_LIMIT, in_place))
+        return unwrapped(variances[..., :height, :width].contiguous(), backend.boundary), memory

@@ -70,7 +70,7 @@ class FusedBackend(Backend):
     def _zeros(self, *shape: int) -> NDArray[Any]:
         return aligned(shape, self.plan.table.weight.dtype)
 
-    def _empty(self, *shape: int) -> Tensor:
+    def empty(self, *shape: int) -> Tensor:
         return torch.from_numpy(aligned(shape, self.plan.table.weight.dtype, zeroed=False))
 
     def _scratch(self, filters: int) -> tuple[NDArray[Any], ...]:
@@ -119,7 +119,7 @@ class FusedBackend(Backend):
             )
         )
         solved = Solved(
-            self._empty(len(variances), sides, at.height, at.width),
+            self.empty(len(variances), sides, at.height, at.width),
             variances.new_empty(len(variances), 1, at.height, at.width),
             torch.empty(len(variances), sides, dtype=torch.int64),
         )
@@ -168,7 +168,7 @@ class FusedBackend(Backend):
         packed = np.zeros((len(c) + -len(c) % energy.AT_ONCE, 19), c.dtype)
         packed[: len(c)] = np.hstack([kernels * np.sqrt(a), kernels**2 * b, c])
         taps, floors = np.stack([packed[:, :9].ravel(), packed[:, 9:18].ravel()]), packed[:, 18].copy()
-        result = self._empty(len(image), len(filters), *image.shape[2:])
+        result = self.empty(len(image), len(filters), *image.shape[2:])
         scratch = self._zeros(self.threads, 6 * self.layout.pitch)
         inputs = (array(image), array(pixel_variances))
         team.run(energy.response_energy, self.threads, scratch, self.layout, inputs, taps, floors, array(result))

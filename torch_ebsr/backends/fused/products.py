@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .simd import SHORT, load_short, maximum, splat_short, store
+from .simd import HAS_LONG_REGISTERS, LONG, SHORT, load_long, load_short, maximum, splat_long, splat_short, store
 from .team import inlined, inner
 
 # A product takes this many rows at once, whose sums fill the registers of AVX2.
@@ -25,30 +25,48 @@ GRADIENT_WORK_SIZE = 2 * WINDOW**2 * (GRADIENT_TILES * 64 + SHORT) + WINDOW**2 *
 FILTER_TRANSFORM = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 
 
-@inner
+def _product(lanes: int, load: Any, splat: Any) -> Any:
+    """`multiply` with vectors of one length."""
+
+    @inner
+    def product(
+        work: Any, target: int, source: int, rows: int, weights: Any, first: int, depth: int, width: int
+    ) -> None:
+        for row in range(0, rows, ROWS):
+            for column in range(0, width, lanes):
+                a = b = c = d = e = f = splat(work, 0.0)
+                for index in range(depth):
+                    weight, place = load(weights, first + index * width + column), source + row * depth + index
+                    a = a + weight * splat(work, work[np.uint64(place)])
+                    b = b + weight * splat(work, work[np.uint64(place + depth)])
+                    c = c + weight * splat(work, work[np.uint64(place + 2 * depth)])
+                    d = d + weight * splat(work, work[np.uint64(place + 3 * depth)])
+                    e = e + weight * splat(work, work[np.uint64(place + 4 * depth)])
+                    f = f + weight * splat(work, work[np.uint64(place + 5 * depth)])
+                place = target + row * width + column
+                store(work, place, a)
+                store(work, place + width, b)
+                store(work, place + 2 * width, c)
+                store(work, place + 3 * width, d)
+                store(work, place + 4 * width, e)
+                store(work, place + 5 * width, f)
+
+    return product
+
+
+_short_product, _long_product = _product(SHORT, load_short, splat_short), _product(LONG, load_long, splat_long)
+
+
+@inlined
 def multiply(work: Any, target: int, source: int, rows: int, weights: Any, first: int, depth: int, width: int) -> None:
     """``(rows, width)`` at ``target`` is ``(rows, depth)`` at ``source`` times ``(depth, width)`` weights at ``first``.
 
     The rows are rounded up to a multiple of `ROWS`.
     """
-    for row in range(0, rows, ROWS):
-        for column in range(0, width, SHORT):
-            a = b = c = d = e = f = splat_short(work, 0.0)
-            for index in range(depth):
-                weight, place = load_short(weights, first + index * width + column), source + row * depth + index
-                a = a + weight * splat_short(work, work[np.uint64(place)])
-                b = b + weight * splat_short(work, work[np.uint64(place + depth)])
-                c = c + weight * splat_short(work, work[np.uint64(place + 2 * depth)])
-                d = d + weight * splat_short(work, work[np.uint64(place + 3 * depth)])
-                e = e + weight * splat_short(work, work[np.uint64(place + 4 * depth)])
-                f = f + weight * splat_short(work, work[np.uint64(place + 5 * depth)])
-            place = target + row * width + column
-            store(work, place, a)
-            store(work, place + width, b)
-            store(work, place + 2 * width, c)
-            store(work, place + 3 * width, d)
-            store(work, place + 4 * width, e)
-            store(work, place + 5 * width, f)
+    if HAS_LONG_REGISTERS and width % LONG == 0:
+        _long_product(work, target, source, rows, weights, first, depth, width)
+    else:
+        _short_product(work, target, source, rows, weights, first, depth, width)
 
 
 @inlined

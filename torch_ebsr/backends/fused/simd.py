@@ -6,8 +6,8 @@ LLVM does not vectorise a loop over a run-time list of taps by itself. With thes
 import operator
 from typing import Any
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
@@ -15,11 +15,14 @@ from numba.extending import intrinsic, models, overload, register_model
 LANES = 32
 # A matrix product keeps six sums at once, so its vectors are shorter.
 SHORT = 16
+# With the 32 long registers of AVX-512, a matrix product keeps six sums of this length.
+LONG = 64
+HAS_LONG_REGISTERS = config.CPU_NAME is None and "+avx512f" in binding.get_host_cpu_features().flatten()
 _INT32 = ir.IntType(32)
 
 
 class Vector(types.Type):
-    """`LANES` or `SHORT` floats."""
+    """`LANES`, `SHORT` or `LONG` floats."""
 
     def __init__(self, dtype: Any, lanes: int = LANES) -> None:
         self.dtype, self.lanes = dtype, lanes
@@ -67,6 +70,7 @@ def _makers(lanes: int) -> tuple[Any, Any]:
 
 
 (load, splat), (load_short, splat_short) = _makers(LANES), _makers(SHORT)
+load_long, splat_long = _makers(LONG)
 
 
 @intrinsic
