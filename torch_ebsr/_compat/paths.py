@@ -106,6 +106,7 @@ LEFT: dict[str, dict[str, str]] = {
         "solvers.solve": "Iteration",
         "utils.tensors": "to_dtype working_dtype",
     },
+    "cli.gpu_check": {"evaluation.device_cases": "LEAST_AGREEMENT"},
     "cli.findings": {"degradation.words": "describe=in_words"},
     "cli.options": {"_compat.helpers": "is_estimated"},
     "estimation.kernel.search": {"_compat.problems": "noise_under_shake"},

@@ -5,76 +5,15 @@ The exit status is 1 if any case fails. Without a GPU, '--device cpu' runs the G
 
 import argparse
 import platform
-import time
-from collections.abc import Callable
 from importlib.resources import files
-from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from .. import __version__
-from ..evaluation import psnr
+from ..evaluation.device_cases import CASES, SCALE, compare, replay
 from ..files import read_picture
 from ..operators.resize import resize
-from ..solvers.multiframe import MultiFrameSolver
-from ..solvers.single import EBSRSolver
 from ..utils import checks, distributed
-
-# Results that agree to this PSNR differ by less than half a level, as a root mean square.
-LEAST_AGREEMENT = 54.0
-SCALE = 3
-
-
-def _call(solver: Any, small: Tensor) -> Callable[[], Tensor]:
-    return lambda: solver(small)
-
-
-def _replay(solver: Any, small: Tensor) -> Callable[[], Tensor]:
-    """Capture a call as one CUDA graph, after the warm-up that puts its constants on the device."""
-    with torch.cuda.device(small.device):
-        stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
-        stream.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(stream):
-            solver(small)
-        torch.cuda.current_stream().wait_stream(stream)
-        with torch.cuda.graph(graph):
-            result = solver(small)
-
-    def replay() -> Tensor:
-        graph.replay()
-        return result
-
-    return replay
-
-
-def _error_bars(solver: Any, small: Tensor) -> Callable[[], Tensor]:
-    return lambda: solver.posterior_std(small, 2)
-
-
-def _burst(solver: Any, small: Tensor) -> Callable[[], Tensor]:
-    frames = torch.stack([small.roll(shift, -1) for shift in (-1, 0, 2)])
-    return lambda: solver(frames)
-
-
-class _Case(NamedTuple):
-    name: str
-    options: dict[str, Any]
-    prepare: Callable[[Any, Tensor], Callable[[], Tensor]] = _call
-    kind: Callable[..., Any] = EBSRSolver
-
-
-CASES = [
-    _Case("foe", {}),
-    _Case("adaptive", {"prior": "adaptive"}),
-    _Case("adaptive2", {"prior": "adaptive2"}),
-    _Case("fixed steps", {"fixed_steps": True}),
-    _Case("CUDA graph", {"prior": "adaptive", "fixed_steps": True}, _replay),
-    _Case("line kernel, colour", {"kernel": torch.eye(15).tolist(), "color": "all", "noise_std": 0.02}),
-    _Case("JPEG", {"jpeg": 75}),
-    _Case("error bars", {}, _error_bars),
-    _Case("burst", {"noise_std": 0.01}, _burst, MultiFrameSolver),
-]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -93,27 +32,6 @@ def _device(name: str) -> torch.device:
     return device
 
 
-def _timed(call: Callable[[], Tensor]) -> tuple[Tensor, float]:
-    """The second call's result and seconds. Copying the result to the host waits for the device."""
-    call().cpu()
-    started = time.perf_counter()
-    result = call().cpu()
-    return result, time.perf_counter() - started
-
-
-def _compare(case: _Case, small: Tensor, device: torch.device) -> tuple[bool, str]:
-    prepare = _call if case.prepare is _replay else case.prepare
-    expected, cpu_seconds = _timed(prepare(case.kind(SCALE, **case.options), small))
-    try:
-        solver = case.kind(SCALE, backend="accelerator", **case.options).to(device)
-        result, seconds = _timed(case.prepare(solver, small.to(device)))
-        agreement = float(psnr(result, expected))
-    except (RuntimeError, TypeError, ValueError) as error:
-        return False, f"FAILED: {type(error).__name__}: {' '.join(str(error).split())[:200]} | | |"
-    agrees = agreement >= LEAST_AGREEMENT
-    return agrees, f"{'ok' if agrees else 'DIFFERS'} | {agreement:.1f} | {cpu_seconds:.3f} | {seconds:.3f}"
-
-
 def run(args: argparse.Namespace) -> int:
     device, side = _device(args.device), checks.whole_number("--side", args.side, 48, 4096) // SCALE
     photograph = read_picture(str(files("torch_ebsr") / "data" / "astronaut.png")).pixels / 255
@@ -127,10 +45,10 @@ def run(args: argparse.Namespace) -> int:
     print("| Case | Outcome | Agreement | CPU seconds | Device seconds |\n|---|---|---|---|---|")
     passed = True
     for case in CASES:
-        if case.prepare is _replay and device.type != "cuda":
+        if case.prepare is replay and device.type != "cuda":
             print(f"| {case.name} | skipped: needs CUDA | | | |")
             continue
-        agrees, cells = _compare(case, small, device)
+        agrees, cells = compare(case, small, device)
         passed &= agrees
         print(f"| {case.name} | {cells} |", flush=True)
     return int(not passed)
