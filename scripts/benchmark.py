@@ -1,7 +1,7 @@
 """Time, PSNR and peak memory of each backend, of deepinv's total variation, and of two networks' shapes.
 
-In the sections "headline" and "scaling", every case runs in a process of its own, under the paper protocol with the
-noise estimated. Needs Linux or macOS, and for "bursts" and "stacks" Linux.
+The sections "headline" and "scaling" use the paper protocol with the noise estimated. In the first the methods take
+turns, and in the second each runs in a process of its own. Needs Linux or macOS, and for "bursts" and "stacks" Linux.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from statistics import median
@@ -21,6 +22,7 @@ from typing import Any, NamedTuple
 import benchmark_bursts
 import benchmark_costs
 import benchmark_stacks
+import benchmark_turns
 import numpy as np
 import torch
 from common import PRIORS, markdown
@@ -209,30 +211,37 @@ def _table(cases: list[Case], image: Path) -> tuple[dict[Case, Measured], str]:
     return results, markdown(header, [_row(*item) for item in results.items()])
 
 
+@torch.no_grad()
 def _headline(image: Path, output: Path) -> str:
-    results, table = _table(HEADLINE, image)
+    sharp, small = _problem(Case(), image)
+    calls = [partial(_method(case, _protocol(case)), small) for case in HEADLINE]
+    scores = [float(psnr(call(), sharp, levels=255).mean()) for call in calls]
+    timed = zip(HEADLINE, benchmark_costs.in_turns(calls, 3), scores, strict=True)
+    results = {case: Measured(seconds, score, 0) for case, seconds, score in timed}
     _plot(results, output / "speed.png")
-    ratios = [
+    rows = [
         [
-            f"{case.method}, {case.backend}",
+            ", ".join(filter(None, case[:2])),
+            result.seconds,
+            "" if case in (VDSR, IMDN) else result.psnr,
             *(f"{results[peer].seconds / result.seconds:.1f}" for peer in (PEER, VDSR, IMDN)),
         ]
         for case, result in results.items()
-        if case.backend
     ]
-    return f"{markdown(['Times faster than', 'the peer', 'the VDSR shape', 'the IMDN shape'], ratios)}\n\n{table}"
+    return markdown(["×3 to 510×510", "Seconds", "PSNR", "Times as fast as the peer", "As VDSR", "As IMDN"], rows)
 
 
 def main() -> None:
     sections: dict[str, Callable[[], str]] = {
         "headline": lambda: _headline(args.image, args.output),
         "scaling": lambda: "\n\n".join([_table(SCALING, args.image)[1], _cg_step(), _first_call()]),
-        "priors": lambda: benchmark_costs.priors(args.image),
         "jpeg": lambda: benchmark_costs.jpeg(args.image),
         "blind": lambda: benchmark_costs.blind(args.image),
         "launches": lambda: benchmark_costs.launches(args.image),
         "bursts": lambda: f"{benchmark_bursts.times('adaptive', 510)}\n\n{benchmark_bursts.memory('adaptive', 2000)}",
-        "stacks": lambda: f"{benchmark_stacks.stacks()}\n\n{benchmark_stacks.busy()}",
+        "stacks": lambda: benchmark_stacks.stacks(),
+        "busy": lambda: benchmark_turns.busy(args.image),
+        "photo": lambda: benchmark_turns.photo(args.image),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)} (default: all)")
@@ -240,13 +249,19 @@ def main() -> None:
     parser.add_argument("--image", type=Path, default=str(bundled), help="an 8-bit image (default: the bundled one)")
     parser.add_argument("--output", type=Path, default=Path("results"), help="for the tables and the plot")
     parser.add_argument("--quick", action="store_true", help='only the section "headline"')
-    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="also time another version of the package")
+    parser.add_argument(
+        "--against",
+        type=Path,
+        metavar="CHECKOUT",
+        help="time another version of the package, and then only the sections named",
+    )
     args = parser.parse_args()
     if unknown := set(args.sections) - set(sections):
         parser.error(f"there is no section {', '.join(sorted(unknown))}")
-    chosen = {name: sections[name] for name in (["headline"] if args.quick else args.sections or sections)}
+    names = ["headline"] if args.quick else args.sections or ([] if args.against else sections)
+    chosen = {name: sections[name] for name in names}
     if args.against:
-        chosen["against"] = lambda: benchmark_costs.against(args.image, args.against)
+        chosen["against"] = lambda: benchmark_turns.against(args.image, args.against)
     args.output.mkdir(parents=True, exist_ok=True)
     with (args.output / "benchmark.md").open("w", encoding="utf-8") as report:
         for name, section in chosen.items():

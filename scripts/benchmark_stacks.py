@@ -1,11 +1,9 @@
-"""Memory and time for a short and a long stack, and the backends' speed while other work runs on every core.
+"""Memory and time for a short and a long stack.
 
 Every case runs in a process of its own. Needs Linux.
 """
 
-import argparse
 import multiprocessing
-import os
 import re
 import tempfile
 import time
@@ -14,7 +12,6 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, redirect_stdout
 from importlib.resources import files
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import numpy as np
@@ -26,7 +23,7 @@ from torch_ebsr import EBSRSolver
 from torch_ebsr.cli import main
 from torch_ebsr.files import read_picture
 
-PAGES, PAGE_SIDE, BUSY_SIDE = (20, 200), 256, 170
+PAGES, PAGE_SIDE = (20, 200), 256
 
 
 def photograph(side: int) -> torch.Tensor:
@@ -84,32 +81,5 @@ def other_work(count: int) -> Iterator[None]:
             worker.kill()
 
 
-def solve(backend: str, threads: int) -> float:
-    """The median seconds of a ×3 solve, over three runs or as many as start within ten seconds."""
-    torch.set_num_threads(threads)
-    solver, times = EBSRSolver(3, backend=backend), list[float]()
-    EBSRSolver(3, backend=backend, iterations=1)(photograph(8))
-    small = photograph(BUSY_SIDE)
-    while len(times) < 3 and sum(times) < 10:
-        start = time.perf_counter()
-        solver(small)
-        times.append(time.perf_counter() - start)
-    return median(times)
-
-
-def busy() -> str:
-    cores, rows = len(os.sched_getaffinity(0)), []
-    for others, threads in ((0, cores), (cores, cores), (cores, 1)):
-        with other_work(others):
-            fused, plain = (alone(solve, backend, threads) for backend in ("fused", "torch"))
-        rows.append((others, threads, fused, plain, fused / plain))
-    return markdown(("Other processes", "Threads", "Fused, s", "Torch, s", "Ratio"), rows)
-
-
 if __name__ == "__main__":
-    sections = {"stacks": stacks, "busy": busy}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("section", nargs="?", choices=sections, help="default: both")
-    chosen = parser.parse_args().section
-    for name in [chosen] if chosen else sections:
-        print(f"## {name}\n\n{sections[name]()}\n", flush=True)
+    print(stacks())

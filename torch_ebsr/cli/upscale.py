@@ -77,6 +77,9 @@ def _examine(
     """What makes each page's call, and the degradation if that is to be told or saved. Pages share their kernel."""
     intensity, options = IntensityRange.of(_pages(stack, "range", args)), own_compression(stack.first, args)
     intensity = intensity.for_any_type(stack.first) if args.dtype else intensity
+    options["progress"] = partial(
+        tqdm, unit="tile", leave=False, delay=1, disable=args.quiet or not distributed.is_first()
+    )
     prepare = partial(prepare_call, solver, device=device, intensity=intensity, options=options)
     known, _ = solver.known_degradation(stack.first.pixels.shape)
     if not (known.blur.search or args.photo or args.save_kernel or args.save_degradation):
