@@ -8,15 +8,15 @@ from unittest import mock
 import numpy as np
 import torch
 from common import load_folder, markdown, run_sections
-from scipy import ndimage
+from scipy import ndimage, stats
 from skimage import color, data, restoration
 from torch import Tensor
+from torchvision.transforms.v2.functional import center_crop
 
 from torch_ebsr import Degradation, EBSRSolver, Noise
 from torch_ebsr.evaluation import psnr
 from torch_ebsr.files import list_images, read_picture
 from torch_ebsr.inference.spread import spread_features
-from torch_ebsr.operators.resize import resize
 from torch_ebsr.solvers import posterior
 
 PRIORS = ("foe", "adaptive2")
@@ -77,7 +77,7 @@ def _crops(args: argparse.Namespace, folder: str, step: int, side: int) -> Tenso
     """Every second one is squared, which gives it the dark regions of linear light."""
     paths = list_images(args.data / folder)[::step]
     images = [(read_picture(path).pixels[None] / 255).mean(1, keepdim=True) for path in paths]
-    images = [resize(image, (180, 180)).relu() if folder == "TrainColour" else image for image in images]
+    images = [center_crop(image, [180, 180]) if folder == "TrainColour" else image for image in images]
     crops = torch.cat([image[..., 40 : 40 + side, 40 : 40 + side] ** (1 + n % 2) for n, image in enumerate(images)])
     return crops / crops.amax((2, 3), keepdim=True)
 
@@ -96,9 +96,11 @@ def coverage(args: argparse.Namespace) -> str:
 
 
 def calibration(args: argparse.Namespace) -> str:
-    """Quantile regression on training images, so that 90% intervals cover 90%."""
+    """Quantile regression on training images, so that 90% intervals cover 90%. Crops so small need the noise given."""
     parts = _crops(args, "Train400", 100, 72), _crops(args, "TrainColour", 42, 72)
     sharp, rows = torch.cat(parts), []
+    # Ten draws give a rougher deviation than the usual 24, so the same coverage takes a wider interval.
+    reach = 1.645 * stats.t.ppf(0.95, 10) / stats.t.ppf(0.95, 24)
     for prior in ("foe", "adaptive", "adaptive2"):
         features: list[Tensor] = []
         ratios = []
@@ -108,11 +110,11 @@ def calibration(args: argparse.Namespace) -> str:
             return kept[-1]
 
         for (scale, kernel), photons in product((*SETTINGS, (2, "gaussian:1.6")), (10, 100, 1000)):
-            solver = EBSRSolver(scale, kernel, prior=prior, noise_model="photon")
+            solver = EBSRSolver(scale, kernel, prior=prior, noise_model=Noise(gain=1 / photons))
             solver.prior.photon_calibration = (0,) * 12
             noisy = counted(sharp, photons, scale, kernel)
             with mock.patch.object(posterior, "spread_features", noted):
-                ratios.append((solver(noisy) - sharp).abs() / (1.645 * solver.posterior_std(noisy, 10)))
+                ratios.append((solver(noisy) - sharp).abs() / (reach * solver.posterior_std(noisy, 10)))
         inputs, targets = torch.cat(features).view(-1, 6)[::13], torch.cat(ratios).flatten()[::13].clamp_min(1e-3).log()
         inputs = torch.cat([inputs, inputs * inputs[:, 1:2]], 1)
         weights = torch.zeros(12, requires_grad=True)

@@ -150,7 +150,8 @@ class Degrade(_Resample):
         if degradation is None:
             if scale is None:
                 raise ValueError("give a scale or a degradation")
-            parts = {"align": align, "boundary": boundary, "noise_std": noise_std or None, "noise_model": noise_model}
+            level = noise_std if checks.is_map(noise_std) else noise_std or None
+            parts = {"align": align, "boundary": boundary, "noise_std": level, "noise_model": noise_model}
             degradation = replace(Degradation.of(scale, kernel, jpeg=jpeg, **parts), data_range=data_range)
         self.degradation = as_degradation(degradation).of_reference()
         if not self.degradation.blur.search:

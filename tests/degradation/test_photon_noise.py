@@ -149,7 +149,8 @@ def test_gradients_reach_the_input():
 def test_a_map_beats_any_single_level():
     levels = torch.full((96, 96), 0.005)
     levels[::2] = 0.1
-    noisy = degraded(SCENE, Noise(levels))
+    torch.manual_seed(0)
+    noisy = Degrade(1, BLUR, noise_std=levels)(SCENE)
     result = EBSRSolver(1, BLUR)(noisy, noise_std=levels)
     assert torch.allclose(result, EBSRSolver(1, BLUR, noise_std=levels.tolist())(noisy), atol=1e-3)
     assert psnr(result, SCENE) > max(psnr(EBSRSolver(1, BLUR)(noisy, None, std), SCENE) for std in (0.03, 0.07)) + 2

@@ -34,6 +34,13 @@ def test_frames_that_are_as_sharp_are_kept_whatever_their_noise(noises):
     assert motion.registrations[0].belongs.all()
 
 
+@pytest.mark.parametrize("photons", [10, 100])
+def test_photon_noise_does_not_pass_for_sharpness(photons):
+    frames = torch.poisson(photons * SCENE[0, :, :64, :64].expand(8, 1, 64, 64) ** 3, torch.Generator().manual_seed(0))
+    found = MultiFrameSolver(2).inspect(frames / photons, motion=torch.eye(3).expand(8, 3, 3))
+    assert found.motion.registrations[0].belongs.all() and found.motion.doubts == (0,)
+
+
 @pytest.mark.parametrize("crf", [18, 28])
 def test_a_compressed_clip_is_no_worse_than_one_of_its_frames(data, tmp_path, crf):
     sharp = torch.stack(

@@ -51,7 +51,7 @@ class AdaptivePrior(Prior):
     last_step_factor = 8
     tracked_iterations = 4
     longest_training_run = 15
-    photon_calibration = (0.273, 0.183, 0.367, 0.152, -0.142, 0.182, 0.183, -0.094, -0.162, -0.057, -0.041, -0.035)
+    photon_calibration = (0.307, 0.041, 0.386, 0.204, 0.087, -0.015, 0.041, 0.006, -0.099, -0.103, -0.137, 0.056)
 
     def __init__(self) -> None:
         super().__init__(torch.cat([dct_filters(), _directional_filters()]))

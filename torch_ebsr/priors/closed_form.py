@@ -14,7 +14,7 @@ class ClosedFormPrior(Prior):
 
     # The floors were set for enlarging, and leave noise where nothing else smooths it.
     denoising_contrast = 2.5
-    photon_calibration = (-0.111, 0.167, 0.435, 0.059, -0.097, 0.245, 0.167, -0.038, -0.214, 0.067, -0.111, -0.022)
+    photon_calibration = (0.006, 0.079, 0.759, 0.03, 0.469, -0.039, 0.079, 0.015, -0.277, 0.077, -0.353, 0.108)
 
     def __init__(self, filters: Tensor | None = None) -> None:
         super().__init__(dct_filters() if filters is None else filters)

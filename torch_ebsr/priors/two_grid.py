@@ -132,7 +132,7 @@ class TwoGridPrior(Prior):
     detail_power = 1.0
     block_side = 4
     context = 24
-    photon_calibration = (0.482, 0.163, 0.311, -0.033, -0.001, 0.077, 0.163, -0.069, -0.119, 0.109, -0.04, -0.025)
+    photon_calibration = (0.442, 0.081, 0.276, -0.041, -0.158, 0.087, 0.081, -0.001, -0.02, 0.087, 0.011, -0.014)
 
     def __init__(self) -> None:
         super().__init__(_first_filters())

@@ -19,7 +19,7 @@ LEAST_WINDOWS = 40
 # A frame shows the reference's detail if their difference has less than this share of its energy.
 ALIKE = 0.6
 # Four frames that lack about this share of the reference's detail do as much harm as good.
-MOST_SOFTNESS = 0.1
+MOST_SOFTNESS, NOISY_CHANCES = 0.1, 6.0
 # A video codec gives each frame its own quality, and copies its errors from one to the next, where no residual shows
 # them. Their size is this multiple of the detail by which the frames differ, beyond the share that aliasing explains,
 # which is more in small frames.
@@ -44,7 +44,9 @@ def _softness(frame: Tensor, motion: Tensor, reference: Warper, details: Warper)
     # A frame that is only less noisy is not softer. Their difference has the noise of both, less what warping smooths.
     quiet = QUIET_FACTOR * maps.quantile(QUIET, 1, keepdim=True)
     noise = quiet[:2].minimum(2.5 * quiet[2:])
-    clear = (maps[1] > CLEAR * noise.max() + 0.5) & (maps[1] >= maps[1].median())
+    # Windows that were chosen by the reference alone would be those where its noise happens to be high.
+    both = maps[:2].mean(0)
+    clear = (both > CLEAR * noise.max() + 0.5) & (both >= both.median())
     if clear.sum() < LEAST_WINDOWS:
         return 0.0, 0.0
     own, theirs = (maps[:2] - noise)[:, clear]
@@ -60,14 +62,14 @@ def judged(frames: Tensor, reference: int, registration: Registration) -> tuple[
         return registration, 0.0
     warpers = Warper(frames[reference]), Warper(_detail(frames[reference, None])[0])
     motion, gain, offset, belongs = registration._replace(belongs=registration.belongs.clone())
-    kept = []
+    kept, chance = [], max(CHANCE_SPREAD, frames[0].numel() ** -0.5)
     for index in others:
         softness, size = _softness(frames[index, None] * gain[index] + offset[index], motion[index, None], *warpers)
-        belongs[index] = softness <= MOST_SOFTNESS
-        kept += [(softness, size)] * (softness <= MOST_SOFTNESS and size > 0)
+        # Where noise makes the frames' detail differ, their softness is less certain.
+        belongs[index] = is_sharp = softness <= MOST_SOFTNESS + (0 if size else NOISY_CHANCES * chance)
+        kept += [(softness, size)] * (is_sharp and size > 0)
     error = 0.0
     if len(kept) > 2:
         shares, sizes = torch.tensor(kept, device="cpu").T
-        chance = max(CHANCE_SPREAD, frames[0].numel() ** -0.5)
         error = min(ERROR_FACTOR * float((shares.var() - chance**2).relu().sqrt() * sizes.mean()), MOST_ERROR)
     return registration._replace(belongs=belongs), error
