@@ -1,4 +1,4 @@
-"""Scores the estimated kernels against the true ones, and draws the blind pictures of docs/photographs.md."""
+"""Scores the estimated kernels against the true ones, and draws the shaken picture of docs/photographs.md."""
 
 import argparse
 from collections.abc import Iterable
@@ -89,16 +89,12 @@ def pictures(args: argparse.Namespace) -> str:
         crops = {label: panel[:, 50:290, 110:350] for label, panel in panels.items()}
         side_by_side(crops).save(args.output / f"{name}.jpg", quality=92)
 
-    photo: dict[str, Any] = {"prior": "adaptive2", "jpeg": "auto", "color": "all", "boundary": "open"}
-    soft = photograph(2, "gaussian:1.7")
-    results = {"default": EBSRSolver(2, jpeg="auto")(soft), "--photo": EBSRSolver(2, "auto", **photo)(soft)}
-    save("photo", {"bicubic": bicubic(soft[None], 2)[0], **results, "original": sharp})
     shaken = photograph(1, motion_kernel(np.random.default_rng(4)))
-    solution = EBSRSolver(1, "auto:motion", **photo).solve(shaken)
+    solution = EBSRSolver.for_photos(1, kernel="auto:motion").solve(shaken)
     trace = torch.nn.functional.interpolate(solution.kernel[None, None] / solution.kernel.max(), (240, 240))[0]
     trace = torch.nn.functional.pad(trace, (110, 0, 50, 0))
     save("shake", {"shaken": shaken, "auto:motion": solution.image, "the kernel found": trace, "original": sharp})
-    return "Wrote photo.jpg and shake.jpg."
+    return "Wrote shake.jpg."
 
 
 if __name__ == "__main__":

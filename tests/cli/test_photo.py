@@ -29,7 +29,7 @@ def test_photo_is_the_preset_and_says_what_it_found(soft, tmp_path, capsys, name
     expected = EBSRSolver.for_photos(2, jpeg=jpeg).solve(picture.pixels)
     assert psnr(result, expected.image) > 55
     line, _ = capsys.readouterr().out.splitlines()
-    words = r"soft \(kernel about (.*)×(.*) pixels wide\), JPEG quality 60, 4:2:0, \D*([\d.]+).*"
+    words = r"[a-z ,]+ \(kernel about (.*)×(.*) pixels wide\), JPEG quality 60, 4:2:0, \D*([\d.]+).*"
     found = re.fullmatch(rf".*{name}: {words}", line)
     widths = [1 / float(expected.kernel.sum(axis).max()) for axis in (0, 1)]
     assert list(map(float, found.groups())) == pytest.approx([*widths, float(expected.noise_std)], abs=0.06)

@@ -10,7 +10,7 @@ from .value import Degradation
 # In cycles per input pixel. Blur is judged at the last of them, where a bicubic reduction keeps nine tenths.
 FREQUENCIES = np.linspace(0, 0.3, 13)
 # A kernel that keeps at least this share of such fine detail gets these words.
-SOFTNESS = {0.85: "no blur to undo", 0.4: "soft", 0.0: "blurred or enlarged before"}
+SOFTNESS = {0.85: "taken as sharp", 0.4: "soft", 0.0: "blurred or enlarged before"}
 # Only sharpening raises any detail by this factor.
 HALO_GAIN = 1.04
 # A kernel's doubt raises the level in the channels to at most this multiple of it.

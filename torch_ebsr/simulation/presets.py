@@ -35,7 +35,7 @@ def _exposure(scale: float, density: float, random: Generator) -> list[Step]:
     early = max(width**2 - 0.8 * late**2, 0.3**2) ** 0.5
     widths = (pixel * early * stretch, pixel * early / stretch)
     tone = Tone(random.uniform(0.38, 0.65), log_uniform(random, 0.005, 0.15), max(random.uniform(-2, 6), 0))
-    gain = log_uniform(random, 2e-6, 2e-4) if random.random() < 0.45 else log_uniform(random, 2e-4, 8e-3)
+    gain = log_uniform(random, 2e-6, 2e-4) if random.random() < 0.45 else log_uniform(random, 2e-4, 5e-3)
     gain /= 1 + tone.shoulder / 3
     sensor = Sensor(
         gain,
@@ -63,11 +63,11 @@ def _exposure(scale: float, density: float, random: Generator) -> list[Step]:
 def camera(scale: float, random: Generator) -> list[Step]:
     """A digital camera or a scan of film. Some of its pictures were then resized, and saved again."""
     fate = random.random()
-    density = log_uniform(random, 0.45, 0.9) if fate < 0.08 else random.uniform(1.1, 2) if fate < 0.2 else 1.0
+    density = log_uniform(random, 0.45, 0.9) if fate < 0.06 else random.uniform(1.1, 2) if fate < 0.2 else 1.0
     steps = _exposure(scale, density, random)
     if random.random() < 0.12:
         grey = min(random.uniform(0.5, 1.5), 1)
-        steps.append(Grain(log_uniform(random, 1, 12) / 255, 0.0, grey, random.uniform(0.3, 1.1)))
+        steps.append(Grain(log_uniform(random, 1, 9) / 255, 0.0, grey, random.uniform(0.3, 1.1)))
     if random.random() < (0.25 if density == 1 else 0.6):
         steps.append(_jpeg(random, 50, 96))
     if density != 1:

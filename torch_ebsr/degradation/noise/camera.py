@@ -1,6 +1,6 @@
 """A camera's noise, which demosaicing, denoising and compression have spread over neighbouring pixels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 # The radii of the grains that `apply` makes, in luma and in chroma. Those of real cameras vary around them.
 LUMA_GRAIN, CHROMA_GRAIN = 0.6, 1.3
+# A kernel's error goes with the contrast, so chroma gets only this share of the doubt about it.
+CHROMA_DOUBT = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,10 @@ class CameraNoise(Noise):
         found = cls.recognised(source, least)
         white = found if all(found) else Noise.estimate(source, least)
         return [noise for pair in zip(found, white, strict=True) if (noise := pair[0] or pair[1])]
+
+    def at_least(self, floor: float) -> Noise:
+        chroma = None if self.chroma is None else self.chroma.clamp_min(CHROMA_DOUBT * floor)
+        return replace(super().at_least(floor), chroma=chroma)
 
     def apply(self, clean: Tensor, generator: torch.Generator | None = None) -> Tensor:
         white = standard_normal(clean, generator).reshape(-1, *clean.shape[-3:])

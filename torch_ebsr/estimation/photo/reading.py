@@ -10,13 +10,23 @@ from torch import Tensor
 from ..kernel.edge_features import Features, read_features
 from ..kernel.smooth_kernel import LEAST_SIDE, simplified
 from .family import photo_kernel
-from .network import CROP, PhotoNetwork, Reading, load_photo_network
+from .network import CROP, ENLARGING, PhotoNetwork, Reading, load_photo_network
 from .patches import describe_patches, spread_patches
 
 CROPS_PER_AXIS = 4
-PLAIN_ENOUGH = 0.3
-DOUBT_FACTOR = 1.5
-LEVEL_FACTORS = (1.1, 1.2)
+# The default kernel is used if it is at least this likely to be right, because too narrow a kernel does no harm.
+PLAIN_ENOUGH = 0.2
+# The rest was chosen through the solver, which the Wiener filter of training only resembles.
+# Luma and chroma are solved at these multiples of the levels that were read.
+LEVEL_FACTORS = (1.25, 2.0)
+# In an enlargement, noise of about this level may as well be the scene's own grain, and counts half.
+FAINT_NOISE = 2.0
+# No real picture is exactly a blurred scene, so a doubt comes on top of the network's. It is larger if the noise shows
+# that the picture has been through a camera.
+LEAST_DOUBT, CAMERA_DOUBT = 0.6, 1.4
+# At scale 1, the finest frequencies of an enlarged picture hold only aliases, which would grow into a grid. So the
+# doubt is larger there, and the filter's log gains are lifted towards those frequencies.
+SAME_SIZE_DOUBT, SAME_SIZE_LIFT = 2.5, (0, 0, 0, 0.09, 0.36, 0.9)
 
 
 class NoiseReading(NamedTuple):
@@ -63,6 +73,8 @@ def read_noise(image: Tensor, black: float, scale: float) -> NoiseReading:
     reading = _read(spread_crops(image) - black, None, scale)
     luma, chroma = reading.levels.quantile(0.5, 0).tolist()
     correlated = float(reading.correlated_odds.quantile(0.5).sigmoid())
+    if scale >= ENLARGING:
+        luma, chroma = (level**2 / (level + FAINT_NOISE) for level in (luma, chroma))
     return NoiseReading(LEVEL_FACTORS[0] * luma, LEVEL_FACTORS[1] * chroma, correlated)
 
 
@@ -76,5 +88,8 @@ def read_blur(
     reading = Reading._make(part.double().quantile(0.5, 0) for part in _read(crops, tiles, min(scale)))
     if reading.plain_odds.sigmoid() > PLAIN_ENOUGH:
         return None
-    kernel = photo_kernel(reading.smooth, reading.log_gains, scale, between_pixels)
-    return simplified(kernel), DOUBT_FACTOR * float(reading.doubt)
+    log_gains, least = reading.log_gains, CAMERA_DOUBT if reading.correlated_odds > 0 else LEAST_DOUBT
+    if min(scale) < ENLARGING:
+        log_gains, least = log_gains + log_gains.new_tensor(SAME_SIZE_LIFT), SAME_SIZE_DOUBT
+    kernel = photo_kernel(reading.smooth, log_gains, scale, between_pixels)
+    return simplified(kernel), math.hypot(least, float(reading.doubt))

@@ -103,8 +103,7 @@ def random_examples(images: Sequence[Tensor], scale: int, random: Generator) -> 
     # The training images were reduced, so their detail is denser than that of a camera's own pixels.
     is_zoomed = random.random() < (0.3 if scale == 1 else 0.25)
     zoom = log_uniform(random, 1, 3.5 if scale == 1 else 1.8) if is_zoomed else 1.0
-    # The grain of an original is part of what is wanted. At scale 1 only faint grain can be told from a camera's.
-    scene = random_scene(images, side, zoom, 1.5 if scale == 1 else 6.0, random)
+    scene = random_scene(images, scale, side, zoom, random)
     if is_zoomed and scale == 1:
         presets = ["camera"] * HISTORIES
     return [_example(scene, str(preset), scale, random) for preset in presets]

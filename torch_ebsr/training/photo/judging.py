@@ -20,7 +20,7 @@ SLIGHT_ERROR = 3.0
 # Falling below plain interpolation counts this much on top.
 HARM_WEIGHT = 1.5
 # At this fragility, a level that is too high costs as much as one that is too low.
-EVEN_FRAGILITY = 11.0
+EVEN_FRAGILITY = 14.0
 
 
 class Facts(NamedTuple):

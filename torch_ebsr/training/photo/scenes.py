@@ -16,7 +16,8 @@ from ...utils.atomic import PathLike
 from ..degradations import add_stripes, drawn_by_size
 from ..kernel.originals import random_region, softened
 
-GREY_SHARE, STRIPED_SHARE, GRAINY_SHARE, DARK_SHARE, BRIGHT_SHARE = 0.12, 0.15, 0.3, 0.2, 0.15
+GREY_SHARE, STRIPED_SHARE, TEXTURED_SHARE, GRAINY_SHARE = 0.12, 0.15, 0.16, 0.3
+DARK_SHARE, BRIGHT_SHARE = 0.2, 0.15
 
 
 def load_scenes(folder: PathLike) -> list[Tensor]:
@@ -51,7 +52,27 @@ def _crop(images: Sequence[Tensor], side: int, zoom: float, random: Generator) -
     return crop if span == side else F.interpolate(crop[None], (side, side), mode="bicubic", antialias=True)[0]
 
 
-def random_scene(images: Sequence[Tensor], side: int, zoom: float, most_grain: float, random: Generator) -> Tensor:
+def _texture(side: int, scale: int, random: Generator) -> Tensor:
+    """``(3, side, side)`` with a deviation of about 1, like gravel, foliage or fur.
+
+    The training images have few such surfaces, and a network that has met none takes them for noise.
+    """
+    down, across = torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side)
+    angle, stretch = random.uniform(0, math.pi), log_uniform(random, 1, 2.5) ** int(random.random() < 0.5)
+    along, against = (
+        math.cos(angle) * down + math.sin(angle) * across,
+        math.cos(angle) * across - math.sin(angle) * down,
+    )
+    knee = log_uniform(random, 0.02, 0.25) / scale
+    gains = ((stretch * along).square() + against.square() + knee**2) ** -random.uniform(0.55, 1.3)
+    white = torch.from_numpy(random.standard_normal((2, side, side // 2 + 1, 2), "float32"))
+    first, second = (field / field.std() for field in torch.fft.irfft2(torch.view_as_complex(white) * gains))
+    shaped = [first, first * (0.4 * second).exp(), (2 * first).tanh(), first.abs() - 0.8][random.integers(4)]
+    tints = torch.from_numpy(random.normal(0, random.uniform(0, 0.4), (2, 3, 1, 1))).float()
+    return (1 + tints[0]) * shaped / shaped.std() + tints[1] * second.mT
+
+
+def random_scene(images: Sequence[Tensor], scale: int, side: int, zoom: float, random: Generator) -> Tensor:
     """``(1, 3, side, side)`` on the 0–1 scale, or with one channel, from 8-bit images ``(C, H, W)``."""
     crop = _crop(images, side, zoom, random)
     if random.random() < 0.3:
@@ -62,9 +83,15 @@ def random_scene(images: Sequence[Tensor], side: int, zoom: float, most_grain: f
         stripes = add_stripes(luma[None], random)[0] - luma
         luma = luma + random.uniform(0.7, 2) * random_region(side, random.uniform(0.2, 0.7), random) * stripes
     luma = softened(luma, random)
+    if random.random() < TEXTURED_SHARE:
+        region = random_region(side, min(random.uniform(0.4, 1.5), 1), random) if random.random() < 0.6 else 1.0
+        texture = log_uniform(random, 0.05, 0.4) * (luma + 20) * region * _texture(side, scale, random)
+        luma, chroma = luma + texture.mean(0), chroma + texture - texture.mean(0)
     is_grey = len(crop) == 1 or random.random() < GREY_SHARE
     scene = (luma[None] if is_grey else luma + chroma) / 255
     if random.random() < GRAINY_SHARE:
+        # An original's grain is part of what is wanted. At scale 1 only faint grain can be told from a camera's.
+        most_grain = 1.5 if scale == 1 else 6.0
         grain = Grain(log_uniform(random, 0.3, most_grain) / 255, 0.0, random.random() ** 0.5, random.uniform(0.2, 0.9))
         scene = grain.apply(scene[None], (side, side), torch_generator(random))[0]
     light = random.random()
