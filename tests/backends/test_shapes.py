@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from torch_ebsr.backends import choose_backend
 from torch_ebsr.operators.cg import Stopping
 from torch_ebsr.operators.kernels import place_kernel
 from torch_ebsr.operators.sampling import Sampling
@@ -61,3 +62,13 @@ def test_other_operations_leave_odd_shapes_to_torch(fused):
         fused.response_energy(dct_filters(), torch.ones(2, 1, 20, 24), torch.ones(2, 1, 4, 4), torch.ones(3, 8))
     with pytest.raises(RuntimeError):
         fused.run_blocks(torch.ones(2, 8, 8, 16), [torch.ones(8, 8, 3, 3)] * 2, torch.ones(2, 2, 16))
+
+
+@pytest.mark.parametrize(("depth", "width"), [(16, 64), (88, 16), (64, 256), (5, 7)])
+def test_a_linear_layer_of_any_shape(depth, width):
+    precision = torch.ones(1, 1, 4, 4)
+    backend = choose_backend("fused", precision)(place_kernel("box", 2), "symmetric", precision)
+    x, weight, bias = torch.randn(2, 5, 7, depth), torch.randn(width, depth), torch.randn(width)
+    torch.testing.assert_close(backend.linear(x, weight, bias), x @ weight.T + bias, atol=1e-4, rtol=0)
+    with pytest.raises(RuntimeError):
+        backend.linear(x[..., 1:], weight, bias)

@@ -183,7 +183,7 @@ def test_a_range_from_minus_one_to_one(pair, options):
         EBSRSolver(2, data_range=(1, -1))
 
 
-@pytest.mark.parametrize(("prior", "most"), [("foe", 2500), ("adaptive", 4000), ("adaptive2", 4000)])
+@pytest.mark.parametrize(("prior", "most"), [("foe", 2100), ("adaptive", 3800), ("adaptive2", 2350)])
 def test_launches_of_a_full_size_call(prior, most):
     solver = EBSRSolver(3, prior=prior).to("meta")
     with LaunchCounter() as counter:

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
 from torch_ebsr.evaluation.running.methods import nearest
-from torch_ebsr.inference.tiling import echoes, pieces
+from torch_ebsr.inference.tiling import pieces
 from torch_ebsr.operators.boundary import BOUNDARIES
-from torch_ebsr.operators.kernels import ALIGNMENTS, place_kernel
+from torch_ebsr.operators.kernels import ALIGNMENTS, echoes, place_kernel
 
 every_prior = pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2"])
 

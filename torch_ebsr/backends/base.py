@@ -143,6 +143,12 @@ class Backend(ABC):
         """`VarianceNetwork.at_once`, in the way that suits this backend."""
         return network.in_strips(padded, memory)
 
+    def linear(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        """`F.linear` on ``(N, H, W, C)``. On many CPUs, torch's convolutions are quicker than its matrix products."""
+        if not x.is_cpu or x.requires_grad or (weight.requires_grad and torch.is_grad_enabled()):
+            return F.linear(x, weight, bias)
+        return F.conv2d(x.permute(0, 3, 1, 2), weight[..., None, None], bias).permute(0, 2, 3, 1)
+
     def run_blocks(self, features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> Tensor:
         """Residual blocks on ``(N, H, W, C)``. Each is two 3×3 layers with a ReLU between them.
 

@@ -11,9 +11,9 @@ from ..backends import Backend
 from ..observations import Frame, Observation
 from ..observations.base import Bounds
 from ..operators.cg import Stopping
+from ..operators.kernels import echoes
 from ..priors import Estimate, Prior
 from .bounds import bounded_mean
-from .tiling import echoes
 
 # Under bounds, each solve takes these rounds and closing rounds to find the pixels that touch them.
 ROUNDS, LAST_ROUNDS = (2, 0), (4, 3)
@@ -74,7 +74,7 @@ def infer(
     image = _within(observation.first_guess(), bounds)
     even_image, stretch = observation.evened_image(image, prior.denoising_contrast)
     variances = _stretched(prior.initial_variances(even_image, observation.backend.boundary), stretch, 2)
-    memory = centre = None
+    filters, memory, centre = prior.filters, None, None
     soft, _ = observation.softened(prior.working_noise_std)
     own = prior.stopping(stopping, observation.backend.taps)
     # The pull of a bound inflates the first residual, and echoes from beyond an open boundary hardly show in it.
@@ -82,11 +82,13 @@ def infer(
     stopping = own if is_plain else own._replace(tolerance=stopping.tolerance)
     for _ in range(iterations - 1):
         # 1, 2: v = 1 / diag(W), then W x = τ′ Aᵀ y′ by conjugate gradients, warm-started and preconditioned.
-        system = (prior.prepared(soft), prior.filters, variances, target)
+        system = (prior.prepared(soft), filters, variances, target)
         mean, pixel_variances, steps = bounded_mean(*system, image, stopping, centre, bounds, *ROUNDS)
         mean = _adjusted(observation, mean)
         yield Iterate(_within(mean, bounds), variances, observation.noise_std, image, steps, observation, centre)
         image = mean
+        if torch.is_grad_enabled():  # The caller may have turned gradients on since the last iteration.
+            filters = prior.filters
         # 3: the data term.
         predicted = observation.backend.predict(image)
         observation = observation.renewed(predicted)
@@ -101,7 +103,7 @@ def infer(
         variances, memory = prior(Estimate(even_image, partial(_evened, pixel_variances, stretch), *seen))
         variances, centre = _stretched(variances, stretch, 2), prior.centre(memory)
         centre = None if centre is None else _stretched(centre, stretch, 1)
-    system = (prior.prepared(observation.backend), prior.filters, variances, observation.values)
+    system = (prior.prepared(observation.backend), filters, variances, observation.values)
     last = stopping.times(prior.last_step_factor if bounds is None else 1)
     mean, _, steps = bounded_mean(*system, image, last, centre, bounds, *LAST_ROUNDS)
     yield Iterate(

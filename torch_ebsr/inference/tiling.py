@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..operators.boundary import source_index
-from ..operators.kernels import Taps, as_tensor
+from ..operators.kernels import Taps, as_tensor, echoes
 from ..priors import Prior
 from ..utils.devices import constant
 
@@ -103,24 +103,6 @@ class Piece(NamedTuple):
             result = result.narrow(dim, self.scale * offset, length)
             target = target.narrow(dim, self.scale * span.first, length)
         target[self.images] = result
-
-
-def echoes(taps: Taps) -> bool:
-    """Whether a kernel is wide, and passes frequencies that a Gaussian of its width stops, as shake and defocus do.
-
-    Its spectrum then has gaps, and deblurring repeats an error at one place many times along the kernel's path.
-    """
-    if taps.spread < 1.8:
-        return False
-    side = 2 * max(taps.weights.shape[1:])
-    places = np.indices(taps.weights.shape[1:]).reshape(2, -1)
-    frequencies = 2 * np.pi * np.stack(np.meshgrid(np.fft.fftfreq(side), np.fft.rfftfreq(side), indexing="ij"), -1)
-    for kernel in taps.weights:
-        centred = places - (places @ kernel.ravel())[:, None]
-        exponent = ((frequencies @ (centred * kernel.ravel() @ centred.T)) * frequencies).sum(-1)
-        if np.max(np.abs(np.fft.rfft2(kernel, (side, side))) - np.exp(-exponent.clip(0) / 2)) > 0.08:
-            return True
-    return False
 
 
 def _spans(

@@ -54,15 +54,15 @@ def descend(
         rows = several.view(len(several), -1, pixels).transpose(0, 1)
         return torch.baddbmm(guard, rows, one.view(-1, pixels, 1)).transpose(0, 1).view(-1, *rhs.shape[:-2], 1, 1)
 
-    norm = rhs.abs().amax((-2, -1), keepdim=True).clamp_min_(GUARD)
+    norm = torch.linalg.vector_norm(rhs, torch.inf, (-2, -1), keepdim=True).clamp_min_(GUARD)
     precondition(torch.div(rhs, norm, out=residual), descent)
-    energy = dots(residual[None], descent)[0]
-    target = energy * max(stopping.tolerance, torch.finfo(rhs.dtype).eps) ** 2
+    energy = first_energy = dots(residual[None], descent)[0]
+    share = max(stopping.tolerance, torch.finfo(rhs.dtype).eps) ** 2
     active = energy > 2 * GUARD
     steps, moving = active * stopping.steps, active.numel()
     for step in range(stopping.steps):
         if stopping.tolerance and step % interval == 0 and 0 < step <= stopping.steps - interval:
-            active = active & (energy > target.clamp_min(2 * GUARD))
+            active = active & (energy > guard.add(first_energy, alpha=share))
             steps = steps.where(active, steps.clamp_max(step))
             before, moving = moving, int(active.sum()) if may_read(active) else -step
             if not moving:
@@ -76,7 +76,7 @@ def descend(
         if step + 1 < stopping.steps:
             precondition(residual, descent)
             energy = dots(residual[None], descent)[0]
-    return negated * -norm, steps[..., 0, 0]
+    return torch.addcmul(constant(0, rhs.dtype, rhs.device), negated, norm, value=-1), steps[..., 0, 0]
 
 
 def scaling(factors: Tensor) -> Product:

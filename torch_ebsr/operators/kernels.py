@@ -101,6 +101,24 @@ class Taps:
         return math.sqrt(max(0, *variances))
 
 
+def echoes(taps: Taps) -> bool:
+    """Whether a kernel is wide, and passes frequencies that a Gaussian of its width stops, as shake and defocus do.
+
+    Its spectrum then has gaps, and deblurring repeats an error at one place many times along the kernel's path.
+    """
+    if taps.spread < 1.8:
+        return False
+    side = 2 * max(taps.weights.shape[1:])
+    places = np.indices(taps.weights.shape[1:]).reshape(2, -1)
+    frequencies = 2 * np.pi * np.stack(np.meshgrid(np.fft.fftfreq(side), np.fft.rfftfreq(side), indexing="ij"), -1)
+    for kernel in taps.weights:
+        centred = places - (places @ kernel.ravel())[:, None]
+        exponent = ((frequencies @ (centred * kernel.ravel() @ centred.T)) * frequencies).sum(-1)
+        if np.max(np.abs(np.fft.rfft2(kernel, (side, side))) - np.exp(-exponent.clip(0) / 2)) > 0.08:
+            return True
+    return False
+
+
 def separate(kernel: Array, precision: float) -> tuple[Array, Array] | None:
     """The column and row whose outer product is ``kernel`` to a relative ``precision``, if there are such."""
     row, column = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)

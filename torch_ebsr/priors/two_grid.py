@@ -9,11 +9,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..backends import Backend
 from ..backends.limits import LOG_VARIANCE_RANGE, MEMORY_LIMIT
 from ..operators import symmetry
 from ..operators.boundary import extend
 from ..operators.cg import Stopping
-from ..operators.kernels import Taps
+from ..operators.kernels import Taps, echoes
 from .adaptive import unwrapped
 from .base import Estimate, Prior, dct_filters
 from .tied import TiedLayers
@@ -33,10 +34,11 @@ VARIATION = 0.6
 FLAT_ENERGY = 0.02
 # The blocks in one strip of the layers that look at no neighbours.
 STRIP_BLOCKS = 4096
-# A kernel is wide if its `Taps.spread` is above this many input pixels.
-WIDE_SPREAD = 0.5
-# Unless more steps or a smaller tolerance are asked for, solves stop at this one, about 0.1 levels from their end.
-USUAL_TOLERANCE = 1e-3
+# A kernel blurs if its `Taps.spread` is above this many input pixels. That of a bicubic reduction is zero.
+LEAST_SPREAD = 0.1
+# Unless more steps or a smaller tolerance are asked for, solves stop at the first of these, about 0.2 levels from their
+# end. Under a smooth blur the second is enough for that.
+USUAL_TOLERANCE, SMOOTH_TOLERANCE = 7e-4, 1.6e-3
 
 
 def _first_filters() -> Tensor:
@@ -70,13 +72,6 @@ def _put_blocks(planes: Tensor, blocks: Tensor) -> None:
         return
     for row, column in np.ndindex(2, 2):  # A CPU is slow where the innermost axis has two elements.
         planes[..., row::2, column::2] = pixels[..., row, column, :].movedim(3, 1)
-
-
-def _linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """`F.linear` on ``(N, H, W, C)``. On many CPUs, torch's convolutions are twice as quick as its matrix products."""
-    if x.device.type != "cpu" or x.requires_grad or (weight.requires_grad and torch.is_grad_enabled()):
-        return F.linear(x, weight, bias)
-    return F.conv2d(x.permute(0, 3, 1, 2), weight[..., None, None], bias).permute(0, 2, 3, 1)
 
 
 def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
@@ -162,24 +157,28 @@ class TwoGridPrior(Prior):
         return unwrapped(super().initial_variances(image, boundary), boundary)
 
     def stopping(self, asked: Stopping, taps: Taps) -> Stopping:
-        """A wide kernel allows three times the steps. A small scale, where data are dense and stiff, allows twice."""
-        steps = asked.steps * (3 if taps.spread > WIDE_SPREAD * taps.scale else 2 if taps.scale <= 2 else 1)
+        """A kernel that blurs allows three times the steps. A small scale, whose data are stiff, allows twice."""
+        blurs = taps.spread > LEAST_SPREAD * taps.scale
+        usual = SMOOTH_TOLERANCE if blurs and not echoes(taps) else USUAL_TOLERANCE
+        steps = asked.steps * (3 if blurs else 2 if taps.scale <= 2 else 1)
         is_usual = asked.steps <= self.cg_steps and asked.tolerance >= Stopping(1).tolerance
-        return Stopping(steps, max(asked.tolerance, USUAL_TOLERANCE) if is_usual else asked.tolerance)
+        return Stopping(steps, max(asked.tolerance, usual) if is_usual else asked.tolerance)
 
     def centre(self, memory: Memory) -> Tensor:
         return memory.centre
 
-    def _read(self, image: Tensor, evidence: Tensor, weights: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    def _read(
+        self, backend: Backend, image: Tensor, evidence: Tensor, weights: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Each block's first features, and its filters' energies with their logarithms."""
         placed, pooling, floor, encode = weights
-        responses = _linear(image[:, 0].unfold(1, 4, 2).unfold(2, 4, 2).flatten(3), placed)
-        energy = _linear(responses.square(), pooling, floor)
+        responses = backend.linear(image[:, 0].unfold(1, 4, 2).unfold(2, 4, 2).flatten(3), placed)
+        energy = backend.linear(responses.square(), pooling, floor)
         log_energy = energy.log()
         relative = (responses.unflatten(3, (4, -1)) * (3 * energy.rsqrt())[..., None, :]).flatten(3)
         shown = _to_blocks((evidence * (evidence.abs() + 1).rsqrt()).movedim(1, -1))
         inputs = torch.cat([relative, 0.4 * log_energy - 2.4, shown], 3)
-        return _linear(inputs, encode, self.encode_bias), energy, log_energy
+        return backend.linear(inputs, encode, self.encode_bias), energy, log_energy
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, Memory]:
         if estimate.evidence is None:
@@ -208,7 +207,9 @@ class TwoGridPrior(Prior):
         pixels = [slice(2 * strip.start, 2 * strip.stop) for strip in strips]
         features, energies = backend.empty(count, rows, columns, CHANNELS), []
         for strip, lines in zip(strips, pixels, strict=True):
-            part, *both = self._read(padded[:, :, lines.start : lines.stop + 2], evidence[:, :, lines], reading)
+            part, *both = self._read(
+                backend, padded[:, :, lines.start : lines.stop + 2], evidence[:, :, lines], reading
+            )
             part = torch.addcmul(offset, part, gain)
             if estimate.memory is not None:
                 part = part.addcmul_(estimate.memory.features[:, strip], carry)
@@ -217,18 +218,20 @@ class TwoGridPrior(Prior):
 
         features = backend.run_blocks(features, first, biases[0])
         coarse = backend.run_blocks(
-            _joined([_linear(_to_blocks(features[:, at]), down) for at in strips]), middle, biases[1]
+            _joined([backend.linear(_to_blocks(features[:, at]), down) for at in strips]), middle, biases[1]
         )
         features = features if in_place else features.clone()
         for strip in strips:
-            added = _linear(coarse[:, strip.start // 2 : strip.stop // 2], up, self.up_bias)
+            added = backend.linear(coarse[:, strip.start // 2 : strip.stop // 2], up, self.up_bias)
             _in_blocks(features[:, strip]).add_(added.unflatten(3, (2, 2, -1)))
         features = backend.run_blocks(features, last, biases[2])
 
         variances, centre = (backend.empty(count, depth, 2 * rows, 2 * columns) for depth in (FILTERS, 1))
         for strip, lines, (energy, log_energy) in zip(strips, pixels, energies, strict=True):
             part = features[:, strip].contiguous()
-            exponent = _linear(part, decode, self.decode_bias).unflatten(3, (4, -1)).add_(log_energy[..., None, :])
+            exponent = (
+                backend.linear(part, decode, self.decode_bias).unflatten(3, (4, -1)).add_(log_energy[..., None, :])
+            )
             _put_blocks(variances[:, :, lines], F.hardtanh(exponent, *LOG_VARIANCE_RANGE, in_place).exp_().flatten(3))
             activity = (energy - floor).mean(3, keepdim=True).clamp_min(0)
             reach = 0.05 * energy.mean(3, keepdim=True).sqrt() * activity / (activity + FLAT_ENERGY)

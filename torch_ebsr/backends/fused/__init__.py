@@ -15,7 +15,7 @@ from ...utils import checks
 from ..base import Backend, Solved
 from ..factoring import couplings
 from ..flops import counted, counts_flops
-from . import energy, team
+from . import energy, linear, team
 from .arrays import aligned, array
 from .blocks import BlockRunner, can_compile
 from .network_runner import NetworkRunner, is_compiled, is_regular
@@ -182,6 +182,12 @@ class FusedBackend(Backend):
         if self.runner is None or self.runner.memory.shape != (count, len(network.carry), rows, columns):
             self.runner = NetworkRunner(count, rows, columns, self.network_threads)
         return self.runner(network, padded, memory)
+
+    def linear(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        added = weight.new_zeros(len(weight)) if bias is None else bias
+        if _is_watched(x, weight, added) or not linear.fits(x, weight, added):
+            return super().linear(x, weight, bias)
+        return linear.linear(x, weight, added, self.network_threads)
 
     def run_blocks(self, features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> Tensor:
         count, depth = len(features), features.shape[-1]

@@ -61,6 +61,8 @@ class BlockRunner:
     def __init__(self, threads: int) -> None:
         self.threads = threads
         self.scratch = aligned((threads, max(WORK_SIZE, GRADIENT_WORK_SIZE)), np.float32)
+        #: A frame for the hidden layer of each shape. Its inside is always overwritten, and its margins never.
+        self.hidden: dict[torch.Size, Tensor] = {}
 
     def convolve(self, target: Tensor, source: Tensor, shape: Any, weights: Tensor, biases: Tensor, adds: bool) -> None:
         arguments = (array(target.flatten(1)), array(source.flatten(1)), shape, array(weights), array(biases), adds)
@@ -93,7 +95,9 @@ class _Blocks(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, runner: BlockRunner, tracks: bool, features: Tensor, biases: Tensor, *weights: Tensor) -> Any:
         shape, kept = tuple(features.shape[1:]), []
-        current, hidden = _frame(*features.shape), _frame(*features.shape)
+        if features.shape not in runner.hidden:
+            runner.hidden[features.shape] = _frame(*features.shape)
+        current, hidden = _frame(*features.shape), runner.hidden[features.shape]
         _inside(current, shape).copy_(features)
         for first in range(0, len(weights), 2):
             runner.convolve(hidden, current, shape, _transformed(weights[first], False), biases[:, first], False)
