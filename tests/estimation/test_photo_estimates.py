@@ -81,8 +81,9 @@ def test_a_picture_that_was_enlarged_before_gains():
 
 
 def test_soft_bright_lines_get_no_halos():
-    sharp = sample("brick")[:, :256, :256]
-    assert gain(halved(sharp), sharp) > 0
+    sharp = sample("brick")
+    result = EBSRSolver.for_photos(2)(halved(sharp))
+    assert result.quantile(0.005) > sharp.quantile(0.005) - 0.02 and psnr(result, sharp) > 35
 
 
 @pytest.mark.parametrize("name", ["grass", "gravel"])
