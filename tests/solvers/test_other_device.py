@@ -22,7 +22,6 @@ def test_the_device_holds_values_and_refuses_the_cpu():
             there.numpy()
 
 
-@pytest.mark.filterwarnings("ignore:the guide")
 @pytest.mark.parametrize("case", [case for case in CASES if case.prepare is not replay], ids=lambda case: case.name)
 def test_no_feature_mixes_devices(astronaut, case):
     small = EBSRSolver(SCALE).degrade(astronaut[:, :96, 60:156]).clamp(0, 1)

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..degradation.noise import Noise
+from ..operators.resize import resize
 from ..solvers.multiframe import MultiFrameSolver
 from ..solvers.single import EBSRSolver
 from .scoring.metrics import psnr
@@ -71,7 +72,12 @@ def _noisy(solver: Any, small: Tensor) -> Run:
 
 
 def _enlarge(small: Tensor) -> Tensor:
-    return F.interpolate(small, scale_factor=SCALE, mode="bicubic")
+    """A guide without weights: interpolation, corrected until it explains its input."""
+    size = (small.shape[2], small.shape[3])
+    large = F.interpolate(small, scale_factor=SCALE, mode="bicubic")
+    for _ in range(8):
+        large = large + F.interpolate(small - resize(large, size), scale_factor=SCALE, mode="bicubic")
+    return large
 
 
 class DeviceCase(NamedTuple):
