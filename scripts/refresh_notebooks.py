@@ -1,7 +1,8 @@
-"""Runs the notebooks, and stores them with their outputs."""
+"""Runs the notebooks that are named, or all, and stores them with their outputs."""
 
 import base64
 import io
+import sys
 from pathlib import Path
 
 import nbformat
@@ -21,7 +22,7 @@ def smaller(png: str) -> dict[str, str]:
 
 
 def main() -> None:
-    for path in sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb")):
+    for path in list(map(Path, sys.argv[1:])) or sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb")):
         notebook = NotebookClient(nbformat.read(path, 4), record_timing=False).execute()
         notebook.metadata.language_info = {"name": "python"}
         for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):

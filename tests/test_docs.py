@@ -65,7 +65,7 @@ def test_examples_run(page, photo, tmp_path, monkeypatch):
         write_picture(Picture((255 * photo).byte()), f"{name}.png")
     shutil.copytree("Train400", "TrainColour")
     (tmp_path / "psf.txt").write_text("1 2 1\n2 4 2\n1 2 1\n")
-    if page.name == "benchmarks.md":
+    if page.name in ("benchmarks.md", "guides.md", "README.md"):
         compact = pytest.importorskip("spandrel.architectures.Compact").Compact
         for name, scale in (("net", 4), ("mine", 2), ("mine", 4)):
             torch.save(compact(num_feat=4, num_conv=1, upscale=scale).state_dict(), f"{name}_x{scale}.pth")
