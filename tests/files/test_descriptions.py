@@ -12,6 +12,7 @@ from PIL import Image
 from PIL.ExifTags import GPS, IFD, Base
 from PIL.PngImagePlugin import putchunk
 
+from torch_ebsr import Degradation
 from torch_ebsr.files import Picture, read_kernel, read_picture, write_picture
 from torch_ebsr.files.writing import writable_format
 
@@ -138,6 +139,8 @@ def test_a_kernel_with_its_origin_in_the_corner(tmp_path, side, sigma):
     np.save(tmp_path / "corner.npy", np.fft.ifftshift(kernel))
     with pytest.warns(UserWarning, match="centre it"):
         read_kernel(tmp_path / "corner.npy")
+    with pytest.warns(UserWarning, match="centre it"):
+        Degradation.of(1, np.fft.ifftshift(kernel))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         read_kernel(tmp_path / "centred.npy")

@@ -242,3 +242,13 @@ def test_exif_can_be_stripped(small, command):
     for name, flags in (("kept.jpg", []), ("bare.jpg", ["--strip-exif"])):
         assert main([command, "a.png", "-o", name, "-qs", "2", "--iterations", "1", *flags]) == 0
         assert (b"Acme" in Path(name).read_bytes()) == (not flags)
+
+
+@pytest.mark.parametrize("output", [["--figure", "a=set/a.png"], ["--csv", "psf.csv"]])
+def test_evaluate_never_overwrites_what_it_reads(small, tmp_path, monkeypatch, capsys, output):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "set").mkdir()
+    small.save("set/a.png")
+    (tmp_path / "psf.csv").write_text("1,2,1\n2,4,2\n")
+    assert main(["evaluate", "set", "-m", "bicubic", "--kernel", "psf.csv", "--overwrite", *output]) == 1
+    assert "already exists as an input" in capsys.readouterr().err

@@ -34,6 +34,7 @@ from ..evaluation.reports.plots import plot_format
 from ..evaluation.run import score_settings
 from ..evaluation.running.lineup import named_metrics
 from ..files import Picture, write_picture
+from ..files.folders.guarding import files_named, guard_inputs
 from ..files.writing import check_format
 from ..utils import distributed
 from ..utils.atomic import refuse_existing
@@ -74,6 +75,8 @@ def _write(results: Results, args: argparse.Namespace) -> None:
 
 def run(args: argparse.Namespace) -> int:
     files, settings, methods = _checked_files(args), settings_from(args), methods_from(args)
+    images = [path for setting in settings for path in setting.images.files]
+    guard_inputs(files, [*images, *files_named(vars(args), besides=[*FILE_STYLES, "plot", "figure"])])
     metrics = named_metrics(args.metric or []) or None
     asked = files or metrics or args.method or args.prior or args.outputs or args.model or args.save_images
     if scoring := asked or not args.save_inputs:

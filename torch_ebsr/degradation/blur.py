@@ -1,6 +1,7 @@
 """The linear part of a degradation: its blur, and the grid on which the result is sampled."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +14,7 @@ from ..operators import BlurDecimate, sizes
 from ..operators.boundary import BOUNDARIES
 from ..operators.grid import Grid
 from ..operators.interpolation import interpolate
-from ..operators.kernels import ALIGNMENTS, Taps, split_kernels
+from ..operators.kernels import ALIGNMENTS, CORNER_ADVICE, Taps, split_kernels, starts_in_the_corner
 from ..operators.resize import resize
 from ..operators.tracking import place_tracked
 from ..utils import checks
@@ -91,6 +92,8 @@ class Blur:
         for kernel in kernels:
             if not isinstance(kernel, str):
                 kernel.flags.writeable = False
+                if starts_in_the_corner(kernel):
+                    warnings.warn(CORNER_ADVICE, stacklevel=1)
         blind_search(kernels[0])
         vars(self).update(kernels=kernels, doubts=tuple(map(float, self.doubts)))
         checks.one_of("boundary", self.boundary, BOUNDARIES)

@@ -14,6 +14,9 @@ from ..utils.devices import constant
 ALIGNMENTS = ("center", "corner")
 KERNEL_NAMES = "'bicubic', 'box', 'none' or 'gaussian:SIGMA[:SIZE]'"
 MAX_GAUSSIAN_SIZE = 1025
+# A kernel has its origin in the corner if moving the corner to the centre leaves less than this of its spread.
+_CORNER_SPREAD = 0.7
+CORNER_ADVICE = "the kernel seems to have its origin in the corner, as for an FFT: centre it, as `fftshift` does"
 
 Array = NDArray[np.float64]
 KernelLike = str | Tensor | NDArray[Any] | Sequence[Any]
@@ -189,6 +192,17 @@ def kernel_array(kernel: str | Array, scales: tuple[float, float], align: str) -
     if isinstance(kernel, str):
         kernel = np.outer(_profile(kernel, scales[0], align), _profile(kernel, scales[1], align))
     return _normalised(kernel)
+
+
+def starts_in_the_corner(kernel: Array) -> bool:
+    """Whether a kernel seems to be laid out as for an FFT, with its origin in the corner."""
+    rows, columns = (np.arange(side) - side // 2 for side in kernel.shape)
+    # The squares of the weights, because a faint background has most of the spread of the weights themselves.
+    energy, distances = kernel**2, rows[:, None] ** 2 + columns**2
+    return (
+        max(kernel.shape) > 2
+        and (np.fft.fftshift(energy) * distances).sum() < _CORNER_SPREAD * (energy * distances).sum()
+    )
 
 
 def split_kernels(kernel: KernelLike) -> list[str | Array]:

@@ -157,6 +157,8 @@ class ImageFolder:
         self.names = [path.stem if stems[path.stem.casefold()] == 1 else path.name for path in named]
         #: For each sample, the name of its original.
         self.scenes = [path.name for path in self.originals]
+        #: The files that are read.
+        self.files = [*self.originals, *(self.inputs or [])]
 
     def describe(self, index: int) -> str:
         """The files of one sample, for messages."""
@@ -182,6 +184,7 @@ class TorchDataset:
         self.name = name or type(dataset).__name__
         self.names = [f"{index:04d}" for index in range(len(dataset))]
         self.scenes, self.kernels = self.names, None
+        self.files: list[Path] = []
 
     def describe(self, index: int) -> str:
         return f"item {index} of {self.name}"

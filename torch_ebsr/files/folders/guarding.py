@@ -22,7 +22,9 @@ def files_named(options: Mapping[str, Any], besides: Collection[str]) -> list[Pa
     Every option counts, so that one that is added later is guarded too.
     """
     values = (value if isinstance(value, list) else [value] for name, value in options.items() if name not in besides)
-    paths = (split_choice(item)[0] for items in values for item in items if isinstance(item, str | Path))
+    # NAME=FILE is parsed as a pair.
+    items = (item[-1] if isinstance(item, tuple) else item for listed in values for item in listed)
+    paths = (split_choice(item)[0] for item in items if isinstance(item, str | Path))
     return [path for path in paths if path.is_file()]
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...operators.kernels import Array, place_kernel
+from ...operators.kernels import CORNER_ADVICE, Array, place_kernel, starts_in_the_corner
 from ...utils.atomic import PathLike, atomic_write
 from ..capacity import writable_format
 from ..formats import warn
@@ -21,8 +21,6 @@ __all__ = ["check_kernel_format", "parse_kernel", "read_kernel", "split_choice",
 _SEPARATORS = {".txt": " ", ".csv": ",", ".tsv": "\t"}
 # Negative weights that add up to less than this are rounding errors.
 _NEGLIGIBLE = 1e-4
-# A kernel has its origin in the corner if moving the corner to the centre leaves less than this of its spread.
-_CORNER_SPREAD = 0.7
 
 
 def split_choice(name: PathLike) -> tuple[Path, str]:
@@ -57,16 +55,6 @@ def _matrices(path: Path) -> Matrices:
     return {str(number): matrix for number, matrix in enumerate(found, 1)}
 
 
-def _starts_in_the_corner(kernel: Array) -> bool:
-    rows, columns = (np.arange(side) - side // 2 for side in kernel.shape)
-    # The squares of the weights, because a faint background has most of the spread of the weights themselves.
-    energy, distances = kernel**2, rows[:, None] ** 2 + columns**2
-    return (
-        max(kernel.shape) > 2
-        and (np.fft.fftshift(energy) * distances).sum() < _CORNER_SPREAD * (energy * distances).sum()
-    )
-
-
 def read_kernel(path: PathLike) -> Array:
     """A 2-D kernel that sums to 1. In an image, brightness is weight.
 
@@ -78,8 +66,8 @@ def read_kernel(path: PathLike) -> Array:
         place_kernel(kernel, 1)
     except (ValueError, TypeError, EOFError, csv.Error) as error:
         raise ValueError(f"kernel file {path}: {error}") from None
-    if _starts_in_the_corner(kernel):
-        warn(path, "the kernel seems to have its origin in the corner, as for an FFT: centre it, as `fftshift` does")
+    if starts_in_the_corner(kernel):
+        warn(path, CORNER_ADVICE)
     return kernel / kernel.sum()
 
 
