@@ -130,7 +130,7 @@ def checks(args: argparse.Namespace) -> str:
             cost = -scores(chosen, solved(None), solved(untrained)).diff()
         for case in chosen:
             solver = case.protocol.solver(prior=PRIOR, guide=guide)
-            error = (solver(case.small).clamp(0, 1) - case.reference).abs()
+            error = (solver(case.small) - case.reference).abs()
             covered.append(float((error < 1.645 * solver.posterior_std(case.small, 12)).float().mean()))
         rows.append([name, float(cost.mean()), float(cost.max()), f"{fmean(covered):.1%}"])
     return markdown(("Set5 ×4", "Cost of random weights", "At worst", "Coverage"), rows)
