@@ -20,8 +20,8 @@ from .tiles import in_tiles
 from .trust import TRUSTED, trust_in
 
 GuideLike = Callable[[Tensor], Tensor] | PathLike
-# With this side, a network of the usual size needs about 1 GB.
-TILE = 320
+# With this side, a light transformer needs under 1 GB.
+TILE = 224
 # The sizes of the picture on which a network's needs are found out. The second is for windows of 7 or 24 pixels.
 PROBE_SIDES = (64, 168)
 # A network that fails on an input's size gets it padded to each of these multiples in turn.
