@@ -69,7 +69,7 @@ def _ask(worker: "subprocess.Popen[str]", options: dict[str, Any]) -> float:
 
 
 @torch.no_grad()
-def against(image: Path, checkout: Path, rounds: int = 3) -> str:
+def against(image: Path, checkout: Path, rounds: int = 9) -> str:
     """Two processes take turns call by call, and with IMDN's shape. The last column is the RMS from finished solves."""
     sharp, rows = sharp_image(image, SIDE, 3), []
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:

@@ -12,6 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.backends import Backend, choose_backend
+from torch_ebsr.backends.portable import TorchBackend
 from torch_ebsr.backends.stencil import Stencil
 from torch_ebsr.operators import FilterBank
 from torch_ebsr.operators.cg import Stopping
@@ -60,13 +61,23 @@ def test_backends_solve_the_system_that_the_operators_define(
     torch.testing.assert_close(backend.response_energy(*arguments), Backend.response_energy(backend, *arguments))
 
 
-@pytest.mark.parametrize("few_launches", [False, True])
+@pytest.mark.parametrize("size", [(6, 7), (1, 1), (2, 1), (1, 3)])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-def test_both_forms_of_the_stencil(boundary, few_launches):
-    filters, variances, x = torch.randn(5, 3, 3), torch.rand(2, 5, 6, 7) + 1, torch.randn(2, 1, 6, 7)
+def test_the_stencil_is_the_filters_and_their_adjoint(boundary, size):
+    filters, variances, x = torch.randn(5, 3, 3), torch.rand(2, 5, *size) + 1, torch.randn(2, 1, *size)
     bank = FilterBank(filters, boundary)
-    result = Stencil(filters, variances, boundary, few_launches)(x)
+    result = Stencil(filters, variances, boundary)(x)
     torch.testing.assert_close(result, bank.adjoint(bank(x) / variances), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("align", ["center", "corner"])
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_the_blur_in_strips_is_the_convolution(boundary, align):
+    taps = place_kernel(np.outer([1, 0, 0, 2, 5, 1, 3], [2, 1, 4]), 2, align)
+    x, y = torch.randn(2, 1, 270, 10), torch.randn(2, 1, 135, 5)
+    backend = TorchBackend(taps, boundary, torch.ones_like(y))
+    torch.testing.assert_close(backend.quick_blur(x), backend.blur(x))
+    torch.testing.assert_close(backend.quick_blur.adjoint(y), backend.blur.adjoint(y))
 
 
 @pytest.mark.parametrize("noise_std", [0.001, 0.02])

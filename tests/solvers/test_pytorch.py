@@ -183,12 +183,21 @@ def test_a_range_from_minus_one_to_one(pair, options):
         EBSRSolver(2, data_range=(1, -1))
 
 
-@pytest.mark.parametrize(("prior", "most"), [("foe", 2100), ("adaptive", 3800), ("adaptive2", 2350)])
+@pytest.mark.parametrize(("prior", "most"), [("foe", 2000), ("adaptive", 3500), ("adaptive2", 2000)])
 def test_launches_of_a_full_size_call(prior, most):
     solver = EBSRSolver(3, prior=prior).to("meta")
-    with LaunchCounter() as counter:
-        solver(torch.empty(1, 3, 170, 170, device="meta"))
-    assert 11 * solver.iterations * solver.stopping.steps < counter.launches <= most
+    for _ in range(2):  # The first call also puts constants on the device.
+        with LaunchCounter() as counter:
+            solver(torch.empty(1, 3, 170, 170, device="meta"))
+    assert 10 * solver.iterations * solver.stopping.steps < counter.launches <= most
+
+
+def test_a_solver_does_not_hoard_constants():
+    solver, counts = EBSRSolver(2, iterations=1, cg_steps=1).to("meta"), []
+    for level in range(1, 300):
+        solver.degrade(torch.empty(1, 8, 8, device="meta"), [[1.0, 9.0, 1 / level]])
+        counts.append(len(solver._constants))
+    assert 0 < max(counts) <= 256
 
 
 @trained_priors

@@ -1,10 +1,12 @@
 """The "accelerator" backend: plain tensor operations, arranged for the fewest kernel launches.
 
 A GPU finishes each of these operations sooner than Python can issue the next, so their number sets the time. With a
-separable kernel one CG step takes 14, or 11 if τ is uniform, and one more with the factored preconditioner.
+separable kernel one CG step takes 13, or 10 if τ is uniform. The factored preconditioner adds one, and so does the
+circular boundary.
 """
 
 from functools import cached_property, partial
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,13 +15,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..operators.boundary import repeated_pixels
-from ..operators.cg import ACCELERATOR_CHECK_INTERVAL, Product, Stopping, descend, scaling
+from ..operators.cg import ACCELERATOR_CHECK_INTERVAL, Product, Stopping, descend, scaling, with_margins
 from ..operators.kernels import Array
 from ..utils.devices import constant
 from .base import Solved
 from .factoring import MultipliedOut, couplings
 from .flops import counted
 from .portable import SeparableBlur, TorchBackend
+from .stencil import OFFSETS
 
 if TYPE_CHECKING:
     from ..priors.variance_network import VarianceNetwork
@@ -33,11 +36,24 @@ def _pair_places() -> Array:
     return places.reshape(81, -1)
 
 
-_PAIR_PLACES = _pair_places()
+def _mirroring() -> Array:
+    """``(2, 15, 15)``: for each end of an axis, the map that folds 5 offsets on 3 outer lines into the image."""
+    offsets, lines = np.indices((5, 3)).reshape(2, -1)
+    own, other = np.maximum(lines, 1), np.maximum(lines + offsets - 2, 1)
+    start = np.eye(15)[3 * (other - own + 2) + own]
+    return np.stack([start, start[::-1, ::-1]])
+
+
+_PAIR_PLACES, _MIRRORING = _pair_places(), _mirroring()
+
+
+def _margin(x: Tensor) -> int:
+    """How far the stencil reaches in a flat plane."""
+    return 2 * x.shape[3] + 2
 
 
 class AcceleratorBackend(TorchBackend):
-    """The boundary is folded into the stencil, so that applying it is a gather, a product and a sum."""
+    """The boundary is folded into the stencil, so that applying it is a product and a sum."""
 
     @cached_property
     def _extension(self) -> Tensor:
@@ -59,21 +75,33 @@ class AcceleratorBackend(TorchBackend):
         planes = F.conv2d(variances.reciprocal(), weights.view(-1, 25, 3, 3).transpose(0, 1), padding=2)
         return planes.unflatten(1, (1, 5, 5))
 
-    def _folded(self, planes: Tensor) -> Tensor:
-        """Add the margin of a stencil, or of its middle plane alone, to the pixels that it repeats, in place."""
+    def _margin_added(self, planes: Tensor) -> Tensor:
+        """Add the margin to the pixels that it repeats, in place, and leave it out."""
         wraps = self.boundary == "circular"
         for dim in (-2, -1):
             for outside, inside in ((0, -2 if wraps else 1), (-1, 1 if wraps else -2)):
-                source, target = (planes.narrow(dim, line, 1) for line in (outside, inside))
-                # The neighbours of a pixel outside lie one step nearer to the pixel that it repeats.
-                if not wraps and planes.shape[2] > 1:
-                    source, target = source.narrow(dim - 2, 1 + outside, 4), target.narrow(dim - 2, -outside, 4)
-                target.add_(source)
+                planes.select(dim, inside).add_(planes.select(dim, outside))
+        return planes[..., 1:-1, 1:-1]
+
+    def _folded(self, planes: Tensor) -> Tensor:
+        """The stencil on the image itself, made in place. Unless the image wraps, it weighs no pixel outside."""
+        if self.boundary == "circular":
+            return self._margin_added(planes)
+        matrices = constant(_MIRRORING, planes.dtype, planes.device)
+        for dim, (first, matrix) in product((-2, -1), zip((0, -3), matrices, strict=True)):
+            edge = planes.narrow(dim, first, 3).movedim((dim - 2, dim), (-2, -1))
+            edge.copy_((edge.flatten(-2) @ matrix).unflatten(-1, (5, 3)))
         return planes[..., 1:-1, 1:-1]
 
     def _apply_stencil(self, planes: Tensor, x: Tensor, target: Tensor) -> None:
+        """In memory, each plane of ``x`` has `_margin` zeros before it and after it."""
         height, width = x.shape[2:]
-        torch.sum(planes * self._extended(x).unfold(2, height, 1).unfold(3, width, 1), (2, 3), out=target)
+        if self.boundary == "circular":
+            windows = self._extended(x).unfold(2, height, 1).unfold(3, width, 1)
+        else:
+            strides, first = (*x.stride()[:2], width, 1, width, 1), int(x.storage_offset()) - _margin(x)
+            windows = x.as_strided((*x.shape[:2], 5, 5, height, width), strides, first)
+        torch.sum(planes * windows, (2, 3), out=target)
 
     def _product(self, planes: Tensor, x: Tensor, target: Tensor, observed: Tensor | None = None) -> None:
         """Put ``W x − Aᵀ τ observed`` in ``target``."""
@@ -113,22 +141,21 @@ class AcceleratorBackend(TorchBackend):
     ) -> Solved:
         """A system is tested against the tolerance only every `ACCELERATOR_CHECK_INTERVAL` steps."""
         planes = self._stencil(filters, variances)
-        diagonal = self._folded(planes[:, :, 2:3, 2:3].clone())[:, :, 0, 0]
+        diagonal = self._margin_added(planes[:, :, 2, 2].clone())
         pixel_variances = (diagonal + self.data_diagonal).reciprocal_()
         precondition: Product = scaling(pixel_variances)
-        margin = 0
         if self.is_factored:
-            unfolded = planes.movedim((2, 3), (0, 1))
+            unfolded = planes.flatten(2, 3).movedim(2, 0)[-len(OFFSETS) :]
             precondition = MultipliedOut(unfolded, diagonal, self.data_diagonal, couplings(self.taps))
-            margin = precondition.margin
         planes = self._folded(planes)
         sides = max(tensor.shape[1] for tensor in (observed, source, start) if tensor is not None)
         excess = variances.new_empty(len(variances), sides, *variances.shape[2:])
-        self._product(planes, torch.zeros_like(excess) if start is None else start.expand_as(excess), excess, observed)
+        first = with_margins(excess.shape, excess, _margin(excess))
+        self._product(planes, first if start is None else first.copy_(start), excess, observed)
         if source is not None:
             excess -= source
-        product = self._stepper(planes, sides)
-        error, steps = descend(product, excess, precondition, stopping, ACCELERATOR_CHECK_INTERVAL, margin)
+        step = self._stepper(planes, sides)
+        error, steps = descend(step, excess, precondition, stopping, ACCELERATOR_CHECK_INTERVAL, _margin(excess))
         return Solved(error.neg_() if start is None else start - error, pixel_variances, steps)
 
     def response_energy(self, filters: Tensor, image: Tensor, pixel_variances: Tensor, weights: Tensor) -> Tensor:

@@ -152,12 +152,13 @@ class Backend(ABC):
     def run_blocks(self, features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> Tensor:
         """Residual blocks on ``(N, H, W, C)``. Each is two 3×3 layers with a ReLU between them.
 
-        ``weights`` holds ``(C, C, 3, 3)`` for each layer, and ``biases`` is ``(N, layers, C)``.
+        ``weights`` holds ``(C, C, 3, 3)`` for each layer, and ``biases`` is ``(N, layers, C)``, or ``(N, blocks, C)``
+        if only each block's first layer has one.
         """
         features, biases = features.permute(0, 3, 1, 2), biases[..., None, None]
-        for first in range(0, len(weights), 2):
-            hidden = F.conv2d(features, weights[first], padding=1).add_(biases[:, first]).relu_()
-            features = F.conv2d(hidden, weights[first + 1], padding=1).add_(biases[:, first + 1]).add_(features)
+        for block, (first, *second) in enumerate(biases.unflatten(1, (len(weights) // 2, -1)).movedim(0, 2)):
+            hidden = F.conv2d(features, weights[2 * block], padding=1).add_(first).relu_()
+            features = sum(second, F.conv2d(hidden, weights[2 * block + 1], padding=1).add_(features))
         return features.permute(0, 2, 3, 1)
 
     def response_energy(self, filters: Tensor, image: Tensor, pixel_variances: Tensor, weights: Tensor) -> Tensor:

@@ -47,9 +47,7 @@ def _factor(planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, coupling: A
     inverse = diagonal.addcmul(data_diagonal, data[0, 0]).reciprocal_()
     roots = F.pad(torch.stack([inverse, inverse * data_diagonal]).sqrt_(), (1, 1, 1, 1))
     scales, shares = torch.stack([at(roots, pixel) for pixel in PATTERN], 1)
-    blocks = torch.stack([at(planes[2 + down, 2 + right], pixel) for pixel, (down, right) in _PAIRS]).unflatten(
-        0, (5, 5)
-    )
+    blocks = torch.stack([at(planes[OFFSETS.index(offset)], pixel) for pixel, offset in _PAIRS]).unflatten(0, (5, 5))
     blocks.mul_(scales).mul_(scales[:, None]).addcmul_(data * shares, shares[:, None])
     blocks.diagonal().fill_(DIAGONAL)
     # Gaussian elimination leaves its ratios below the diagonal, and the last row becomes that of the inverse factor.
@@ -89,7 +87,7 @@ class Factored:
 
 
 class MultipliedOut(Factored):
-    """Applies ``Gᵀ G`` as one 3×5 stencil, in two launches. In memory, each plane needs ``margin`` zeros around it."""
+    """Applies ``Gᵀ G`` as one 3×5 stencil, in two launches. It reads ``width + 2`` zeros around each plane."""
 
     def __init__(self, planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, coupling: Array) -> None:
         super().__init__(planes, diagonal, data_diagonal, coupling)
@@ -100,9 +98,8 @@ class MultipliedOut(Factored):
         for (down, right), back in zip(PATTERN, self.distances, strict=True):
             seen = rows[..., back : back + count]
             self.stencil[-down : 2 - down, 1 - right : 4 - right].addcmul_(seen, seen[1 + down, 1 + right])
-        self.margin = self.width + 2
 
     def __call__(self, residual: Tensor, target: Tensor) -> None:
         flat = residual.flatten(2)
-        strides, first = (self.width, 1, *flat.stride()[:2], 1), int(flat.storage_offset()) - self.margin
+        strides, first = (self.width, 1, *flat.stride()[:2], 1), int(flat.storage_offset()) - self.width - 2
         torch.sum(self.stencil * flat.as_strided((3, 5, *flat.shape), strides, first), (0, 1), out=target.flatten(2))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..operators import BlurDecimate
@@ -17,13 +18,31 @@ from .stencil import Stencil
 
 # A dense matrix for each axis costs more per pixel as the image grows. Past this side, convolution is cheaper.
 MAX_MATRIX_SIDE = 1536
+# On a CPU, one strip of a banded matrix covers about this many lines of the large image.
+STRIP_SIDE = 64
+
+
+class Banded:
+    """Matrices ``(N, 1, rows, columns)`` in strips of rows, whose product skips what ``used`` marks as zero."""
+
+    def __init__(self, matrix: Tensor, used: NDArray[np.bool_]) -> None:
+        count = max(used.shape) // STRIP_SIDE if matrix.is_cpu else 1
+        self.strips = []
+        for rows in np.array_split(np.arange(len(used)), max(count, 1)):
+            columns = np.flatnonzero(used[rows].any(0))
+            span = slice(columns[0], columns[-1] + 1) if count > 1 and len(columns) else slice(None)
+            self.strips.append((matrix[..., rows[0] : rows[-1] + 1, span], span))
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        parts = [strip @ x[..., span, :] for strip, span in self.strips]
+        return torch.cat(parts, -2) if len(parts) > 1 else parts[0]
 
 
 class SeparableBlur:
     """``A`` for separable kernels, as one matrix product for each axis with the boundary built in."""
 
     def __init__(self, factors: list[tuple[Array, Array]], taps: Taps, boundary: str, like: Tensor) -> None:
-        matrices = []
+        matrices, masks = [], []
         for axis, first in enumerate((taps.top, taps.left)):
             weights, size = np.stack([pair[axis] for pair in factors]), like.shape[2 + axis]
             starts = np.arange(size)[:, None] * taps.scale + first
@@ -32,13 +51,17 @@ class SeparableBlur:
             matrix = like.new_zeros(len(weights), 1, size, size * taps.scale)
             places, values = constant(index, torch.int64, like.device), as_tensor(weights, like)[:, None, None]
             matrices.append(matrix.scatter_add_(3, places.expand(shape), values.expand(shape)))
+            masks.append(np.zeros(matrix.shape[2:], bool))
+            np.put_along_axis(masks[-1], index, True, 1)
         self.vertical, self.horizontal = matrices
+        # The product with the large image is the costly one.
+        self._down, self._up = Banded(self.vertical, masks[0]), Banded(self.vertical.mT, masks[0].T)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.vertical @ x @ self.horizontal.mT
+        return self._down @ x @ self.horizontal.mT
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.vertical.mT @ (y @ self.horizontal)
+        return self._up @ (y @ self.horizontal)
 
 
 class TorchBackend(Backend):
@@ -72,7 +95,7 @@ class TorchBackend(Backend):
         start: Tensor | None = None,
     ) -> Solved:
         blur, precision = self.quick_blur, self.noise_precision
-        stencil = Stencil(filters, variances, self.boundary, few_launches=False)
+        stencil = Stencil(filters, variances, self.boundary)
         diagonal = stencil.diagonal()
         pixel_variances = (diagonal + self.data_diagonal).reciprocal_()
         precondition: Product = scaling(pixel_variances)

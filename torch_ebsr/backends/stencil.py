@@ -2,11 +2,12 @@
 
 from itertools import product
 
+import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.boundary import extend, fold
+from ..operators.boundary import fold
+from ..utils.devices import constant
 
 # The stencil is symmetric, so its middle and the twelve offsets that follow it in raster order determine it.
 OFFSETS = [offset for offset in product(range(-2, 3), repeat=2) if offset >= (0, 0)]
@@ -19,42 +20,57 @@ TAP_PAIRS = [
 ]
 
 _MARGIN = (1, 1)
+# For each first tap and offset, which tap is the second.
+_SELECTION = np.zeros((9, len(OFFSETS), 9))
+for _offset, _first, _second in TAP_PAIRS:
+    _SELECTION[_first, _offset, _second] = 1
 
 
 class Stencil:
     """``Σ_l K_lᵀ diag(1/γ_l) K_l``, which acts on the image extended by one pixel and folds the result back.
 
-    With ``few_launches`` all 25 products are one operation. That suits a GPU; on a CPU, 25 in-place passes are faster.
+    It suits a CPU. The extended image is taken as one long row, in which each neighbour lies a fixed distance on, and
+    one plane serves an offset and its opposite. ``few_launches`` has no effect.
     """
 
-    def __init__(self, filters: Tensor, variances: Tensor, boundary: str, few_launches: bool) -> None:
+    def __init__(self, filters: Tensor, variances: Tensor, boundary: str, few_launches: bool = False) -> None:
         self.boundary = boundary
-        self.few_launches = few_launches
         count, _, height, width = variances.shape
+        self.distances = [down * (width + 2) + right for down, right in OFFSETS]
         taps = filters.flatten(1).T
-        pairs = (taps[:, None] * taps).flatten(0, 1)
-        precisions = variances.reciprocal().flatten(2)
-        planes = variances.new_zeros(5, 5, count, 1, height + 2, width + 2)
-        for first in range(9):
-            top, left = divmod(first, 3)
-            # A matrix product, because cuDNN may round a convolution to TF32 and so make the stencil indefinite.
-            terms = (pairs[9 * first : 9 * first + 9] @ precisions).transpose(0, 1)
-            target = planes[2 - top : 5 - top, 2 - left : 5 - left, ..., top : top + height, left : left + width]
-            target += terms.reshape(3, 3, count, 1, height, width)
-        self.planes = planes
+        weights = constant(_SELECTION, taps.dtype, taps.device) @ taps * taps[:, None]
+        precisions = variances.new_zeros(*variances.shape[:3], width + 2)
+        torch.reciprocal(variances, out=precisions[..., :width])
+        precisions = precisions.flatten(2)[..., :-2]
+        planes = variances.new_zeros(count, len(OFFSETS), (height + 2) * (width + 2))
+        for first, pairs in enumerate(weights):
+            # Matrix products, because cuDNN may round a convolution to TF32 and so make the stencil indefinite.
+            start = first // 3 * (width + 2) + first % 3
+            used = 1 + max(offset for offset, tap, _ in TAP_PAIRS if tap == first)
+            planes[:, :used].narrow(2, start, precisions.shape[2]).baddbmm_(
+                pairs[:used].expand(count, -1, -1), precisions
+            )
+        #: ``(offsets, N, 1, H + 2, W + 2)``
+        self.planes = planes.view(count, 1, -1, height + 2, width + 2).movedim(2, 0)
+        # For each margin's line: its axis, its place, and the place of the line that it repeats.
+        repeated = (-2, 1) if boundary == "circular" else (1, -2)
+        self._lines = [(dim, *pair) for dim in (2, 3) for pair in zip((0, -1), repeated, strict=True)]
 
     def diagonal(self) -> Tensor:
         """``Σ_l (K_l∘K_l)ᵀ (1/γ_l)``."""
-        return fold(self.planes[2, 2], _MARGIN, _MARGIN, self.boundary)
+        return fold(self.planes[0], _MARGIN, _MARGIN, self.boundary)
 
     def __call__(self, x: Tensor) -> Tensor:
-        padded = F.pad(extend(x, _MARGIN, _MARGIN, self.boundary), (2, 2, 2, 2))
-        windows = padded.unfold(2, 5, 1).unfold(3, 5, 1).permute(4, 5, 0, 1, 2, 3)
-        if self.few_launches:
-            total = (self.planes * windows).sum((0, 1))
-        else:
-            total = torch.zeros_like(windows[0, 0])
-            for planes, shifted in zip(self.planes, windows, strict=True):
-                for plane, window in zip(planes, shifted, strict=True):
-                    total.addcmul_(plane, window)
-        return fold(total, _MARGIN, _MARGIN, self.boundary)
+        extended = x.new_empty(*x.shape[:2], *self.planes.shape[3:])
+        extended[..., 1:-1, 1:-1] = x
+        for dim, outside, inside in self._lines:
+            extended.select(dim, outside).copy_(extended.select(dim, inside))
+        total = extended * self.planes[0]
+        values, sums = extended.flatten(2), total.flatten(2)
+        for plane, distance in zip(self.planes.flatten(3)[1:], self.distances[1:], strict=True):
+            weights = plane[..., :-distance]
+            sums[..., :-distance].addcmul_(weights, values[..., distance:])
+            sums[..., distance:].addcmul_(weights, values[..., :-distance])
+        for dim, outside, inside in reversed(self._lines):
+            total.select(dim, inside).add_(total.select(dim, outside))
+        return total[..., 1:-1, 1:-1]

@@ -1,5 +1,6 @@
 """The empirical Bayes loop."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -80,10 +81,13 @@ def infer(
     # The pull of a bound inflates the first residual, and echoes from beyond an open boundary hardly show in it.
     is_plain = bounds is None and not (observation.backend.boundary == "open" and echoes(observation.backend.taps))
     stopping = own if is_plain else own._replace(tolerance=stopping.tolerance)
-    for _ in range(iterations - 1):
+    first = stopping._replace(steps=math.ceil(stopping.steps * prior.first_step_share)) if is_plain else stopping
+    for done in range(iterations - 1):
         # 1, 2: v = 1 / diag(W), then W x = τ′ Aᵀ y′ by conjugate gradients, warm-started and preconditioned.
         system = (prior.prepared(soft), filters, variances, target)
-        mean, pixel_variances, steps = bounded_mean(*system, image, stopping, centre, bounds, *ROUNDS)
+        mean, pixel_variances, steps = bounded_mean(
+            *system, image, stopping if done else first, centre, bounds, *ROUNDS
+        )
         mean = _adjusted(observation, mean)
         yield Iterate(_within(mean, bounds), variances, observation.noise_std, image, steps, observation, centre)
         image = mean

@@ -41,7 +41,10 @@ def _margins(size: int, before: int, after: int, boundary: str, device: torch.de
 def extend(x: Tensor, rows: tuple[int, int], columns: tuple[int, int], boundary: str) -> Tensor:
     """Add ``(before, after)`` pixels to the last two axes. Margins may be wider than the image."""
     for dim, (before, after) in ((-2, rows), (-1, columns)):
-        if before or after:
+        if (before or after) and not x.is_cpu:  # One launch in place of three. A CPU is quicker at copying a block.
+            places = repeated_pixels(-before, x.shape[dim] + after, x.shape[dim], boundary)
+            x = x.index_select(dim, constant(places, torch.int64, x.device))
+        elif before or after:
             first, last = _margins(x.shape[dim], before, after, boundary, x.device)
             x = torch.cat([x.index_select(dim, first), x, x.index_select(dim, last)], dim)
     return x

@@ -1,6 +1,6 @@
 """Batched, preconditioned conjugate gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -35,19 +35,24 @@ class Stopping(NamedTuple):
 Product = Callable[[Tensor, Tensor], object]
 
 
+def with_margins(shape: Sequence[int], like: Tensor, margin: int) -> Tensor:
+    """Planes of zeros, each with ``margin`` more before it and after it in memory."""
+    pixels = shape[-2] * shape[-1]
+    return like.new_zeros(*shape[:-2], pixels + 2 * margin).narrow(-1, margin, pixels).unflatten(-1, shape[-2:])
+
+
 def descend(
     product: Product, rhs: Tensor, precondition: Product, stopping: Stopping, interval: int, margin: int = 0
 ) -> tuple[Tensor, Tensor]:
     """`conjugate_gradient` with any preconditioner. The tolerance is looked at every ``interval`` steps.
 
     A step has five operations besides its two products, because on a GPU their number sets the time. To that end the
-    direction is kept divided by ``r · z``, so that the next one is this plus ``z / (r · z)``. In memory, each
-    plane that the products are given has ``margin`` zeros before it and after it.
+    direction is kept divided by ``r · z``, so that the next one is this plus ``z / (r · z)``. The slope along it is
+    then 1 in theory, but must be measured, or steps past convergence would diverge. In memory, each plane that the
+    products are given has ``margin`` zeros before it and after it.
     """
     guard, pixels = constant(GUARD, rhs.dtype, rhs.device), rhs.shape[-2] * rhs.shape[-1]
-    vectors = (
-        rhs.new_zeros(5, *rhs.shape[:-2], pixels + 2 * margin).narrow(-1, margin, pixels).unflatten(-1, rhs.shape[-2:])
-    )
+    vectors = with_margins((5, *rhs.shape), rhs, margin)
     negated, residual, direction, pushed, descent = vectors
 
     def dots(several: Tensor, one: Tensor) -> Tensor:

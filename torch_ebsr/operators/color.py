@@ -25,15 +25,15 @@ class ColorSpace(NamedTuple):
         """``(..., 3, H, W)`` RGB to luma and chroma."""
         red, green, blue = rgb.unbind(-3)
         red, blue = red - green, blue - green
-        luma = green + self.red * red + self.blue * blue
+        luma = green.add(red, alpha=self.red).add(blue, alpha=self.blue)
         return torch.stack([luma, (red - blue) / 6**0.5, (red + blue) / 18**0.5], -3)
 
     def merge(self, planes: Tensor) -> Tensor:
         """The inverse of `split`."""
         luma, first, second = planes.unbind(-3)
-        first, second = first * 1.5**0.5, second * 4.5**0.5
-        red, blue = second + first, second - first
-        green = luma - self.red * red - self.blue * blue
+        second = second * 4.5**0.5
+        red, blue = second.add(first, alpha=1.5**0.5), second.sub(first, alpha=1.5**0.5)
+        green = luma.sub(red, alpha=self.red).sub(blue, alpha=self.blue)
         return torch.stack([green + red, green, green + blue], -3)
 
 

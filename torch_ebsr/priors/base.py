@@ -89,6 +89,8 @@ class Prior(nn.Module, ABC):
     denoising_contrast = 1.0
     #: Under photon noise, the first two rows of the matrix in place of `calibration`, from scripts/photons.py.
     photon_calibration: tuple[float, ...] = (0.5,) + (0,) * 11
+    #: The first solve has the same γ everywhere, and may take only this share of the steps.
+    first_step_share = 1.0
     #: The last solve is the stiff one, and may take this many times the steps.
     last_step_factor = 2
     #: Whether its solves need `Backend.factored`, as they do where γ differs greatly from one direction to another.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..operators.symmetry import Action, Ties
+from ..utils.devices import constant
 
 
 class TiedLayers(nn.Module):
@@ -41,7 +42,5 @@ class TiedLayers(nn.Module):
 
     def forward(self, amounts: Sequence[float]) -> Tensor:
         """``(count, *shape)``: the layers' weights, with these amounts of the variations."""
-        free, *variations = self.free
-        for variation, amount in zip(variations, amounts, strict=True):
-            free = free.add(variation, alpha=amount)
-        return self.spread(free)
+        shares = constant([1.0, *amounts], self.free.dtype, self.free.device)
+        return self.spread(torch.tensordot(shares, self.free, 1))

@@ -120,7 +120,7 @@ class TwoGridPrior(Prior):
     working_noise_std = 0.7
     # What rounding to 8 bits leaves in luma. The estimate misses it wherever the image has detail.
     least_noise_estimate = 0.2
-    last_step_factor = 2
+    first_step_share, last_step_factor = 2 / 3, 2
     needs_factoring = has_coarse_chroma = True
     tracked_iterations = 3
     longest_training_run = 10
@@ -195,8 +195,7 @@ class TwoGridPrior(Prior):
         reading = (placed.reshape(-1, 16), self.log_pooling.exp().repeat(1, 4), floor, encode)
         conditions = self.condition(F.silu(2 * self.describe(estimate.degradation))).unflatten(1, (-1, CHANNELS))
         gain, offset, carry = 1 + conditions[:, None, None, -2], conditions[:, None, None, -1], self.carry.sigmoid()
-        # The second layer of a block has no bias.
-        biases = F.pad(conditions[:, :-2], (0, CHANNELS)).view(count, -1, CHANNELS).split(LAYERS, 1)
+        biases = conditions[:, :-2].split([layers // 2 for layers in LAYERS], 1)
 
         # What needs no neighbours runs in strips that stay in a CPU's cache, and in place where no graph is recorded.
         rows, columns = evidence.shape[2] // 2, evidence.shape[3] // 2

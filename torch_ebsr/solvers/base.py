@@ -245,7 +245,7 @@ class Solver(nn.Module):
         if torch.is_grad_enabled():
             _wants_gradients(differentiable, images, *others)
         with ExitStack() as stack:
-            stack.enter_context(sparing_transfers(self._constants if self.fixed_steps else {}, not self.fixed_steps))
+            stack.enter_context(sparing_transfers(self._constants, not self.fixed_steps))
             stack.enter_context(exact_on(images.device))
             if torch.get_default_device().type != "cpu":
                 stack.enter_context(torch.device("cpu"))

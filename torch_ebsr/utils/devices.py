@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .tensors import has_values
 
+KEPT_COUNT, KEPT_BYTES = 256, 2**17
 _kept: ContextVar[dict[Any, Tensor] | None] = ContextVar("kept constants", default=None)
 _reading = ContextVar("the host may read", default=True)
 
@@ -23,16 +24,17 @@ def constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     if kept is None or device.type == "cpu":
         return torch.from_numpy(array).to(dtype).to(device)
     key = (array.tobytes(), array.shape, array.dtype, dtype, device, torch.is_inference_mode_enabled())
-    if key not in kept:
-        kept[key] = torch.from_numpy(array).to(dtype).to(device)
-    return kept[key]
+    if (tensor := kept.get(key)) is None:
+        kept[key] = tensor = torch.from_numpy(array).to(dtype).to(device)
+    return tensor
 
 
 @contextmanager
 def sparing_transfers(constants: dict[Any, Tensor], reading: bool) -> Iterator[None]:
     """Inside, `constant` copies to a device only what is not yet in ``constants``, and `may_read` obeys ``reading``.
 
-    A CUDA graph can hold neither a copy from ordinary host memory nor a read by the host.
+    A CUDA graph can hold neither a copy from ordinary host memory nor a read by the host. With ``reading`` no graph
+    depends on the constants, so they are left for the next call only if they are few, small and plain tensors.
     """
     tokens = _kept.set(constants), _reading.set(reading)
     try:
@@ -40,6 +42,9 @@ def sparing_transfers(constants: dict[Any, Tensor], reading: bool) -> Iterator[N
     finally:
         _kept.reset(tokens[0])
         _reading.reset(tokens[1])
+        left = list(constants.values()) if reading else []
+        if len(left) > KEPT_COUNT or any(type(one) is not Tensor or one.nbytes > KEPT_BYTES for one in left):
+            constants.clear()
 
 
 def placed_like(values: Tensor, like: Tensor) -> Tensor:

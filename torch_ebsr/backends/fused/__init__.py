@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -191,6 +192,8 @@ class FusedBackend(Backend):
 
     def run_blocks(self, features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> Tensor:
         count, depth = len(features), features.shape[-1]
+        if 2 * biases.shape[1] == len(weights):
+            biases = F.pad(biases[:, :, None], (0, 0, 0, 1)).flatten(1, 2)
         shapes = [(part.shape, part.dtype) for part in (biases, *weights)]
         wanted = [(count, len(weights), depth), *[(depth, depth, 3, 3)] * (len(weights) + len(weights) % 2)]
         if counts_flops() or not can_compile(features) or shapes != [(shape, torch.float32) for shape in wanted]:

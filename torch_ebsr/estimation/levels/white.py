@@ -84,7 +84,8 @@ class _Likelihood(NamedTuple):
 
     def of_patches(self, log_std: Tensor) -> Tensor:
         """``(N, K, P)``, for ``(1 or N, K)`` noise levels."""
-        variances = self.signal[:, None] + (2 * log_std).exp()[..., None, None]
+        std = log_std.exp()[..., None, None]
+        variances = self.signal[:, None].addcmul(std, std)
         terms = self.energies[:, None] @ (-0.5 / variances).mT
         terms.add_(self.log_odds.sub(variances.log().sum(-1), alpha=0.5)[:, :, None])
         peak = terms.detach().amax(-1, keepdim=True)
