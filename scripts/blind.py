@@ -22,8 +22,8 @@ SETS, SCALES, FAMILIES = ("Set5", "Set14"), (2, 3, 4), ("gaussian8", "anisotropi
 
 
 def score(case: Case, kernel: str | None, **options: Any) -> float:
-    """PSNR with the prior "adaptive", and with the case's true kernel if ``kernel`` is None."""
-    result = case.protocol.solver(prior="adaptive", **options)(case.small, kernel)
+    """PSNR, with the case's true kernel if ``kernel`` is None."""
+    result = case.protocol.solver(**options)(case.small, kernel)
     return float(case.protocol.score(result, case.reference)[0])
 
 
@@ -38,21 +38,22 @@ def chosen_cases(args: argparse.Namespace, dataset: str, protocol: Protocol) -> 
     return [case for number, case in numbered if not thinned or number % 8 == number // 8 % 8]
 
 
-def compare(chosen: Iterable[Case], kernel: str = "auto", **options: Any) -> list[object]:
-    """The cells under `COLUMNS`."""
+def compare(args: argparse.Namespace, chosen: Iterable[Case], kernel: str = "auto", **options: Any) -> list[object]:
+    """The cells under `COLUMNS`, with the last of the priors."""
+    options["prior"] = args.prior[-1]
     plain, blind, true = np.array(
         [(enlargement_score(case), score(case, kernel, **options), score(case, None, **options)) for case in chosen]
     ).T
     below = int(((blind < plain) & (true >= plain)).sum())
-    return [fmean(plain), fmean(blind), fmean(true), fmean(true - blind), f"{below} of {len(blind)}"]
+    return [fmean(plain), fmean(blind), fmean(true - blind), float(max(true - blind)), f"{below} of {len(blind)}"]
 
 
-COLUMNS = ("Bicubic", "Estimated", "True kernel", "Loss", "Below bicubic")
+COLUMNS = ("Bicubic", "Estimated", "Loss", "Worst loss", "Below bicubic")
 
 
 def smooth(args: argparse.Namespace) -> str:
     rows = [
-        [name, dataset, f"×{scale}", *compare(chosen_cases(args, dataset, Protocol.named(name, scale)))]
+        [name, dataset, f"×{scale}", *compare(args, chosen_cases(args, dataset, Protocol.named(name, scale)))]
         for name in (*FAMILIES, "bicubic")
         for dataset in SETS
         for scale in SCALES
@@ -63,7 +64,12 @@ def smooth(args: argparse.Namespace) -> str:
 def noisy(args: argparse.Namespace) -> str:
     additions: dict[str, dict[str, Any]] = {"Noise of 5": {"noise": 5}, "JPEG 75": {"jpeg": 75}}
     rows = [
-        [label, name, dataset, *compare(chosen_cases(args, dataset, Protocol.named(name, 4, **added)), jpeg="auto")]
+        [
+            label,
+            name,
+            dataset,
+            *compare(args, chosen_cases(args, dataset, Protocol.named(name, 4, **added)), jpeg="auto"),
+        ]
         for label, added in additions.items()
         for name in FAMILIES
         for dataset in SETS
@@ -72,7 +78,7 @@ def noisy(args: argparse.Namespace) -> str:
 
 
 def levin(args: argparse.Namespace) -> str:
-    cells = compare(cases(args.data / "Levin", Protocol.named("levin", 1)), "auto:motion")
+    cells = compare(args, cases(args.data / "Levin", Protocol.named("levin", 1)), "auto:motion")
     return markdown(("Blurred", *COLUMNS[1:-1], "Below the blurred input"), [cells])
 
 

@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.evaluation import Builtin, Protocol, evaluate, psnr
+from torch_ebsr.evaluation import Protocol, evaluate, psnr
 from torch_ebsr.files import Picture, read_kernel
 
 STANDARD = [("bicubic", 2), ("bicubic", 3), ("bicubic", 4), ("bd", 3)]
@@ -50,23 +50,10 @@ def usrnet(args: Namespace) -> str:
     table: dict[str, list[float]] = {}
     for number in range(1, 13):
         protocol = Protocol.named("usrnet", 3, kernel=read_kernel(args.data / "kernels" / f"usrnet_{number:02d}.npy"))
-        methods = {
-            f"{p}, {color}": protocol.solver(prior=p, color=color) for p in args.prior for color in ("luma", "all")
-        }
+        methods = {prior: protocol.solver(prior=prior, color="all") for prior in args.prior}
         for row in evaluate(args.data / "Set5", {"bicubic-aligned": "bicubic-aligned", **methods}, protocol=protocol):
             table.setdefault(row.method, []).append(row.psnr)
     return markdown(["Kernel", *range(1, 13)], [[method, *scores] for method, scores in table.items()])
-
-
-def gaussian8(args: Namespace) -> str:
-    table: dict[str, list[float]] = {prior: [] for prior in args.prior}
-    for scale in (2, 3, 4):
-        methods = {prior: Builtin("ebsr:true-kernel", prior=prior) for prior in args.prior}
-        for prior, row in zip(
-            args.prior, evaluate(args.data / "Set5", methods, protocol="gaussian8", scale=scale), strict=True
-        ):
-            table[prior].append(row.psnr)
-    return markdown(["Set5, true kernel", "×2", "×3", "×4"], [[prior, *scores] for prior, scores in table.items()])
 
 
 def ensemble(args: Namespace) -> str:
@@ -167,5 +154,5 @@ def deblurring(args: Namespace) -> str:
 
 
 if __name__ == "__main__":
-    sections = (standard, rounding, usrnet, gaussian8, ensemble, noise, iterations, backends, scales, deblurring)
+    sections = (standard, rounding, usrnet, ensemble, noise, iterations, backends, scales, deblurring)
     run_sections(__doc__, {section.__name__: section for section in sections})
