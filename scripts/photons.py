@@ -18,6 +18,7 @@ from torch_ebsr.evaluation import psnr
 from torch_ebsr.files import list_images, read_picture
 from torch_ebsr.inference.spread import spread_features
 from torch_ebsr.solvers import posterior
+from torch_ebsr.training.calibration import fit_quantile
 
 PRIORS = ("foe", "adaptive2")
 BLUR = "gaussian:1.5:13"
@@ -97,7 +98,7 @@ def coverage(args: argparse.Namespace) -> str:
 
 def calibration(args: argparse.Namespace) -> str:
     """Quantile regression on training images, so that 90% intervals cover 90%. Crops so small need the noise given."""
-    parts = _crops(args, "Train400", 100, 72), _crops(args, "TrainColour", 42, 72)
+    parts = _crops(args, "Train400", 20, 72), _crops(args, "TrainColour", 9, 72)
     sharp, rows = torch.cat(parts), []
     # Ten draws give a rougher deviation than the usual 24, so the same coverage takes a wider interval.
     reach = 1.645 * stats.t.ppf(0.95, 10) / stats.t.ppf(0.95, 24)
@@ -109,22 +110,16 @@ def calibration(args: argparse.Namespace) -> str:
             kept.append(spread_features(*arguments))
             return kept[-1]
 
-        for (scale, kernel), photons in product((*SETTINGS, (2, "gaussian:1.6")), (10, 100, 1000)):
+        for (scale, kernel), photons in product((*SETTINGS, (2, "gaussian:1.6"), (4, "gaussian:3")), (10, 100, 1000)):
             solver = EBSRSolver(scale, kernel, prior=prior, noise_model=Noise(gain=1 / photons))
-            solver.prior.photon_calibration = (0,) * 12
+            solver.prior.photon_calibration = ((0,),) * 6
             noisy = counted(sharp, photons, scale, kernel)
             with mock.patch.object(posterior, "spread_features", noted):
                 ratios.append((solver(noisy) - sharp).abs() / (reach * solver.posterior_std(noisy, 10)))
         inputs, targets = torch.cat(features).view(-1, 6)[::13], torch.cat(ratios).flatten()[::13].clamp_min(1e-3).log()
-        inputs = torch.cat([inputs, inputs * inputs[:, 1:2]], 1)
-        weights = torch.zeros(12, requires_grad=True)
-        optimizer = torch.optim.Adam([weights], 0.01)
-        for _ in range(600):
-            errors = targets - inputs @ weights
-            optimizer.zero_grad()
-            torch.maximum(0.9 * errors, -0.1 * errors).mean().backward()
-            optimizer.step()
-        rows.append([prior, str(tuple(round(weight, 3) for weight in weights.tolist()))])
+        matrix = fit_quantile(inputs, targets)
+        upper = (matrix + matrix.triu(1)).tolist()
+        rows.append([prior, str(tuple(tuple(round(one, 4) for one in row[n:]) for n, row in enumerate(upper)))])
     return markdown(("Prior", "photon_calibration"), rows)
 
 

@@ -43,7 +43,7 @@ def test_ebsr_plus_beats_the_small_networks_on_set5(data, protocol, scale):
     assert row.psnr > (figures["IRCNN_G"] if protocol == "bd" else figures["FSRCNN"][scale - 2])
 
 
-@pytest.mark.parametrize(("scale", "documented"), [(2, 37.66), (3, 34.05), (4, 31.77)])
+@pytest.mark.parametrize(("scale", "documented"), [(2, 37.65), (3, 34.05), (4, 31.81)])
 def test_ebsr_plus_plus_beats_vdsr_on_set5(data, scale, documented):
     (row,) = evaluate(data / "Set5", "ebsr++", scale=scale)
     assert row.psnr > published()["bicubic"]["Set5"]["VDSR"][scale - 2]

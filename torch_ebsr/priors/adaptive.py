@@ -51,7 +51,14 @@ class AdaptivePrior(Prior):
     last_step_factor = 8
     tracked_iterations = 4
     longest_training_run = 15
-    photon_calibration = (0.307, 0.041, 0.386, 0.204, 0.087, -0.015, 0.041, 0.006, -0.099, -0.103, -0.137, 0.056)
+    photon_calibration = (
+        (0.2288, 0.0045, 0.6092, -0.0886, 0.0211, 0.0515),
+        (0.0353, -0.0522, -0.0552, -0.0088, -0.0392),
+        (-0.6925, 0.5172, 0.0636, -0.045),
+        (0.0321, 0.0472, -0.0321),
+        (-0.0385, 0.0657),
+        (-0.0289,),
+    )
 
     def __init__(self) -> None:
         super().__init__(torch.cat([dct_filters(), _directional_filters()]))

@@ -87,8 +87,8 @@ class Prior(nn.Module, ABC):
     least_noise_estimate = 0.0
     #: Under photon noise and without blur, it is shown the image with this many times the usual contrast.
     denoising_contrast = 1.0
-    #: Under photon noise, the first two rows of the matrix in place of `calibration`, from scripts/photons.py.
-    photon_calibration: tuple[float, ...] = (0.5,) + (0,) * 11
+    #: Under photon noise, the upper triangle of the matrix in place of `calibration`, from scripts/photons.py.
+    photon_calibration: tuple[tuple[float, ...], ...] = ((0.5, 0, 0, 0, 0, 0), *[(0,)] * 5)
     #: The first solve has the same γ everywhere, and may take only this share of the steps.
     first_step_share = 1.0
     #: The last solve is the stiff one, and may take this many times the steps.

@@ -14,7 +14,14 @@ class ClosedFormPrior(Prior):
 
     # The floors were set for enlarging, and leave noise where nothing else smooths it.
     denoising_contrast = 2.5
-    photon_calibration = (0.006, 0.079, 0.759, 0.03, 0.469, -0.039, 0.079, 0.015, -0.277, 0.077, -0.353, 0.108)
+    photon_calibration = (
+        (-0.2977, 0.3758, 1.3, -0.0971, 0.1355, 0.2251),
+        (0.0312, -0.2087, 0.0676, -0.0051, -0.0948),
+        (-0.6957, 0.6761, 0.2756, -0.0983),
+        (0.0389, 0.0844, -0.0742),
+        (-0.0627, 0.1223),
+        (-0.0619,),
+    )
 
     def __init__(self, filters: Tensor | None = None) -> None:
         super().__init__(dct_filters() if filters is None else filters)

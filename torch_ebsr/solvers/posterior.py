@@ -6,7 +6,6 @@ from itertools import product
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -114,7 +113,7 @@ def _calibration(source: Source, plan: Plan, solved: SolvedPiece) -> Tensor:
     features = spread_features(taps, source.boundary, state.noise_std, prior.filters, variances, image)
     calibration = prior.calibration
     if stretch is not None:
-        calibration = F.pad(as_tensor(prior.photon_calibration, features).view(2, 6), (0, 0, 0, 4))
+        calibration = as_tensor([(0,) * (6 - len(row)) + row for row in prior.photon_calibration], features)
     return spread_factor(features, calibration).view(solved.planes[:, : source.planes.leading].shape)
 
 

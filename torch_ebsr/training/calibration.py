@@ -39,10 +39,16 @@ def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator, n
         features.append(spread_features(batch.taps, solver.boundary, *state).flatten(0, 2))
         details.append(batch.sharp.diff().abs().mean((1, 2, 3), keepdim=True).expand_as(error).flatten())
     needed = (torch.cat(ratios)[::PIXEL_STEP] / NormalDist().inv_cdf((1 + COVERAGE) / 2)).log()
-    linear = torch.cat(features)[::PIXEL_STEP].double()
+    importance = (torch.cat(details)[::PIXEL_STEP, None] + LEAST_DETAIL) ** prior.detail_power
+    return fit_quantile(torch.cat(features)[::PIXEL_STEP], needed, importance)
+
+
+def fit_quantile(features: Tensor, needed: Tensor, importance: Tensor | float = 1.0) -> Tensor:
+    """The symmetric ``C`` for which ``fᵀ C f`` exceeds ``needed`` at the share `COVERAGE` of the rows ``f``."""
+    linear = features.double()
     design = (linear[:, :, None] * linear[:, None]).flatten(1)
-    weighted = design * (torch.cat(details)[::PIXEL_STEP, None] + LEAST_DETAIL) ** prior.detail_power
+    weighted = design * importance
     inverse, weights = torch.linalg.pinv(weighted.T @ design, rtol=1e-7), design.new_zeros(design.shape[1])
     for _ in range(FIT_STEPS):
         weights += inverse @ ((COVERAGE - (needed <= design @ weights).double()) @ weighted)
-    return weights.view_as(prior.calibration)
+    return weights.view(features.shape[1], -1)

@@ -2,6 +2,8 @@
 
 On the right grid, each DCT coefficient is a whole multiple of its step, apart from the decoder's rounding. Most high
 frequencies are zero, which gives the grid away (Nikoukhah, Anger, Ehret, Colom, Morel and von Gioi, 2019).
+Frequencies that were always rounded to zero take their step from the nearest standard table. The subsampling is the
+layout under which chroma needs the fewest coefficients.
 """
 
 import math

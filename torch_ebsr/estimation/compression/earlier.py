@@ -2,6 +2,10 @@
 
 On the earlier grid, the coefficients still lie near multiples of the earlier steps. The later compression has
 scattered them by a share of its own steps, so only the low frequencies, where those are small, give evidence.
+
+Every coarser standard table is tried on all 64 grids, also transposed in case the picture was turned. Each grid is
+judged against the histogram of all grids, so that the picture's own content cancels. The evidence must come from
+several frequencies, because the straight lines of a drawing can imitate a few.
 """
 
 import math

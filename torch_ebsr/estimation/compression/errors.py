@@ -1,7 +1,7 @@
 """The size of a JPEG's errors: those of quantisation, and the noise that the image had before.
 
-Blocks follow the model of `noise`: a power-law spectrum of unknown slope and strength, seen through the kernel, plus
-white noise. But each coefficient is known only to lie in its cell. Most high frequencies are stored as zero, which
+Blocks follow the model of `levels.white`: a power-law spectrum of unknown slope and strength, seen through the kernel,
+plus white noise. But each coefficient is known only to lie in its cell. Most high frequencies are stored as zero, which
 says that they were small, and not that there was no noise.
 """
 
