@@ -224,3 +224,13 @@ def test_what_cannot_be_is_refused(call, message):
 def test_flat_and_tiny_images_stay_as_they_are(shape, model):
     result = EBSRSolver(2, noise_model=model)(torch.full(shape, 0.25))
     assert torch.allclose(result, torch.tensor(0.25), atol=1e-5)
+
+
+@pytest.mark.parametrize("photons", [300, 10000])
+def test_thin_dark_lines_on_a_bright_ground_are_denoised_and_raise_no_spikes(photons):
+    lines = torch.linspace(0.6, 0.95, 64).repeat(1, 64, 1)
+    lines[:, 8::16] = 0.15
+    noisy = torch.poisson(lines * photons) / photons
+    assert psnr(EBSRSolver(1, noise_model="photon")(noisy), lines) > psnr(noisy, lines) + 1
+    noisy = torch.poisson(tensor(data.text()[:96, :96] / 255) * photons) / photons
+    assert EBSRSolver(2, noise_model="photon")(noisy).max() < noisy.max() + 0.25

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...estimation.levels.photon import Fit, fit_law, piled_up
 from ...observations import Observation
-from ...observations.photon import Law, Uneven, sharpness
+from ...observations.photon import FAR, Law, Uneven, sharpness
 from ...operators import local_mean
 from ...utils import checks
 from ...utils.devices import may_read, placed_like
@@ -153,9 +153,10 @@ class PhotonNoise(Noise):
         if not any(noise._has_gain for noise in noises):
             return uneven
         # Below this value the variance would be negative, so no light lies there.
-        # An estimate may put it too high, so it is kept below the darkest data.
-        darkest = local_mean(planes.values[part.piece.images].detach(), 3, "symmetric").amin((2, 3))
-        lowest = (law.dark - law.read / law.gain).minimum(darkest.view_as(law.dark))
+        # An estimate may put it too high, so it is kept below the darkest data, and within reach of every pixel.
+        values = planes.values[part.piece.images].detach()
+        darkest, least = (one.amin((2, 3)).view_as(law.dark) for one in (local_mean(values, 3, "symmetric"), values))
+        lowest = (law.dark - law.read / law.gain).minimum(darkest).minimum(least + FAR * law.floor.sqrt())
         lowest = lowest.maximum(planes.sky[part.piece.images].view_as(lowest))
         return replace(uneven, bounds=(lowest.detach(), torch.full_like(lowest, torch.inf)))
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...operators import local_mean
 from ...operators.kernels import Array, as_tensor
+from .sky import MOST_SORTED
 from .white import PATCH, SLOPES, patch_model
 
 # A flat spectrum could not be told from noise where there is no blur.
@@ -27,6 +28,8 @@ TABLE = np.linspace(-5.0, 3.0, 33)
 TOLERATED = 25.0
 # This share of a plane at exactly its lowest value shows that value to be the offset.
 DARK_SHARE = 0.1
+# If this share of a plane lies more than so many deviations below the darkest local mean, it is not noise.
+LOW_SHARE, LOW_DEVIATIONS = 0.005, 3.0
 # The search covers this far on each side of its start, in the logarithm, and narrows in each round.
 REACH, POINTS, ROUNDS = 9.0, 13, 5
 
@@ -85,6 +88,12 @@ def _light(patches: Tensor, weights: Tensor, gain: Tensor) -> Tensor:
     return ((cumulants * weights).sum() / weights.sum().clamp_min(1) / gain.square()).nan_to_num(0).relu()
 
 
+def _low_value(plane: Tensor, usable: Tensor) -> Tensor:
+    step = plane.numel() // MOST_SORTED | 1
+    values, count = plane.where(usable, torch.inf).flatten()[::step].sort().values, usable.flatten()[::step].sum()
+    return values.gather(0, (LOW_SHARE * count).long()[None])[0]
+
+
 def _chosen(patches: Tensor, good: Tensor) -> Tensor:
     """Some of the ``good`` patches, from dark to bright."""
     order = patches.mean((1, 2)).where(good, torch.inf).argsort(stable=True)
@@ -120,10 +129,17 @@ def fit_law(plane: Tensor, usable: Tensor, kernel: Array, scale: int) -> Fit:
     basis, spectra = patch_model(kernel.tobytes(), kernel.shape[1], scale, shape)
     energies = ((patches.flatten(1) - means[:, None]) @ as_tensor(basis, plane)).square()
     table = _Table.of(energies, as_tensor(spectra[SLOPES >= LEAST_SLOPE], plane))
-    light, dark = (means - darkest).relu(), slice(max(len(means) // 8, 1))
+    dark = slice(max(len(means) // 8, 1))
 
-    start = torch.stack([table.own[dark].mean(), table.own.mean() - light.mean().clamp_min(1e-6).log()])
-    score, (floor, gain) = _best(lambda rows: table.read(rows[:, :1] + rows[:, 1:] * light).mean(1), start)
+    def line(light: Tensor) -> tuple[Tensor, Tensor]:
+        start = torch.stack([table.own[dark].mean(), table.own.mean() - light.mean().clamp_min(1e-6).log()])
+        return _best(lambda rows: table.read(rows[:, :1] + rows[:, 1:] * light).mean(1), start)
+
+    # Thin dark features vanish in a local mean, but the variance must not reach zero above them.
+    _, (floor, _) = line((means - darkest).relu())
+    darkest = darkest.minimum(_low_value(plane, usable) + LOW_DEVIATIONS * floor.sqrt())
+    light = (means - darkest).relu()
+    score, (floor, gain) = line(light)
     variances = floor + gain * light
 
     # White noise that was clipped at black fades there too. Its values do not rise from black by whole photons.
