@@ -18,7 +18,7 @@ from torch_ebsr.operators import FilterBank
 from torch_ebsr.operators.cg import Stopping
 from torch_ebsr.operators.kernels import ALIGNMENTS, place_kernel
 from torch_ebsr.priors import load_prior
-from torch_ebsr.priors.base import dct_filters
+from torch_ebsr.priors.base import Estimate, dct_filters
 
 BOUNDARIES = list(dense.NUMPY_MODES)
 
@@ -142,6 +142,29 @@ def test_compiled_blocks_and_their_gradients_match_torchs(count, rows, columns, 
         results.append([result, *torch.autograd.grad((result * probe).sum(), inputs, retain_graph=True)])
     for expected, found in zip(*results, strict=True):
         assert (found - expected).norm() < 1e-4 * expected.norm()
+
+
+@given(st.integers(1, 3), st.integers(1, 5), st.sampled_from([1, 3, 12, 13, 27]))
+def test_the_compiled_two_grid_network_matches_torchs(count, rows, columns):
+    torch.manual_seed(rows)
+    backend = choose_backend("fused", torch.ones(1))(place_kernel("none", 1), "symmetric", torch.ones(count, 1, 2, 2))
+    with torch.no_grad():
+        estimate = Estimate(torch.rand(count, 1, 2, 2), None, 9 * torch.rand(count, 1, 1, 1), backend)
+        network, found, expected = load_prior("adaptive2").network(estimate), [None], [None]
+        for memory in ("none", "its own", "another's", "none"):
+            padded, evidence = (
+                9 * torch.randn(count, 1, 4 * rows + 2, 4 * columns + 2),
+                torch.randn(count, 2, 4 * rows, 4 * columns),
+            )
+            given = {"none": None, "its own": found[-1], "another's": expected[-1]}[memory]
+            expected = network.in_strips(backend, padded, evidence, given)
+            found = backend.run_two_grids(network, padded, evidence, given)
+            assert len(backend.two_grids) == 1
+            torch.testing.assert_close(
+                (found[0].log(), *found[1:]), (expected[0].log(), *expected[1:]), atol=5e-3, rtol=0
+            )
+        with pytest.raises(RuntimeError):
+            backend.run_two_grids(network, padded[..., :-2, :], evidence, None)
 
 
 def _solve_in_child(small, queue):

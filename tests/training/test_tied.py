@@ -34,7 +34,7 @@ def test_a_turned_input_gives_the_turned_output_for_any_mix(layers):
 def test_each_variation_adds_its_own_weights(layers):
     basic, first, second = layers.spread(layers.free)
     assert layers((2, -1)).allclose(basic + 2 * first - second, atol=1e-5)
-    with pytest.raises(ValueError, match="shorter"):
+    with pytest.raises(ValueError, match="2 variations"):
         layers((1,))
 
 

@@ -17,6 +17,7 @@ from ..operators.sampling import SampledBlur, Sampling, undecimated
 from ..utils import checks
 
 if TYPE_CHECKING:
+    from ..priors.two_grid_network import TwoGridNetwork
     from ..priors.variance_network import VarianceNetwork
 
 
@@ -142,6 +143,12 @@ class Backend(ABC):
     def run_network(self, network: "VarianceNetwork", padded: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         """`VarianceNetwork.at_once`, in the way that suits this backend."""
         return network.in_strips(padded, memory)
+
+    def run_two_grids(
+        self, network: "TwoGridNetwork", padded: Tensor, evidence: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`TwoGridNetwork.in_strips`, in the way that suits this backend. The next call may overwrite the features."""
+        return network.in_strips(self, padded, evidence, memory)
 
     def linear(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         """`F.linear` on ``(N, H, W, C)``. On many CPUs, torch's convolutions are quicker than its matrix products."""

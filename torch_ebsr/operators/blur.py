@@ -17,6 +17,15 @@ def fft_length(size: int) -> int:
     return next(factor * unit for factor in (8, 9, 10, 12, 14, 15, 16) if factor * unit >= size)
 
 
+def _by_phases(y: Tensor, weight: Tensor, stride: int, groups: int) -> Tensor:
+    """`conv_transpose2d` as one convolution for each phase of the result, which is several times quicker on a CPU."""
+    rows, columns = weight.shape[2:]
+    phases = F.pixel_unshuffle(F.pad(weight, (0, -columns % stride, 0, -rows % stride)), stride).flip(2, 3)
+    padding = (phases.shape[2] - 1, phases.shape[3] - 1)
+    result = F.pixel_shuffle(F.conv2d(y, phases.flatten(0, 1)[:, None], padding=padding, groups=groups), stride)
+    return result[..., : result.shape[2] - -rows % stride, : result.shape[3] - -columns % stride]
+
+
 class BlurDecimate(nn.Module):
     """``A``: blur, then keep every ``scale``-th pixel. ``(N, C, s·h, s·w) -> (N, C, h, w)``.
 
@@ -59,8 +68,8 @@ class BlurDecimate(nn.Module):
         # Images that have a kernel of their own become groups; all other planes become the batch.
         groups = len(self.weight)
         planes = x.reshape(groups, -1, *x.shape[-2:]).transpose(0, 1)
-        convolve = F.conv_transpose2d if adjoint else F.conv2d
-        result = convolve(planes, self.weight.to(x), stride=self.scale, groups=groups)
+        transposed = _by_phases if x.is_cpu and self.scale > 1 else F.conv_transpose2d
+        result = (transposed if adjoint else F.conv2d)(planes, self.weight.to(x), stride=self.scale, groups=groups)
         return result.transpose(0, 1).reshape(*x.shape[:2], *result.shape[-2:])
 
     def _fft(self, x: Tensor, adjoint: bool) -> Tensor:

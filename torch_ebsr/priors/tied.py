@@ -42,5 +42,7 @@ class TiedLayers(nn.Module):
 
     def forward(self, amounts: Sequence[float]) -> Tensor:
         """``(count, *shape)``: the layers' weights, with these amounts of the variations."""
+        if len(amounts) != len(self.free) - 1:
+            raise ValueError(f"the layers have {len(self.free) - 1} variations, got {len(amounts)} amounts")
         shares = constant([1.0, *amounts], self.free.dtype, self.free.device)
         return self.spread(torch.tensordot(shares, self.free, 1))

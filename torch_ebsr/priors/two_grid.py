@@ -1,16 +1,12 @@
 """EBSR++, or "adaptive2": a network on two grids sets the filter variances and the mean. This is not in the paper."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..backends import Backend
-from ..backends.limits import LOG_VARIANCE_RANGE, MEMORY_LIMIT
 from ..operators import symmetry
 from ..operators.boundary import extend
 from ..operators.cg import Stopping
@@ -18,6 +14,7 @@ from ..operators.kernels import Taps, echoes
 from .adaptive import unwrapped
 from .base import Estimate, Prior, dct_filters
 from .tied import TiedLayers
+from .two_grid_network import TwoGridNetwork
 
 CHANNELS = 64
 FILTERS = 16
@@ -30,10 +27,6 @@ BIASES = sum(LAYERS) // 2 + 2
 # The weights vary with the scale, and between the first run and the later ones. This factor on the variations makes
 # them learn more slowly than what all cases share.
 VARIATION = 0.6
-# In a block with less energy than this the mean fades to zero, so that a flat image stays exactly flat.
-FLAT_ENERGY = 0.02
-# The blocks in one strip of the layers that look at no neighbours.
-STRIP_BLOCKS = 4096
 # A kernel blurs if its `Taps.spread` is above this many input pixels. That of a bicubic reduction is zero.
 LEAST_SPREAD = 0.1
 # Unless more steps or a smaller tolerance are asked for, solves stop at the first of these, about 0.2 levels from their
@@ -49,29 +42,6 @@ def _first_filters() -> Tensor:
         differences[0, direction, [direction, 8 - direction]] = 0.5
         differences[1, direction, corner] = 1
     return torch.cat([dct_filters(), F.normalize(differences.flatten(0, 1), dim=1).view(8, 3, 3)])
-
-
-def _in_blocks(x: Tensor) -> Tensor:
-    """A view of ``(N, 2 H, 2 W, C)`` as ``(N, H, W, 2, 2, C)``."""
-    return x.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3)
-
-
-def _to_blocks(x: Tensor) -> Tensor:
-    return _in_blocks(x).flatten(3)
-
-
-def _joined(strips: Sequence[Tensor]) -> Tensor:
-    return strips[0] if len(strips) == 1 else torch.cat(list(strips), 1)
-
-
-def _put_blocks(planes: Tensor, blocks: Tensor) -> None:
-    """Copy ``(N, H, W, 4 C)`` to ``(N, C, 2 H, 2 W)``."""
-    pixels = blocks.unflatten(3, (2, 2, -1))
-    if blocks.device.type != "cpu" or blocks.requires_grad:
-        planes.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).copy_(pixels.permute(0, 5, 1, 3, 2, 4))
-        return
-    for row, column in np.ndindex(2, 2):  # A CPU is slow where the innermost axis has two elements.
-        planes[..., row::2, column::2] = pixels[..., row, column, :].movedim(3, 1)
 
 
 def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
@@ -110,10 +80,7 @@ class Memory(NamedTuple):
 
 
 class TwoGridPrior(Prior):
-    """``K (x − m)`` has the variances γ, and a network gives both ``m`` and γ.
-
-    It works on blocks of 2×2 pixels, and on blocks of 4×4 between its first and its last layers.
-    """
+    """``K (x − m)`` has the variances γ, and a network gives both ``m`` and γ."""
 
     iterations = 3
     cg_steps = 30
@@ -174,73 +141,41 @@ class TwoGridPrior(Prior):
     def centre(self, memory: Memory) -> Tensor:
         return memory.centre
 
-    def _read(
-        self, backend: Backend, image: Tensor, evidence: Tensor, weights: Sequence[Tensor]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each block's first features, and its filters' energies with their logarithms."""
-        placed, pooling, floor, encode = weights
-        responses = backend.linear(image[:, 0].unfold(1, 4, 2).unfold(2, 4, 2).flatten(3), placed)
-        energy = backend.linear(responses.square(), pooling, floor)
-        log_energy = energy.log()
-        relative = (responses.unflatten(3, (4, -1)) * (3 * energy.rsqrt())[..., None, :]).flatten(3)
-        shown = _to_blocks((evidence * (evidence.abs() + 1).rsqrt()).movedim(1, -1))
-        inputs = torch.cat([relative, 0.4 * log_energy - 2.4, shown], 3)
-        return backend.linear(inputs, encode, self.encode_bias), energy, log_energy
+    def network(self, estimate: Estimate) -> TwoGridNetwork:
+        """The weights for this scale, this degradation and this iteration."""
+        octave = math.log2(min(max(estimate.backend.taps.scale, 2), 4))
+        amounts = (-VARIATION if estimate.memory is None else VARIATION, VARIATION * (2 * octave - 3))
+        encode, down, up, decode = (layer(amounts)[0] for layer in (self.encode, self.down, self.up, self.decode))
+        layers = (part.unbind() for part in self.hidden(amounts).unflatten(3, (3, 3)).split(LAYERS))
+        placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2).permute(1, 2, 0, 3, 4)
+        conditions = self.condition(F.silu(2 * self.describe(estimate.degradation))).unflatten(1, (-1, CHANNELS))
+        biases = conditions[:, :-2].split([count // 2 for count in LAYERS], 1)
+        return TwoGridNetwork(
+            filters=placed.reshape(-1, 16),
+            pooling=self.log_pooling.exp().repeat(1, 4),
+            floor=self.log_floor.exp(),
+            encode=encode,
+            encode_bias=self.encode_bias,
+            gain=1 + conditions[:, -2],
+            offset=conditions[:, -1],
+            carry=self.carry.sigmoid(),
+            down=down,
+            up=up,
+            up_bias=self.up_bias,
+            decode=decode,
+            decode_bias=self.decode_bias,
+            centre=self.decode_centre.weight,
+            centre_bias=self.decode_centre.bias,
+            stages=list(zip(layers, biases, strict=True)),
+        )
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, Memory]:
         if estimate.evidence is None:
             raise ValueError("this prior reads the estimate's evidence, which the loop provides")
-        backend, (count, _, height, width) = estimate.backend, estimate.image.shape
+        backend, (height, width) = estimate.backend, estimate.image.shape[2:]
         padded = extend(estimate.image, (1, 1 + -height % 4), (1, 1 + -width % 4), "symmetric")
         evidence = extend(estimate.evidence(), (0, -height % 4), (0, -width % 4), "symmetric")
-        octave = math.log2(min(max(backend.taps.scale, 2), 4))
-        amounts = (-VARIATION if estimate.memory is None else VARIATION, VARIATION * (2 * octave - 3))
-        encode, down, up, decode = (layer(amounts)[0] for layer in (self.encode, self.down, self.up, self.decode))
-        first, middle, last = (part.unbind() for part in self.hidden(amounts).unflatten(3, (3, 3)).split(LAYERS))
-        placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2).permute(1, 2, 0, 3, 4)
-        floor = self.log_floor.exp()
-        reading = (placed.reshape(-1, 16), self.log_pooling.exp().repeat(1, 4), floor, encode)
-        conditions = self.condition(F.silu(2 * self.describe(estimate.degradation))).unflatten(1, (-1, CHANNELS))
-        gain, offset, carry = 1 + conditions[:, None, None, -2], conditions[:, None, None, -1], self.carry.sigmoid()
-        biases = conditions[:, :-2].split([layers // 2 for layers in LAYERS], 1)
-
-        # What needs no neighbours runs in strips that stay in a CPU's cache, and in place where no graph is recorded.
-        rows, columns = evidence.shape[2] // 2, evidence.shape[3] // 2
-        inputs = (padded, evidence, *self.parameters())
-        in_place = not (torch.is_grad_enabled() and any(part.requires_grad for part in (*inputs, conditions)))
-        step = 2 * math.ceil(STRIP_BLOCKS / (2 * count * columns)) if in_place and padded.is_cpu else rows
-        strips = [slice(top, top + step) for top in range(0, rows, step)]
-        pixels = [slice(2 * strip.start, 2 * strip.stop) for strip in strips]
-        features, energies = backend.empty(count, rows, columns, CHANNELS), []
-        for strip, lines in zip(strips, pixels, strict=True):
-            part, *both = self._read(
-                backend, padded[:, :, lines.start : lines.stop + 2], evidence[:, :, lines], reading
-            )
-            part = torch.addcmul(offset, part, gain)
-            if estimate.memory is not None:
-                part = part.addcmul_(estimate.memory.features[:, strip], carry)
-            features[:, strip] = part
-            energies.append(both)
-
-        features = backend.run_blocks(features, first, biases[0])
-        coarse = backend.run_blocks(
-            _joined([backend.linear(_to_blocks(features[:, at]), down) for at in strips]), middle, biases[1]
-        )
-        features = features if in_place else features.clone()
-        for strip in strips:
-            added = backend.linear(coarse[:, strip.start // 2 : strip.stop // 2], up, self.up_bias)
-            _in_blocks(features[:, strip]).add_(added.unflatten(3, (2, 2, -1)))
-        features = backend.run_blocks(features, last, biases[2])
-
-        variances, centre = (backend.empty(count, depth, 2 * rows, 2 * columns) for depth in (FILTERS, 1))
-        for strip, lines, (energy, log_energy) in zip(strips, pixels, energies, strict=True):
-            part = features[:, strip].contiguous()
-            exponent = (
-                backend.linear(part, decode, self.decode_bias).unflatten(3, (4, -1)).add_(log_energy[..., None, :])
-            )
-            _put_blocks(variances[:, :, lines], F.hardtanh(exponent, *LOG_VARIANCE_RANGE, in_place).exp_().flatten(3))
-            activity = (energy - floor).mean(3, keepdim=True).clamp_min(0)
-            reach = 0.05 * energy.mean(3, keepdim=True).sqrt() * activity / (activity + FLAT_ENERGY)
-            _put_blocks(centre[:, :, lines], self.decode_centre(part) * reach)
-        memory = Memory(centre[..., :height, :width], F.hardtanh(features, -MEMORY_LIMIT, MEMORY_LIMIT, in_place))
+        kept = None if estimate.memory is None else estimate.memory.features
+        variances, centre, features = backend.run_two_grids(self.network(estimate), padded, evidence, kept)
+        memory = Memory(centre[..., :height, :width], features)
         return unwrapped(variances[..., :height, :width].contiguous(), backend.boundary), memory

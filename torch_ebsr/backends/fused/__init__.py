@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -16,16 +15,18 @@ from ...utils import checks
 from ..base import Backend, Solved
 from ..factoring import couplings
 from ..flops import counted, counts_flops
-from . import energy, linear, team
+from . import energy, team
 from .arrays import aligned, array
-from .blocks import BlockRunner, can_compile
+from .blocks import BlockRunner, can_compile, per_layer
 from .network_runner import NetworkRunner, is_compiled, is_regular
 from .plan import STRIP_PADDING, make_layout, make_plan, stencil_table
 from .samples import Samples
 from .simd import LANES, SHORT
 from .solve import Arrays, solve_planes
+from .two_grids_runner import TwoGridsRunner, is_compiled_for
 
 if TYPE_CHECKING:
+    from ...priors.two_grid_network import TwoGridNetwork
     from ...priors.variance_network import VarianceNetwork
 
 # With less work than this for each, threads spend more time at the barriers than they save.
@@ -60,6 +61,7 @@ class FusedBackend(Backend):
         self.last: list[Any] = [None, None]
         #: Holds a `BlockRunner` once one is needed, which copies share too.
         self.block_runners: list[BlockRunner] = []
+        self.two_grids: dict[tuple[int, int, int], TwoGridsRunner] = {}
         self.runner: NetworkRunner | None = None
         if count % self.threads == 0 or count >= 4 * self.threads or pixels < self.threads * MIN_PIXELS_PER_THREAD:
             self.threads = groups = min(self.threads, count)
@@ -184,20 +186,28 @@ class FusedBackend(Backend):
             self.runner = NetworkRunner(count, rows, columns, self.network_threads)
         return self.runner(network, padded, memory)
 
-    def linear(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        added = weight.new_zeros(len(weight)) if bias is None else bias
-        if _is_watched(x, weight, added) or not linear.fits(x, weight, added):
-            return super().linear(x, weight, bias)
-        return linear.linear(x, weight, added, self.network_threads)
+    def run_two_grids(
+        self, network: "TwoGridNetwork", padded: Tensor, evidence: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        inputs = [padded, evidence, *network.tensors(), *([] if memory is None else [memory])]
+        if _is_watched(*inputs) or not is_compiled_for(network, padded, evidence, memory):
+            return super().run_two_grids(network, padded, evidence, memory)
+        size = (len(padded), evidence.shape[2] // 2, evidence.shape[3] // 2)
+        if size not in self.two_grids:
+            self.two_grids[size] = TwoGridsRunner(*size, self._block_runner())
+        return self.two_grids[size](network, padded, evidence, memory)
+
+    def _block_runner(self) -> BlockRunner:
+        if not self.block_runners:
+            self.block_runners.append(BlockRunner(self.network_threads))
+        return self.block_runners[0]
 
     def run_blocks(self, features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> Tensor:
         count, depth = len(features), features.shape[-1]
         if 2 * biases.shape[1] == len(weights):
-            biases = F.pad(biases[:, :, None], (0, 0, 0, 1)).flatten(1, 2)
+            biases = per_layer(biases)
         shapes = [(part.shape, part.dtype) for part in (biases, *weights)]
         wanted = [(count, len(weights), depth), *[(depth, depth, 3, 3)] * (len(weights) + len(weights) % 2)]
         if counts_flops() or not can_compile(features) or shapes != [(shape, torch.float32) for shape in wanted]:
             return super().run_blocks(features, weights, biases)
-        if not self.block_runners:
-            self.block_runners.append(BlockRunner(self.network_threads))
-        return self.block_runners[0](features, weights, biases)
+        return self._block_runner()(features, weights, biases)

@@ -20,3 +20,10 @@ def aligned(shape: tuple[int, ...], dtype: Any, zeroed: bool = True) -> NDArray[
     buffer = (np.zeros if zeroed else np.empty)(count + LANES, dtype)
     first = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[first : first + count].reshape(shape)
+
+
+def flat(tensor: Tensor, count: int = 1) -> NDArray[Any]:
+    """An aligned copy in float32, as one row or as ``count``."""
+    result = aligned((count, tensor.numel() // count), np.float32, zeroed=False)
+    result[:] = array(tensor).reshape(count, -1)
+    return result if count > 1 else result[0]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
@@ -47,6 +48,11 @@ def _weight_gradients(members: Any, scratch: Any, sums: Any, source: Any, gradie
         add_weight_gradient(scratch[rank], sums[rank], source, gradient, shape, share(count * len(source), rank, size))
 
 
+def per_layer(biases: Tensor) -> Tensor:
+    """One bias for each block as one for each layer, of which the second is zero."""
+    return F.pad(biases[:, :, None], (0, 0, 0, 1)).flatten(1, 2)
+
+
 def _transformed(weight: Tensor, adjoint: bool) -> Tensor:
     """A layer's weights as `convolve` takes them."""
     taps = weight.detach().permute(2, 3, 0, 1) if adjoint else weight.detach().permute(2, 3, 1, 0)
@@ -62,11 +68,26 @@ class BlockRunner:
         self.threads = threads
         self.scratch = aligned((threads, max(WORK_SIZE, GRADIENT_WORK_SIZE)), np.float32)
         #: A frame for the hidden layer of each shape. Its inside is always overwritten, and its margins never.
-        self.hidden: dict[torch.Size, Tensor] = {}
+        self.hidden: dict[tuple[int, ...], Tensor] = {}
 
     def convolve(self, target: Tensor, source: Tensor, shape: Any, weights: Tensor, biases: Tensor, adds: bool) -> None:
         arguments = (array(target.flatten(1)), array(source.flatten(1)), shape, array(weights), array(biases), adds)
         team.run(_convolve_images, self.threads, self.scratch, *arguments)
+
+    def in_place(
+        self, current: Tensor, shape: Any, weights: Sequence[Tensor], biases: Tensor, keeps: bool = False
+    ) -> list[Tensor]:
+        """Run the blocks on framed features. With ``keeps``, return each layer's input."""
+        size, kept = (len(current), *shape), []
+        if size not in self.hidden:
+            self.hidden[size] = frame(*size)
+        hidden = self.hidden[size]
+        for first in range(0, len(weights), 2):
+            self.convolve(hidden, current, shape, _transformed(weights[first], False), biases[:, first], False)
+            if keeps:
+                kept += [current.clone(), hidden.clone()]
+            self.convolve(current, hidden, shape, _transformed(weights[first + 1], False), biases[:, first + 1], True)
+        return kept
 
     def weight_gradient(self, source: Tensor, gradient: Tensor, shape: Any) -> Tensor:
         channels = shape[2]
@@ -82,38 +103,30 @@ class BlockRunner:
         return result
 
 
-def _frame(count: int, rows: int, columns: int, channels: int) -> Tensor:
+def frame(count: int, rows: int, columns: int, channels: int) -> Tensor:
     """Zeros, with the margins that `convolve` needs."""
     return torch.from_numpy(aligned((count, rows + -rows % TILE + 2, columns + -columns % TILE + 2, channels), "f4"))
 
 
-def _inside(framed: Tensor, shape: Sequence[int]) -> Tensor:
+def inside(framed: Tensor, shape: Sequence[int]) -> Tensor:
     return framed[:, 1 : shape[0] + 1, 1 : shape[1] + 1]
 
 
 class _Blocks(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, runner: BlockRunner, tracks: bool, features: Tensor, biases: Tensor, *weights: Tensor) -> Any:
-        shape, kept = tuple(features.shape[1:]), []
-        if features.shape not in runner.hidden:
-            runner.hidden[features.shape] = _frame(*features.shape)
-        current, hidden = _frame(*features.shape), runner.hidden[features.shape]
-        _inside(current, shape).copy_(features)
-        for first in range(0, len(weights), 2):
-            runner.convolve(hidden, current, shape, _transformed(weights[first], False), biases[:, first], False)
-            if tracks:
-                kept += [current.clone(), hidden.clone()]
-            second = _transformed(weights[first + 1], False)
-            runner.convolve(current, hidden, shape, second, biases[:, first + 1], True)
+        shape, current = tuple(features.shape[1:]), frame(*features.shape)
+        inside(current, shape).copy_(features)
+        kept = runner.in_place(current, shape, weights, biases, tracks)
         ctx.runner, ctx.weights, ctx.kept = runner, weights, kept
-        return _inside(current, shape)
+        return inside(current, shape)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         runner, shape = ctx.runner, tuple(gradient.shape[1:])
-        outer, inner = _frame(*gradient.shape), _frame(*gradient.shape)
-        _inside(outer, shape).copy_(gradient)
+        outer, inner = frame(*gradient.shape), frame(*gradient.shape)
+        inside(outer, shape).copy_(gradient)
         no_biases = gradient.new_zeros(len(gradient), shape[2])
         for_weights, for_biases = [], []
         for layer in reversed(range(len(ctx.weights))):
@@ -123,4 +136,4 @@ class _Blocks(torch.autograd.Function):
             runner.convolve(target, source, shape, _transformed(ctx.weights[layer], True), no_biases, True)
             if layer % 2:
                 inner.mul_(ctx.kept[layer].sign())
-        return None, None, _inside(outer, shape), torch.stack(for_biases[::-1], 1), *for_weights[::-1]
+        return None, None, inside(outer, shape), torch.stack(for_biases[::-1], 1), *for_weights[::-1]

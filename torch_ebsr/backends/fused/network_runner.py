@@ -1,15 +1,15 @@
 """Lays out a `VarianceNetwork` and its feature maps for the compiled kernel."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from . import team
-from .arrays import aligned, array
-from .network import CHANNELS, READ, RESPONSES, Maps, Weights, variance_network
+from .arrays import aligned, array, flat
+from .ends import RESPONSES
+from .network import CHANNELS, READ, Maps, Weights, variance_network
 from .products import FILTER_TRANSFORM, TILE, WORK_SIZE
 
 if TYPE_CHECKING:
@@ -42,18 +42,12 @@ def is_regular(network: "VarianceNetwork", padded: Tensor, memory: Tensor | None
     )
 
 
-def _flat(tensor: Tensor, count: int = 1) -> NDArray[Any]:
-    result = aligned((count, tensor.numel() // count), np.float32, zeroed=False)
-    result[:] = array(tensor).reshape(count, -1)
-    return result if count > 1 else result[0]
-
-
 def _weights(network: "VarianceNetwork") -> Weights:
     transform = torch.from_numpy(np.kron(FILTER_TRANSFORM, FILTER_TRANSFORM)).float()
     layers = transform @ torch.stack(network.layers).permute(0, 3, 4, 2, 1).reshape(len(network.layers), 9, -1)
     decode, decode_bias = (part.unflatten(0, (-1, 4)).transpose(0, 1).flatten(0, 1) for part in network[-2:])
     first = (network.filters.T, network.pooling.T, network.floor, network.encode.T, network.carry)
-    return Weights._make([*map(_flat, first), _flat(layers, len(layers)), _flat(decode.T), _flat(decode_bias)])
+    return Weights._make([*map(flat, first), flat(layers, len(layers)), flat(decode.T), flat(decode_bias)])
 
 
 class NetworkRunner:

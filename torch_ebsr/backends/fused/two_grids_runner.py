@@ -1,0 +1,71 @@
+"""Lays out a `TwoGridNetwork` and its feature maps for the compiled kernels."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import team
+from .arrays import aligned, array, flat
+from .blocks import BlockRunner, frame, inside, per_layer
+from .ends import RESPONSES
+from .simd import SHORT
+from .two_grids import CHANNELS, DOWN, INPUTS, READ, UP, WRITE, Maps, Weights, run_layer
+
+if TYPE_CHECKING:
+    from ...priors.two_grid_network import TwoGridNetwork
+
+
+def is_compiled_for(network: "TwoGridNetwork", padded: Tensor, evidence: Tensor, memory: Tensor | None) -> bool:
+    """Whether every tensor has the shape and type that the kernels read. They check none themselves."""
+    count, (rows, columns) = max(len(padded), 1), (max(side // 4, 1) * 2 for side in evidence.shape[-2:])
+    wanted = [
+        *((RESPONSES, 16), (SHORT, RESPONSES), (SHORT,), (CHANNELS, INPUTS), (CHANNELS,)),
+        *((count, CHANNELS), (count, CHANNELS), (CHANNELS,)),
+        *((CHANNELS, 4 * CHANNELS), (4 * CHANNELS, CHANNELS), (4 * CHANNELS,)),
+        *((RESPONSES, CHANNELS), (RESPONSES,), (4, CHANNELS), (4,)),
+    ]
+    for layers, _ in network.stages:
+        wanted += [*[(CHANNELS, CHANNELS, 3, 3)] * (len(layers) // 2 * 2), (count, len(layers) // 2, CHANNELS)]
+    wanted += [(count, 1, 2 * rows + 2, 2 * columns + 2), (count, 2, 2 * rows, 2 * columns)]
+    given = [*network.tensors(), padded, evidence]
+    if memory is not None:
+        given, wanted = [*given, memory], [*wanted, (count, rows, columns, CHANNELS)]
+    return [(part.shape, part.dtype) for part in given] == [(shape, torch.float32) for shape in wanted]
+
+
+class TwoGridsRunner:
+    """Keeps its work space from one iteration to the next."""
+
+    def __init__(self, count: int, rows: int, columns: int, blocks: BlockRunner) -> None:
+        self.blocks = blocks
+        self.shapes = [(rows, columns, CHANNELS), (rows // 2, columns // 2, CHANNELS)]
+        self.frames = [frame(count, *shape) for shape in self.shapes]
+        self.memory = inside(self.frames[0], self.shapes[0])
+        self.levels = [aligned((count, rows, depth * columns), np.float32, zeroed=False) for depth in (SHORT, 1)]
+        self.is_new = True
+
+    def __call__(
+        self, network: "TwoGridNetwork", padded: Tensor, evidence: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """As `TwoGridNetwork.in_strips`. The next call overwrites the features that this one returns."""
+        if memory is not self.memory and not (memory is None and self.is_new):
+            self.memory[:] = 0 if memory is None else memory
+        self.is_new = False
+        variances, centre = (
+            aligned((len(padded), depth, *evidence.shape[2:]), np.float32, zeroed=False) for depth in (SHORT, 1)
+        )
+        shown = array(evidence.abs().add_(1).rsqrt_().mul_(evidence))
+        fine, coarse = (array(part.flatten(2)) for part in self.frames)
+        maps = Maps(array(padded[:, 0]), shown, fine, coarse, self.levels[0], self.levels[1], variances, centre)
+        widened = network._replace(centre=F.pad(network.centre, (0, 0, 0, SHORT - 4)))
+        matrices = ("filters", "pooling", "encode", "down", "up", "decode", "centre")
+        parts = {name: getattr(widened, name) for name in Weights._fields}
+        weights = Weights._make(flat(part.T if name in matrices else part) for name, part in parts.items())
+        for layer, grid, (layers, biases) in zip((READ, DOWN, UP), (0, 1, 0), network.stages, strict=True):
+            team.run(run_layer, self.blocks.threads, self.blocks.scratch, weights, maps, layer)
+            self.blocks.in_place(self.frames[grid], self.shapes[grid], layers, per_layer(biases))
+        team.run(run_layer, self.blocks.threads, self.blocks.scratch, weights, maps, WRITE)
+        return torch.from_numpy(variances), torch.from_numpy(centre), self.memory
