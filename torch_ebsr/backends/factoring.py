@@ -19,6 +19,8 @@ PATTERN = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 0))
 DATA_WEIGHT = 2.0
 #: A block's diagonal, once it is scaled to 1, is raised to this. That keeps its pivots positive in float32.
 DIAGONAL = 1.001
+#: The pixels whose blocks a CPU holds in its cache.
+STRIP_PIXELS = 16384
 
 # For each two pixels of the pattern, the earlier one and the offset to the later.
 _PAIRS = [(min(p, q), tuple(np.subtract(max(p, q), min(p, q)).tolist())) for p in PATTERN for q in PATTERN]
@@ -38,14 +40,23 @@ def couplings(taps: Taps) -> Array:
 
 def _factor(planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, coupling: Array) -> Tensor:
     """``G`` as ``(5, N, 1, H, W)``. It is zero for neighbours outside the image."""
-    height, width = diagonal.shape[2:]
+    count, _, height, width = diagonal.shape
+    data = as_tensor(coupling.T[[OFFSETS.index(offset) for _, offset in _PAIRS]], diagonal).view(5, 5, -1, 1, 1, 1)
+    inverse = diagonal.addcmul(data_diagonal, data[0, 0]).reciprocal_()
+    roots = F.pad(torch.stack([inverse, inverse * data_diagonal]).sqrt_(), (1, 1, 1, 1))
+    step = 1 + STRIP_PIXELS // (count * width) if diagonal.is_cpu else height
+    lines = [slice(top, top + step + 2) for top in range(0, height, step)]
+    strips = [_factor_strip(planes[..., rows, :], roots[..., rows, :], data) for rows in lines]
+    return torch.cat(strips, 3) if len(strips) > 1 else strips[0]
+
+
+def _factor_strip(planes: Tensor, roots: Tensor, data: Tensor) -> Tensor:
+    """The rows of ``G`` for the pixels inside the one-pixel frame of ``planes`` and ``roots``."""
+    height, width = roots.shape[3] - 2, roots.shape[4] - 2
 
     def at(framed: Tensor, pixel: tuple[int, int]) -> Tensor:
         return framed[..., 1 + pixel[0] : 1 + pixel[0] + height, 1 + pixel[1] : 1 + pixel[1] + width]
 
-    data = as_tensor(coupling.T[[OFFSETS.index(offset) for _, offset in _PAIRS]], diagonal).view(5, 5, -1, 1, 1, 1)
-    inverse = diagonal.addcmul(data_diagonal, data[0, 0]).reciprocal_()
-    roots = F.pad(torch.stack([inverse, inverse * data_diagonal]).sqrt_(), (1, 1, 1, 1))
     scales, shares = torch.stack([at(roots, pixel) for pixel in PATTERN], 1)
     blocks = torch.stack([at(planes[OFFSETS.index(offset)], pixel) for pixel, offset in _PAIRS]).unflatten(0, (5, 5))
     blocks.mul_(scales).mul_(scales[:, None]).addcmul_(data * shares, shares[:, None])
