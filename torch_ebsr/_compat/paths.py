@@ -114,4 +114,5 @@ LEFT: dict[str, dict[str, str]] = {
     "solvers.single": {"solvers.posterior": "SAMPLED_AT_ONCE", "solvers.solve": "Iteration"},
     "utils.devices": {"_compat.helpers": "full_precision"},
     "priors.chroma": {"priors.chroma": "GuidedPrior=ChromaPrior"},
+    "priors.two_grid": {"backends.limits": "FLAT_ENERGY"},
 }
