@@ -188,7 +188,7 @@ def test_without_numba_auto_falls_back_and_fused_explains():
 import sys
 sys.modules["numba"] = None
 import torch, torch_ebsr
-assert "torchvision" not in sys.modules
+assert not {"torchvision", "scipy.fft", "scipy.special"} & set(sys.modules)
 print(tuple(torch_ebsr.EBSRSolver(2)(torch.rand(1, 8, 8)).shape))
 torch_ebsr.EBSRSolver(2, backend="fused")(torch.rand(1, 8, 8))
 """

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # It loads its slow submodules on first use.
 import torch
 import torch.nn.functional as F
 from PIL import Image
-from scipy.special import j1
 from torch import Tensor
 
 from ..operators import BlurDecimate
@@ -19,7 +19,7 @@ from .step import Step, kernel_response
 PROFILES = {
     "gaussian": lambda q, b: np.exp(-0.5 * q**b),
     "plateau": lambda q, b: 1 / (1 + q**b),
-    "sinc": lambda q, b: j1(np.sqrt(q + 1e-9)) / np.sqrt(q + 1e-9),
+    "sinc": lambda q, b: scipy.special.j1(np.sqrt(q + 1e-9)) / np.sqrt(q + 1e-9),
 }
 # Each method's weight at a distance. Pillow's filters widen when they reduce, and so do not alias.
 FILTERS = {

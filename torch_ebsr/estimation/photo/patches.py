@@ -3,9 +3,9 @@
 from functools import cache
 
 import numpy as np
+import scipy  # It loads its slow submodules on first use.
 import torch
 import torch.nn.functional as F
-from scipy.fft import dct
 from torch import Tensor
 
 from ...operators.color import COLOR_SPACES
@@ -40,7 +40,7 @@ def _transform() -> tuple[Tensor, Tensor]:
     """The DCT's matrix, and the ``(SIDE², bands)`` weights that average its coefficients over each band."""
     radii = np.hypot(*np.indices((SIDE, SIDE))).reshape(-1, 1) / (2 * SIDE)
     inside = (radii >= BANDS[:-1]) & (radii < BANDS[1:])
-    parts = dct(np.eye(SIDE), axis=0, norm="ortho"), inside / inside.sum(0)
+    parts = scipy.fft.dct(np.eye(SIDE), axis=0, norm="ortho"), inside / inside.sum(0)
     with torch.inference_mode(False):
         matrix, weights = (torch.tensor(part, dtype=torch.float32, device="cpu") for part in parts)
     return matrix, weights
