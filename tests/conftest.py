@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,11 @@ settings.register_profile("quick", max_examples=40, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parent.parent
+
+
+def pytest_collection_finish():
+    """Spares the garbage collector from walking through all that has been imported, again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
