@@ -186,10 +186,10 @@ from torch_ebsr.utils import distributed
 discriminative.TOLERANCE = 1e-11
 with distributed.process_group():
     images, gradients = [image.double() for image in fit.load_training_images("images")], []
-    for name in ("adaptive", "adaptive2"):
+    for name, side in (("adaptive", None), ("adaptive2", 32)):
         prior = load_prior(name).double().requires_grad_()
         prior.cg_steps = 1000
-        loss = fit.shared_loss(prior, images, Settings(batch_size=2))
+        loss = fit.shared_loss(prior, images, Settings(name, batch_size=2, patch_size=side))
         for step in range(1, 3):
             prior.zero_grad()
             loss(step).backward()
