@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.boundary import repeated_pixels
+from ..operators.boundary import margin_lines, repeated_pixels
 from ..operators.cg import ACCELERATOR_CHECK_INTERVAL, Product, Stopping, descend, scaling, with_margins
 from ..operators.kernels import Array
 from ..utils.devices import constant
@@ -77,10 +77,8 @@ class AcceleratorBackend(TorchBackend):
 
     def _margin_added(self, planes: Tensor) -> Tensor:
         """Add the margin to the pixels that it repeats, in place, and leave it out."""
-        wraps = self.boundary == "circular"
-        for dim in (-2, -1):
-            for outside, inside in ((0, -2 if wraps else 1), (-1, 1 if wraps else -2)):
-                planes.select(dim, inside).add_(planes.select(dim, outside))
+        for dim, outside, inside in margin_lines(self.boundary):
+            planes.select(dim, inside).add_(planes.select(dim, outside))
         return planes[..., 1:-1, 1:-1]
 
     def _folded(self, planes: Tensor) -> Tensor:

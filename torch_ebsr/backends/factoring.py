@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..operators.kernels import Array, Taps, as_tensor
+from ..utils.tensors import joined
 from .stencil import OFFSETS
 
 #: A row's pixels, in raster order. The last is its own.
@@ -46,8 +47,7 @@ def _factor(planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, coupling: A
     roots = F.pad(torch.stack([inverse, inverse * data_diagonal]).sqrt_(), (1, 1, 1, 1))
     step = 1 + STRIP_PIXELS // (count * width) if diagonal.is_cpu else height
     lines = [slice(top, top + step + 2) for top in range(0, height, step)]
-    strips = [_factor_strip(planes[..., rows, :], roots[..., rows, :], data) for rows in lines]
-    return torch.cat(strips, 3) if len(strips) > 1 else strips[0]
+    return joined([_factor_strip(planes[..., rows, :], roots[..., rows, :], data) for rows in lines], 3)
 
 
 def _factor_strip(planes: Tensor, roots: Tensor, data: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from ..operators.cg import Product, Stopping, descend, scaling
 from ..operators.kernels import Array, Taps, as_tensor, separate
 from ..operators.sampling import SampledBlur, Sampling
 from ..utils.devices import constant
+from ..utils.tensors import joined
 from .base import Backend, Solved
 from .factoring import Factored, couplings
 from .flops import counted
@@ -34,8 +35,7 @@ class Banded:
             self.strips.append((matrix[..., rows[0] : rows[-1] + 1, span], span))
 
     def __matmul__(self, x: Tensor) -> Tensor:
-        parts = [strip @ x[..., span, :] for strip, span in self.strips]
-        return torch.cat(parts, -2) if len(parts) > 1 else parts[0]
+        return joined([strip @ x[..., span, :] for strip, span in self.strips], -2)
 
 
 class SeparableBlur:

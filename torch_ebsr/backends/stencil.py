@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.boundary import fold
+from ..operators.boundary import fold, margin_lines
 from ..utils.devices import constant
 
 # The stencil is symmetric, so its middle and the twelve offsets that follow it in raster order determine it.
@@ -30,7 +30,7 @@ class Stencil:
     """``Σ_l K_lᵀ diag(1/γ_l) K_l``, which acts on the image extended by one pixel and folds the result back.
 
     It suits a CPU. The extended image is taken as one long row, in which each neighbour lies a fixed distance on, and
-    one plane serves an offset and its opposite. ``few_launches`` has no effect.
+    one plane serves an offset and its opposite. ``few_launches`` is accepted for released callers, and has no effect.
     """
 
     def __init__(self, filters: Tensor, variances: Tensor, boundary: str, few_launches: bool = False) -> None:
@@ -52,9 +52,7 @@ class Stencil:
             )
         #: ``(offsets, N, 1, H + 2, W + 2)``
         self.planes = planes.view(count, 1, -1, height + 2, width + 2).movedim(2, 0)
-        # For each margin's line: its axis, its place, and the place of the line that it repeats.
-        repeated = (-2, 1) if boundary == "circular" else (1, -2)
-        self._lines = [(dim, *pair) for dim in (2, 3) for pair in zip((0, -1), repeated, strict=True)]
+        self._lines = margin_lines(boundary)
 
     def diagonal(self) -> Tensor:
         """``Σ_l (K_l∘K_l)ᵀ (1/γ_l)``."""

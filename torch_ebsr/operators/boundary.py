@@ -38,6 +38,12 @@ def _margins(size: int, before: int, after: int, boundary: str, device: torch.de
     return constant(first, torch.int64, device), constant(last, torch.int64, device)
 
 
+def margin_lines(boundary: str) -> list[tuple[int, int, int]]:
+    """For each line of a one-pixel margin: its axis, its place, and the place of the line that it repeats."""
+    repeated = (-2, 1) if boundary == "circular" else (1, -2)
+    return [(dim, outside, inside) for dim in (-2, -1) for outside, inside in zip((0, -1), repeated, strict=True)]
+
+
 def extend(x: Tensor, rows: tuple[int, int], columns: tuple[int, int], boundary: str) -> Tensor:
     """Add ``(before, after)`` pixels to the last two axes. Margins may be wider than the image."""
     for dim, (before, after) in ((-2, rows), (-1, columns)):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..backends import Backend
 from ..backends.limits import FLAT_ENERGY, LOG_VARIANCE_RANGE, MEMORY_LIMIT
+from ..utils.tensors import joined
 
 # The blocks in one strip of the layers that look at no neighbours.
 STRIP_BLOCKS = 4096
@@ -23,10 +24,6 @@ def _in_blocks(x: Tensor) -> Tensor:
 
 def _to_blocks(x: Tensor) -> Tensor:
     return _in_blocks(x).flatten(3)
-
-
-def _joined(strips: Sequence[Tensor]) -> Tensor:
-    return strips[0] if len(strips) == 1 else torch.cat(list(strips), 1)
 
 
 def _put_blocks(planes: Tensor, blocks: Tensor) -> None:
@@ -98,7 +95,7 @@ class TwoGridNetwork(NamedTuple):
             energies.append(both)
 
         features = backend.run_blocks(features, *self.stages[0])
-        coarse = _joined([backend.linear(_to_blocks(features[:, strip]), self.down) for strip in strips])
+        coarse = joined([backend.linear(_to_blocks(features[:, strip]), self.down) for strip in strips], 1)
         coarse = backend.run_blocks(coarse, *self.stages[1])
         features = features if in_place else features.clone()
         for strip in strips:

@@ -1,4 +1,6 @@
-"""Data types, and tensors that have no values."""
+"""Small helpers for tensors: their data types, joining them, and whether they have values."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -14,6 +16,11 @@ def to_dtype(x: Tensor, dtype: torch.dtype) -> Tensor:
     if not dtype.is_floating_point:
         x = x.round().clamp(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
     return x.to(dtype)
+
+
+def joined(parts: Sequence[Tensor], dim: int) -> Tensor:
+    """`torch.cat`, without the copy if there is only one part."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
 
 
 def has_values(x: Tensor) -> bool:
