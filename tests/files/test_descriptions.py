@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 import tifffile
 from commands import enlarged
-from PIL import Image
+from PIL import Image, features
 from PIL.ExifTags import GPS, IFD, Base
 from PIL.PngImagePlugin import putchunk
 
 from torch_ebsr import Degradation
 from torch_ebsr.files import Picture, read_kernel, read_picture, write_picture
-from torch_ebsr.files.writing import writable_format
 
 QUICK = ("--iterations", 1)
 GREEN = np.outer([0, 257, 0], np.arange(256)).astype(np.uint16)
@@ -92,7 +91,7 @@ def test_a_pngs_transfer_curve(small, tmp_path, capsys, dtype, name, chunk, matt
 
 
 def test_an_avifs_transfer_curve(small, tmp_path):
-    if not writable_format("a.avif"):
+    if "avif" not in features.get_supported_modules():  # Another test may have let imageio register a plugin for it.
         pytest.skip("this Pillow reads no AVIF")
     (tmp_path / "a.avif").write_bytes(imagecodecs.avif_encode(np.asarray(small), primaries=9, transfer=18))
     assert dict(read_picture(tmp_path / "a.avif").metadata.transfer) == {b"cICP": bytes([9, 18, 0, 1])}
