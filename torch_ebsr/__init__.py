@@ -1,6 +1,6 @@
 """Empirical Bayesian image super-resolution as a PyTorch module."""
 
-from . import _compat
+from . import migrations as _migrations
 from .degradation.noise import Noise
 from .degradation.value import Degradation
 from .estimation.kernel.search import estimate_kernel
@@ -25,5 +25,5 @@ __all__ = [
 ]
 __version__ = "0.2.0"
 
-_compat.install()
+_migrations.alias_moved_modules()
 _survive_forks()

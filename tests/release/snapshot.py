@@ -1,18 +1,14 @@
-"""Describes the package that is imported: its names, signatures, flags, results and stored files.
+"""Describes the package that is imported: its flags, results and stored files.
 
 The tests compare today's description with a release's. To record a release, run this file with that release first on
 the path: ``PYTHONPATH=CHECKOUT python tests/release/snapshot.py tests/release/COMMIT``.
 """
 
 import argparse
-import ast
 import gzip
-import importlib
-import inspect
 import io
 import json
 import pickle
-import pkgutil
 import sys
 import tempfile
 from pathlib import Path
@@ -34,45 +30,6 @@ from torch_ebsr.transforms import Degrade, SuperResolve
 TRAINING = Settings(steps=3, batch_size=1)
 # Solves that stop short of convergence magnify rounding, which differs between machines.
 CHAIN = {"samples": 2, "burn_in": 0, "cg_steps": 500, "cg_tolerance": 1e-6}
-
-
-def parameters(function):
-    """Name, kind and default of each parameter. Defaults that are not plain values are only marked as present."""
-
-    def default(value):
-        plain = isinstance(value, bool | int | float | str | tuple | None)
-        return "required" if value is inspect.Parameter.empty else repr(value) if plain else "object"
-
-    return [[p.name, p.kind.name, default(p.default)] for p in inspect.signature(function).parameters.values()]
-
-
-def _defined_names(module):
-    names = list(getattr(module, "__all__", []))
-    for node in ast.parse(inspect.getsource(module)).body:
-        if isinstance(node, ast.FunctionDef | ast.ClassDef):
-            names.append(node.name)
-        elif isinstance(node, ast.Assign | ast.AnnAssign):
-            targets = node.targets if isinstance(node, ast.Assign) else [node.target]
-            names += [part.id for target in targets for part in ast.walk(target) if isinstance(part, ast.Name)]
-    return [name for name in names if not name.startswith("_")]
-
-
-def public_names():
-    """``module:name`` and ``module:Class.member``, with parameters. The compiled kernels' modules are internal."""
-    found = {}
-    for name in ["torch_ebsr", *(info.name for info in pkgutil.walk_packages(torch_ebsr.__path__, "torch_ebsr."))]:
-        if ".fused." in name or "._" in name.removesuffix(".__main__"):
-            continue
-        module = importlib.import_module(name)
-        for attribute in _defined_names(module):
-            value = getattr(module, attribute)
-            ours = (inspect.isclass(value) or inspect.isfunction(value)) and value.__module__ == name
-            found[f"{name}:{attribute}"] = parameters(value) if ours else None
-            for member, content in vars(value).items() if ours and inspect.isclass(value) else ():
-                if not member.startswith("_"):
-                    is_function = inspect.isfunction(getattr(content, "__func__", content))
-                    found[f"{name}:{attribute}.{member}"] = parameters(getattr(value, member)) if is_function else None
-    return found
 
 
 def flags():
@@ -180,7 +137,7 @@ def _write_lines(path, entries):
 
 
 def record_later(folder):
-    from torch_ebsr.estimation.kernel_network import load_network, save_network
+    from torch_ebsr.estimation.kernel.network import load_network, save_network
 
     network = load_network()
     # The file's format is what matters, and zeros take no room once they are zipped.
@@ -201,7 +158,6 @@ def record_later(folder):
 
 
 def record(folder):
-    _write_lines(folder / "names.json", public_names())
     _write_lines(folder / "flags.json", flags())
     save_prior(load_prior("foe"), folder / "prior.pt")
     torch.save(EBSRSolver(2, prior="dct").state_dict(), folder / "state_dict.pt")

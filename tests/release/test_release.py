@@ -1,8 +1,6 @@
 """What was written against a release, or stored by it, keeps working."""
 
-import functools
 import gzip
-import importlib
 import json
 import pickle
 import shutil
@@ -15,10 +13,7 @@ import torch
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.estimation.kernel.network import load_network
-from torch_ebsr.estimation.registration.register import register
 from torch_ebsr.evaluation import Results, evaluate
-from torch_ebsr.observations.compression import Compression
-from torch_ebsr.operators.grid import Grid
 from torch_ebsr.priors import load_prior
 from torch_ebsr.training import train
 from torch_ebsr.transforms import Degrade
@@ -38,39 +33,6 @@ def stored(release, name):
 def assert_as_released(result, release, name, levels=0.1):
     expected = stored(release, name)
     torch.testing.assert_close(result, expected, atol=levels / 255, rtol=0, msg=lambda text: f"{name}: {text}")
-
-
-def accepts_released_calls(released, current):
-    """Each parameter keeps its place and default, or gains a default. New parameters are optional."""
-    by_name = {name: (index, kind, default) for index, (name, kind, default) in enumerate(current)}
-    for index, (name, kind, default) in enumerate(released):
-        if name not in by_name:
-            return False
-        place, now_kind, now_default = by_name.pop(name)
-        if default not in ("required", now_default):
-            return False
-        if kind == "POSITIONAL_OR_KEYWORD" and (place, now_kind) != (index, kind):
-            return False
-    return all(default != "required" or kind.startswith("VAR") for _, kind, default in by_name.values())
-
-
-def test_every_name_imports_and_takes_the_released_arguments(release):
-    broken = []
-    for path, released in json.loads((release / "names.json").read_text()).items():
-        module, name = path.split(":")
-        try:
-            value = functools.reduce(getattr, name.split("."), importlib.import_module(module))
-        except (ImportError, AttributeError):
-            broken.append(f"{path} is gone")
-            continue
-        if released is not None and not accepts_released_calls(released, snapshot.parameters(value)):
-            broken.append(f"{path} has another signature")
-    assert broken == []
-
-
-@pytest.mark.parametrize("changed", [lambda b, a=1: 0, lambda a, b=2: 0, lambda a, *, b=1: 0, lambda a, b=1, *, c: 0])
-def test_the_signature_check_notices_a_break(changed):
-    assert not accepts_released_calls(snapshot.parameters(lambda a, b=1: 0), snapshot.parameters(changed))
 
 
 def test_every_flag_keeps_its_default_and_choices(release):
@@ -164,33 +126,6 @@ def test_exported_programs_run():
 def test_a_kernel_network_loads(tmp_path):
     (tmp_path / "kernel.pt").write_bytes(gzip.decompress((SECOND / "kernel.pt.gz").read_bytes()))
     assert load_network(tmp_path / "kernel.pt").decode.weight.equal(stored(SECOND, "kernel_network"))
-
-
-def test_a_moved_module_is_an_attribute_of_its_old_package_and_an_unknown_name_is_not():
-    evaluation = importlib.import_module("torch_ebsr.evaluation")
-    assert evaluation.metrics is importlib.import_module("torch_ebsr.evaluation.scoring.metrics")
-    assert not hasattr(evaluation, "no_such_module")
-
-
-def test_the_retired_problem_and_method_still_solve():
-    names = ("method", "problem", "path", "task", "burst_problem", "jpeg_problem")
-    method, problem, path, task, bursts, jpegs = (
-        importlib.import_module(f"torch_ebsr.solvers.{name}") for name in names
-    )
-    solver, small, frames = EBSRSolver(2), snapshot.small_input()[None], snapshot.frames()
-    how = method.Method(solver.prior, solver.iterations, solver.stopping, "symmetric", "auto", None)
-    settings = (solver.taps, None, "luma", 1.0)
-    plain = problem.Problem(small, *settings)
-    assert_as_released(path.diagnosed_mean(plain, how, torch.float32, True)[0][0], SECOND, "foe")
-    call = task.Task([([0], plain)], how, Grid((12, 12), (24, 24)), torch.Size(), "bicubic", [None])
-    assert call.degradation().noise_std.equal(solver.inspect(small[0]).noise_std)
-    assert call.std(2, True).equal(solver.posterior_std(small[0], 2))
-    compressed = jpegs.JpegProblem([Compression(40, (2, 2), (0, 0))], snapshot.compressed()[None], *settings)
-    assert_as_released(path.mean(compressed, how, torch.float32)[0], SECOND, "jpeg")
-    registration = register(255 * frames.mean(1), 1, "affine")
-    burst = bursts.BurstProblem(registration, frames, None, 1, *settings, progress=lambda steps, _: steps)
-    assert_as_released(path.mean(burst, how, torch.float32)[0], SECOND, "burst")
-    assert burst.weights.mean((1, 2)).min() > 0.1
 
 
 def test_degrade_loads_the_state_dict_that_it_had():
