@@ -277,3 +277,9 @@ def test_the_blind_row_stands_beside_the_true_kernels(photo, shaken):
     with pytest.warns(UserWarning, match="true kernels of Shaken were not found"):
         (row,) = evaluate(shaken, "ebsr", protocol="levin")
     assert (row.method, row.settings["solver"]["kernel"]) == ("ebsr:blind", "auto:motion")
+
+
+@pytest.mark.parametrize(("score_on", "color"), [("luma", "luma"), ("rounded-luma", "luma"), ("rgb", "all")])
+def test_what_is_scored_is_solved(photo, score_on, color):
+    noisy, row = evaluate([photo], ["bicubic", "ebsr"], scale=1, noise=25, score_on=score_on)
+    assert row.settings["solver"]["color"] == color and row.psnr > noisy.psnr + 3

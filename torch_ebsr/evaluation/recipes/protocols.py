@@ -19,6 +19,7 @@ from ...degradation.value import Degradation
 from ...operators.kernels import KernelLike, place_kernel
 from ...simulation.presets import PRESETS
 from ...solvers.base import Solver as BaseSolver
+from ...solvers.nbsr import NBSRSolver
 from ...solvers.single import EBSRSolver
 from ...utils import checks
 from ..scoring.metrics import SCORED_COLORS, psnr, quantise, ssim
@@ -216,11 +217,22 @@ class Protocol:
         return psnr(result, reference, **options), ssim(result, reference, **options)
 
     def build(self, kind: type[Solver], **options: Any) -> Solver:
-        """A module with the solver's arguments, set up for this degradation."""
+        """A solver of this ``kind`` for the degradation. ``options`` are its other arguments.
+
+        Every choice is stated, so that no score depends on the solver's defaults, and what is scored is solved.
+        """
         if fixed := sorted(options.keys() & {"scale", "kernel", "align", "boundary", "data_range"}):
             raise ValueError(f"the protocol sets the solver's {' and '.join(fixed)}")
-        told = {"jpeg": self.jpeg} if self.jpeg else {"noise_model": "photon"} if self.photons else {}
-        return kind(self.scale, self.kernel, align=self.align, boundary=self.boundary, **(told | options))
+        stated = {
+            "align": self.align,
+            "boundary": self.boundary,
+            "data_range": 1.0,
+            "color": "all" if self.color == "rgb" else "luma",
+            "noise_model": "photon" if self.photons and not self.jpeg else "white",
+        }
+        if not issubclass(kind, NBSRSolver) or self.jpeg:
+            stated["jpeg"] = self.jpeg or "off"
+        return kind(self.scale, self.kernel, **(stated | options))
 
     @property
     def known_noise(self) -> dict[str, Any]:

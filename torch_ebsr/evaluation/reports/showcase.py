@@ -10,7 +10,6 @@ from torch import Tensor
 from ...files import read_picture
 from ...priors.store import BEST_PRIOR
 from ...solvers.multiframe import MultiFrameSolver
-from ...solvers.single import EBSRSolver
 from ..recipes.protocols import Protocol
 from ..running.methods import bicubic
 from .panels import GAP, LABEL_HEIGHT, side_by_side
@@ -54,7 +53,7 @@ def examples(scale: int = 3) -> Iterator[Example]:
     yield example
 
     example, small = start("Unknown blur", Protocol.named("bicubic", 2, kernel=UNKNOWN_KERNEL))
-    example.results["EBSR++"] = EBSRSolver(2, "auto", prior=BEST_PRIOR, color="all")(small)
+    example.results["EBSR++"] = example.protocol.solver(prior=BEST_PRIOR, color="all")(small, "auto")
     yield example
 
     burst = Protocol.named("burst", scale)

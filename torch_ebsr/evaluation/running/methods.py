@@ -46,7 +46,7 @@ def _bicubic_aligned(protocol: Protocol, _: dict[str, Any]) -> Method:
 
 
 def _ebsr(protocol: Protocol, options: dict[str, Any], own: dict[str, Any]) -> Method:
-    return protocol.solver(**(options | own))
+    return protocol.solver(**({"prior": "foe"} | options | own))
 
 
 def _nbsr(protocol: Protocol, options: dict[str, Any]) -> Method:
