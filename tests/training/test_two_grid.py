@@ -15,6 +15,7 @@ from torch_ebsr.training import Settings, calibration, discriminative
 from torch_ebsr.training.degradations import varied
 from torch_ebsr.training.optimizer import Optimizer
 from torch_ebsr.training.problems import KINDS, Example, random_example
+from torch_ebsr.training.settings import RECIPES, Recipe
 
 
 @pytest.mark.parametrize("tied", [False, True])
@@ -115,6 +116,7 @@ def test_detail_power_fits_the_error_bars_to_the_detailed_patches(monkeypatch):
     )
     prior, grain = load_prior("dct"), torch.randn(60, 60, generator=torch.Generator().manual_seed(0))
     factors = []
-    for prior.detail_power in (0, 1):
+    for power in (0, 1):
+        monkeypatch.setitem(RECIPES, type(prior), Recipe(detail_power=power))
         factors.append(calibration.fit_calibration(prior, [0.3 * grain, 20 * grain], np.random.default_rng(0), 0)[0, 0])
     assert factors[1] > factors[0] + 0.1

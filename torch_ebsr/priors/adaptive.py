@@ -49,8 +49,6 @@ class AdaptivePrior(Prior):
     cg_steps = 20
     working_noise_std = 0.7
     last_step_factor = 8
-    tracked_iterations = 4
-    longest_training_run = 15
     photon_calibration = (
         (0.2288, 0.0045, 0.6092, -0.0886, 0.0211, 0.0515),
         (0.0353, -0.0522, -0.0552, -0.0088, -0.0392),

@@ -15,7 +15,7 @@ from ..operators.cg import Stopping
 from ..operators.kernels import Taps, as_tensor
 from ..operators.symmetry import Ties
 
-# Of state dicts, prior files and checkpoints.
+# Of state dicts.
 FORMAT_VERSION = 1
 
 
@@ -97,12 +97,6 @@ class Prior(nn.Module, ABC):
     needs_factoring = False
     #: Whether chroma is solved under `CoarseChromaPrior`, in a third of this prior's steps.
     has_coarse_chroma = False
-    #: Training takes gradients through this many iterations.
-    tracked_iterations = 10
-    #: Some training batches first run without gradients, for up to this many iterations in all.
-    longest_training_run = 30
-    #: Above 0, the error bars are fitted more to detailed patches than to smooth ones.
-    detail_power = 0.0
     #: The prior may work on blocks with this side, in output pixels. Tiles are cut between them.
     block_side = 2
     #: The output pixels of context that it needs on each side of a cut.

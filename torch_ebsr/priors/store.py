@@ -1,16 +1,15 @@
 """Prior files, and the priors that ship with the package."""
 
 import os
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import torch
 
-from ..utils.atomic import PathLike, atomic_write
+from ..utils.atomic import PathLike
+from ..utils.records import Format, read_record, write_record
 from .adaptive import AdaptivePrior
-from .base import FORMAT_VERSION, Prior
+from .base import Prior
 from .closed_form import ClosedFormPrior
 from .mixture import MixturePrior
 from .two_grid import TwoGridPrior
@@ -26,7 +25,7 @@ PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct", "adaptive2")
 #: The prior of ``--photo`` and of the demo.
 BEST_PRIOR = "adaptive2"
 WEIGHTS = Path(__file__).with_name("weights")
-PRIOR_FORMAT = "torch_ebsr prior"
+PRIOR_FORMAT = Format("torch_ebsr prior", 1)
 
 
 def new_prior(kind: str, seed: int = 0) -> Prior:
@@ -47,30 +46,6 @@ def blank_prior(kind: str, filters: int) -> Prior:
 def prior_kind(prior: Prior) -> str | None:
     """The prior's name in `KINDS`, or None if its class is not there."""
     return next((name for name, maker in KINDS.items() if type(prior) is maker), None)
-
-
-def read_record(path: PathLike, file_format: str) -> dict[str, Any]:
-    """Read a file of tensors and plain values without running code from it, and check its format and version."""
-    with open(path, "rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            record = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception:  # The unpickler raises nearly anything on foreign bytes, and advises an unsafe retry.
-            record = None
-    if not isinstance(record, dict) or record.get("format") != file_format:
-        raise ValueError(f"{path} is not a {file_format} file, or is damaged. 'torch-ebsr train' writes such files")
-    if record.get("version") != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {record.get('version')!r}, and this release reads version {FORMAT_VERSION}: "
-            "upgrade torch_ebsr"
-        )
-    return record
-
-
-def write_record(path: PathLike, file_format: str, content: Mapping[str, Any], overwrite: bool) -> None:
-    """The counterpart of `read_record`."""
-    with atomic_write(path, overwrite) as file:
-        torch.save({"format": file_format, "version": FORMAT_VERSION, **content}, file)
 
 
 def save_prior(prior: Prior, path: PathLike, *, overwrite: bool = False) -> None:

@@ -89,9 +89,6 @@ class TwoGridPrior(Prior):
     least_noise_estimate = 0.2
     first_step_share, last_step_factor = 2 / 3, 2
     needs_factoring = has_coarse_chroma = True
-    tracked_iterations = 3
-    longest_training_run = 10
-    detail_power = 1.0
     block_side = 4
     context = 24
     photon_calibration = (

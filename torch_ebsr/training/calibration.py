@@ -11,6 +11,7 @@ from ..inference.spread import spread_features
 from ..priors import Prior
 from ..solvers.single import EBSRSolver
 from .degradations import random_batch
+from .settings import recipe_for
 
 COVERAGE = 0.9
 BATCHES = 160
@@ -25,7 +26,7 @@ def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator, n
     """The `Prior.calibration` with which nominal 90% intervals cover 90% of the pixels of random problems.
 
     It is a quantile regression of ``log(|error| / posterior_std)`` on the pairwise products of `spread_features`.
-    Each patch counts with its mean difference between neighbouring pixels, to the `Prior.detail_power`.
+    Each patch counts with its mean difference between neighbouring pixels, to the `Recipe.detail_power`.
     """
     ratios, features, details = [], [], []
     for _ in range(BATCHES):
@@ -39,7 +40,7 @@ def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator, n
         features.append(spread_features(batch.taps, solver.boundary, *state).flatten(0, 2))
         details.append(batch.sharp.diff().abs().mean((1, 2, 3), keepdim=True).expand_as(error).flatten())
     needed = (torch.cat(ratios)[::PIXEL_STEP] / NormalDist().inv_cdf((1 + COVERAGE) / 2)).log()
-    importance = (torch.cat(details)[::PIXEL_STEP, None] + LEAST_DETAIL) ** prior.detail_power
+    importance = (torch.cat(details)[::PIXEL_STEP, None] + LEAST_DETAIL) ** recipe_for(prior).detail_power
     return fit_quantile(torch.cat(features)[::PIXEL_STEP], needed, importance)
 
 

@@ -14,9 +14,7 @@ from ..priors import Prior, TwoGridPrior
 from ..utils import distributed
 from .degradations import BOUNDARY, ROUNDING_STD, random_batch
 from .problems import Example, random_example
-from .settings import LONG_RUN_SHARE, Settings
-
-__all__ = ["ERROR_FLOOR", "LONG_RUN_SHARE", "TOLERANCE", "reconstruction_loss", "validation_psnr"]
+from .settings import Settings, recipe_for
 
 # Added to a patch's squared error before the logarithm, so that flat patches do not outweigh the rest.
 ERROR_FLOOR = 10.0
@@ -48,8 +46,9 @@ def _squared_error(state: Iterate, example: Example) -> Tensor:
 def reconstruction_loss(prior: Prior, images: Sequence[Tensor], settings: Settings, random: Generator) -> Tensor:
     """The mean log squared error on this process's part of a random batch. Only the last iterations are tracked."""
     example = _example(prior, images, settings, random, distributed.my_slice())
-    tracked, is_long = settings.iterations or prior.tracked_iterations, random.random() < settings.long_runs
-    untracked = int(random.integers(1, max(prior.longest_training_run - tracked, 2))) if is_long else 0
+    recipe = recipe_for(prior)
+    tracked, is_long = settings.iterations or recipe.tracked_iterations, random.random() < settings.long_runs
+    untracked = int(random.integers(1, max(recipe.longest_run - tracked, 2))) if is_long else 0
     if example.observation.frames is not None:
         # A burst is solved with more iterations than a single frame, so it is trained with more.
         untracked = max(untracked, int(random.integers(max(prior.burst_iterations - tracked, 0) + 1)))

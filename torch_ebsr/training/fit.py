@@ -16,10 +16,11 @@ from tqdm import tqdm
 
 from ..operators.symmetry import Ties
 from ..priors import Prior, load_prior
-from ..priors.store import new_prior, read_record, write_record
+from ..priors.store import new_prior
 from ..utils import checks, distributed
 from ..utils.atomic import PathLike
 from ..utils.devices import exact_on
+from ..utils.records import Format, read_record, write_record
 from .calibration import fit_calibration
 from .contrastive import contrastive_divergence_loss
 from .data import load_training_images, split_images
@@ -27,7 +28,7 @@ from .discriminative import reconstruction_loss, validation_psnr
 from .optimizer import Optimizer
 from .settings import Settings
 
-CHECKPOINT_FORMAT = "torch_ebsr checkpoint"
+CHECKPOINT_FORMAT = Format("torch_ebsr checkpoint", 1)
 CHECKPOINT_INTERVAL = 50
 VALIDATIONS = 10
 WARM_UP_STEPS = 30

@@ -1,10 +1,29 @@
 """The settings of a training run."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from ..priors import AdaptivePrior, Prior, TwoGridPrior
 from ..utils import checks
 
-LONG_RUN_SHARE = 0.15
+
+class Recipe(NamedTuple):
+    """How one kind of prior is trained."""
+
+    #: Gradients pass through this many iterations.
+    tracked_iterations: int = 10
+    #: Some batches first run without gradients, for up to this many iterations in all.
+    longest_run: int = 30
+    #: Above 0, the error bars are fitted more to detailed patches than to smooth ones.
+    detail_power: float = 0.0
+
+
+RECIPES: dict[type[Prior], Recipe] = {AdaptivePrior: Recipe(4, 15), TwoGridPrior: Recipe(3, 10, 1.0)}
+
+
+def recipe_for(prior: Prior) -> Recipe:
+    """That of the prior's class, or else the paper's."""
+    return RECIPES.get(type(prior), Recipe())
 
 
 @dataclass(frozen=True)
@@ -33,7 +52,7 @@ class Settings:
     #: The iterations that gradients pass through. None is the prior's usual number.
     iterations: int | None = None
     #: The share of batches that run for longer, so that more iterations do no harm.
-    long_runs: float = LONG_RUN_SHARE
+    long_runs: float = 0.15
     #: Keeps the weights so that a flipped or turned image is treated alike. Only ``"adaptive2"`` can do this.
     symmetric: bool = False
     #: The share of patches that are slightly blurred, as a camera's lens leaves them.

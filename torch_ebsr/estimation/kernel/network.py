@@ -8,11 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...priors.store import read_record, write_record
 from ...utils.atomic import PathLike
+from ...utils.records import Format, read_record, write_record
 from .edge_features import EDGE_FEATURES, SECTORS, SPECTRUM_FEATURES, Features
 
-NETWORK_FORMAT = "torch_ebsr kernel network"
+NETWORK_FORMAT = Format("torch_ebsr kernel network", 1)
 SHIPPED = Path(__file__).with_name("weights") / "kernel.pt"
 # The channels that describe an edge, a half sector and the whole image.
 EDGE, DIRECTION, IMAGE = 128, 32, 128

@@ -8,14 +8,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...priors.store import read_record, write_record
 from ...utils.atomic import PathLike
+from ...utils.records import Format, read_record, write_record
 from ..kernel.edge_features import Features
 from ..kernel.network import IMAGE, KernelNetwork, Residual
 from .family import KNOTS
 from .patches import PATCH_FEATURES
 
-PHOTO_FORMAT = "torch_ebsr photo network"
+PHOTO_FORMAT = Format("torch_ebsr photo network", 1)
 PHOTO_WEIGHTS = Path(__file__).with_name("weights") / "photo.pt"
 # The channels that describe a patch, and the heads that pool the patches.
 PATCH_WIDTH, POOLS = 64, 8

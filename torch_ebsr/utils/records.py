@@ -1,0 +1,40 @@
+"""Files of tensors and plain values, each with the name and the version of its format."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+
+from .atomic import PathLike, atomic_write
+
+
+class Format(NamedTuple):
+    """A kind of file, and the version that this release writes. It reads the earlier ones too."""
+
+    name: str
+    version: int
+
+
+def read_record(path: PathLike, file_format: Format) -> dict[str, Any]:
+    """Read a file without running code from it, and check its format and version."""
+    with open(path, "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            record = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception:  # The unpickler raises nearly anything on foreign bytes, and advises an unsafe retry.
+            record = None
+    if not isinstance(record, dict) or record.get("format") != file_format.name:
+        raise ValueError(f"{path} is not a {file_format.name} file, or is damaged")
+    if record.get("version") not in range(1, file_format.version + 1):
+        raise ValueError(
+            f"{path} has format version {record.get('version')!r}, and this release reads up to version "
+            f"{file_format.version}: upgrade torch_ebsr"
+        )
+    return record
+
+
+def write_record(path: PathLike, file_format: Format, content: Mapping[str, Any], overwrite: bool) -> None:
+    """The counterpart of `read_record`."""
+    with atomic_write(path, overwrite) as file:
+        torch.save({"format": file_format.name, "version": file_format.version, **content}, file)
