@@ -9,7 +9,7 @@ from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation.reports.panels import side_by_side
 from torch_ebsr.evaluation.running.methods import nearest
 from torch_ebsr.files import Picture
-from torch_ebsr.files.upscaling import picture_uncertainty, upscale_picture
+from torch_ebsr.files.upscaling import upscale_picture
 
 MISSING_COLOUR = torch.tensor([0.9, 0.2, 0.2]).view(3, 1, 1)
 
@@ -20,7 +20,7 @@ def main() -> None:
     small = solver.degrade(torch.from_numpy(cell()[None, 275:470, 330:525]) / 255)
     small += 0.01 * torch.randn_like(small)
     small[torch.rand_like(small) < 0.02] = small[:, 13:19, 17:23] = torch.nan
-    std = picture_uncertainty(solver, Picture(small)).pixels
+    std = solver.posterior_std(small, mask=small.isfinite())
     panels = {
         "Input, missing in red": nearest(small, 3),
         "Result": upscale_picture(solver, Picture(small)).pixels,

@@ -215,7 +215,9 @@ class Degrade(_Resample):
         if picture.alpha is None:
             return Picture(self._image(picture.pixels), None, picture.profile)
         clean = self.degradation.replaced(noise_std=0, jpeg="off")
-        return Picture(self._image(fill_hidden(picture)), self._reduce(picture.alpha, clean), picture.profile)
+        return Picture(
+            self._image(fill_hidden(picture.pixels, picture)), self._reduce(picture.alpha, clean), picture.profile
+        )
 
     def _mask(self, mask: Tensor) -> Tensor:
         height, width = self._cropped_size(mask.shape)

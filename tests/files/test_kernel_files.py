@@ -13,12 +13,13 @@ from scipy.io import savemat
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
 from torch_ebsr.files import Picture, read_kernel, read_picture
-from torch_ebsr.files.kernels.storage import parse_kernel, write_kernel
+from torch_ebsr.files.kernels.storage import write_kernel
+from torch_ebsr.files.kernels.text import parse_kernel
 
 KERNEL = np.array([[0.5, 1, 0.25], [0, 2, 1.5]])
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
 @pytest.mark.parametrize(
     "text",
     [
@@ -69,6 +70,12 @@ def test_tables_of_numbers_round_trip(seed, separator, decimal, style):
 def test_bad_text_kernels(tmp_path, text, message):
     (tmp_path / "k.txt").write_text(text)
     with pytest.raises(ValueError, match=f"k.txt.*{message}"):
+        read_kernel(tmp_path / "k.txt")
+
+
+def test_utf16_is_refused_with_the_cure(tmp_path):
+    (tmp_path / "k.txt").write_text("1 2\n3 4", encoding="utf-16")
+    with pytest.raises(ValueError, match="UTF-8"):
         read_kernel(tmp_path / "k.txt")
 
 

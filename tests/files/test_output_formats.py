@@ -10,7 +10,7 @@ from commands import enlarged, solved, upscale
 from PIL import Image, ImageCms, ImageSequence
 
 from torch_ebsr.files import Picture, read_picture, write_picture, write_stack
-from torch_ebsr.files.writing import writable_format
+from torch_ebsr.files.capacity import writable_format
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 

@@ -34,8 +34,8 @@ from ..evaluation.reports.plots import plot_format
 from ..evaluation.run import score_settings
 from ..evaluation.running.lineup import named_metrics
 from ..files import Picture, write_picture
+from ..files.capacity import check_format
 from ..files.folders.guarding import files_named, guard_inputs
-from ..files.writing import check_format
 from ..utils import distributed
 from ..utils.atomic import refuse_existing
 from .evaluate_options import FILE_STYLES, methods_from, settings_from

@@ -20,11 +20,11 @@ from tqdm import tqdm
 from ..degradation.words import in_words
 from ..estimation.registration.register import MOTION_MODELS
 from ..files import IntensityRange, write_picture
+from ..files.capacity import check_format
 from ..files.declaring import Declared, retyped
 from ..files.folders.guarding import files_named, guard_inputs
 from ..files.fusing import fuse_pictures
 from ..files.sequences.frames import VIDEO_FRAMES, Frames
-from ..files.writing import check_format
 from ..solvers.multiframe import MultiFrameSolver
 from ..utils import distributed
 from ..utils.atomic import refuse_existing

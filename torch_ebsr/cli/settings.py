@@ -18,10 +18,6 @@ from ..solvers.base import PHOTO, Solver
 from .options import KERNEL_HELP, kernel_from, solver_options
 
 
-class _Default(str):
-    """A default that can be told from the same word on the command line."""
-
-
 def scale_from(text: str) -> float | tuple[float, float]:
     """``2.5``, or ``WIDTHxHEIGHT`` factors as the solver's (vertical, horizontal)."""
     try:
@@ -67,7 +63,6 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--photo", action="store_true", help=f"for a picture of unknown origin: defaults to {preset}")
     model.add_argument(
         "--kernel",
-        default=_Default("bicubic"),
         help=f"auto, auto:photo or auto:motion[:SIZE] to estimate it, {KERNEL_HELP} (default: bicubic)",
     )
     model.add_argument(
@@ -76,18 +71,8 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         metavar="HOW",
         help="off, a quality, or auto to find it in the pixels (default: a JPEG file's own, or a coarser earlier one)",
     )
-    model.add_argument(
-        "--align",
-        choices=ALIGNMENTS,
-        default=_Default("center"),
-        help="where in its block an input pixel lies (default: center)",
-    )
-    model.add_argument(
-        "--boundary",
-        choices=BOUNDARIES,
-        default=_Default("symmetric"),
-        help="how the image continues (default: symmetric)",
-    )
+    model.add_argument("--align", choices=ALIGNMENTS, help="where in its block an input pixel lies (default: center)")
+    model.add_argument("--boundary", choices=BOUNDARIES, help="how the image continues (default: symmetric)")
     model.add_argument(
         "--noise-std", type=float, metavar="LEVELS", help="in the file's levels, 0-255 for 8 bits (default: estimated)"
     )
@@ -107,7 +92,7 @@ def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
     if args.scale is None and args.size is None and not args.degradation:
         raise ValueError("give --scale, such as 2, or --size, such as 1920x")
     values = {name: getattr(args, name) for name in ("kernel", "jpeg", "align", "boundary", "noise_std", "noise_model")}
-    given = {name: value for name, value in values.items() if value is not None and not isinstance(value, _Default)}
+    given = {name: value for name, value in values.items() if value is not None}
     if "kernel" in given:
         given["kernel"] = kernel_from(given["kernel"])
     if args.degradation:

@@ -23,12 +23,12 @@ from tqdm import tqdm
 from ..degradation.value import Degradation
 from ..degradation.words import in_words
 from ..files import IntensityRange, Picture, Stack
+from ..files.capacity import check_format
 from ..files.declaring import Declared, retyped
 from ..files.folders.guarding import files_named
 from ..files.folders.jobs import Job, check_jobs, plan_jobs
 from ..files.kernels.storage import check_kernel_format, write_kernel
 from ..files.upscaling import Call, examined, prepare_call, solved_picture, solved_uncertainty
-from ..files.writing import check_format
 from ..solvers.single import EBSRSolver
 from ..utils import distributed
 from ..utils.process import explained

@@ -5,25 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from .sky import enlarge_cards
+from .sky import Cards, enlarge_cards
+from .stretch import Stretch
 
 #: Those of a PNG, each as its name and content.
 Chunks = tuple[tuple[bytes, bytes], ...]
-#: Those of a FITS header, each as its keyword, value and comment.
-Cards = tuple[tuple[str, Any, str], ...]
 # TIFF's codes for the unit of a resolution.
 NO_UNIT, INCH, CENTIMETRE = 1, 2, 3
 PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, GEO_KEYS, GDAL_METADATA = 33550, 33922, 34264, 34735, 42112
 _RASTER_TYPE_KEY, _PIXEL_IS_POINT = 1025, 2
 # ImageJ's display ranges, and its calibration of the values.
 _IMAGEJ_VALUES = ("min", "max", "Ranges", "cf", "c0", "c1", "c2", "c3", "c4", "vunit")
-
-
-class Stretch(NamedTuple):
-    """One axis of an enlargement: what lay ``p`` pixels from the edge comes to lie at ``factor · p − shift``."""
-
-    factor: float
-    shift: float = 0.0
 
 
 class Series(NamedTuple):

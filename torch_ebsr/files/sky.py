@@ -5,11 +5,12 @@ The keywords are those of the FITS standard 4.0, section 8, of the SIP conventio
 
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from .metadata import Cards, Stretch
+from .stretch import Stretch
 
+#: Those of a FITS header, each as its keyword, value and comment.
+Cards = tuple[tuple[str, Any, str], ...]
 #: Distortions by table, plate solutions and regions of the detector, all of which are tied to the old pixels.
 TIED_TO_PIXELS = re.compile(
     r"C[PQ](DIS|ERR)\d\w?|D[PQ]\d.*|D2IM.*|AMD(RE)?[XY]\d+|PPO\d|CNPIX\d|[XY]PIXELSZ|PLT(RA|DEC)\w+|(DATA|TRIM|BIAS)SEC"
@@ -18,7 +19,7 @@ _SIZE_X, _SIZE_Y = ("XPIXSZ", "PIXSIZE1", "PIXSCAL1", "SECPIX1"), ("YPIXSZ", "PI
 _SIZE_OF_BOTH = ("PIXSCALE", "PIXSCAL", "SECPIX")
 
 
-def _with_defaults(cards: "Cards") -> "Cards":
+def _with_defaults(cards: Cards) -> Cards:
     """With the keywords that the standard lets a header leave out, and whose default would no longer hold."""
     names, added = {name for name, _, _ in cards}, []
     systems = {found[1] for name in names if (found := re.fullmatch(r"(?:CTYPE|CRVAL|CRPIX|CDELT)[12]([A-Z]?)", name))}
@@ -31,7 +32,7 @@ def _with_defaults(cards: "Cards") -> "Cards":
     return (*cards, *(card for card in added if card[0] not in names))
 
 
-def _enlarged_value(name: str, value: float, y: "Stretch", x: "Stretch") -> float:
+def _enlarged_value(name: str, value: float, y: Stretch, x: Stretch) -> float:
     def factor(axis: str) -> float:
         return {"1": x.factor, "A": x.factor, "2": y.factor, "B": y.factor}.get(axis, 1.0)
 
@@ -53,7 +54,7 @@ def _enlarged_value(name: str, value: float, y: "Stretch", x: "Stretch") -> floa
     return next((rule(*found.groups()) for found, rule in matches if found), value)
 
 
-def enlarge_cards(cards: "Cards", y: "Stretch", x: "Stretch") -> "Cards":
+def enlarge_cards(cards: Cards, y: Stretch, x: Stretch) -> Cards:
     """Keep every star where it is."""
     if not cards or (x.factor, y.factor) == (1, 1):
         return cards

@@ -24,21 +24,17 @@ from ..utils.checks import value_range
 from ..utils.devices import widest_float
 from ..utils.tensors import to_dtype
 from .intensity import IntensityRange, shown, warn_of_lost_light
-from .metadata import Stretch
 from .outliers import lights, widened
 from .picture import Picture
+from .stretch import Stretch
 
 
-def _fill_hidden(pixels: Tensor, picture: Picture) -> Tensor:
+def fill_hidden(pixels: Tensor, picture: Picture) -> Tensor:
+    """``pixels`` without the colour under the picture's transparent ones, which would bleed into the visible edge."""
     counted = None if picture.alpha is None else shown(picture)
     if counted is None or counted.all() or not counted.any():
         return pixels
     return to_dtype(fill(pixels.float(), counted), pixels.dtype)
-
-
-def fill_hidden(picture: Picture) -> Tensor:
-    """The pixels, without the colour under transparent ones, which would bleed into the visible edge."""
-    return _fill_hidden(picture.pixels, picture)
 
 
 class Call(NamedTuple):
@@ -83,7 +79,7 @@ def prepare_call(
 def _call(
     solver: Solver, picture: Picture, device: torch.device | str, intensity: IntensityRange, options: dict[str, Any]
 ) -> Call:
-    pixels, valid = _fill_hidden(intensity.stretch(picture, solver.data_range), picture), picture.usable
+    pixels, valid = fill_hidden(intensity.stretch(picture, solver.data_range), picture), picture.usable
     axis = int(picture.bands is not None)
     options, unit = dict(options), intensity.unit(picture, solver.data_range)
     if valid is not None:
@@ -222,23 +218,8 @@ def upscale_picture(
     return solved_picture(solver, picture, prepare_call(solver, picture, device, intensity, options), fill_missing)
 
 
-def picture_uncertainty(
-    solver: EBSRSolver,
-    picture: Picture,
-    device: torch.device | str = "cpu",
-    *,
-    intensity: IntensityRange | None = None,
-    **options: Any,
-) -> Picture:
-    """The posterior standard deviation in the picture's own levels, as floats. Arguments are as in `upscale_picture`.
-
-    Each band has its own. For RGB it is the root mean square over the colours.
-    """
-    return solved_uncertainty(solver, picture, prepare_call(solver, picture, device, intensity, options))
-
-
 def solved_uncertainty(solver: Solver, picture: Picture, call: Call) -> Picture:
-    """`picture_uncertainty` for a call that is prepared."""
+    """The posterior standard deviation in the picture's levels: each band's, or the root mean square over RGB."""
     std = _joined(solver, picture, call, solver.posterior_std, False).flatten(0, 1).cpu().float() * call.unit.float()
     if (valid := picture.valid) is not None:
         std[~valid.any((1, 2))] = torch.nan
@@ -246,15 +227,3 @@ def solved_uncertainty(solver: Solver, picture: Picture, call: Call) -> Picture:
         std = std.double().square().mean(0, keepdim=True).sqrt().float()
     about = picture.metadata.enlarged(*_stretches(_known(solver, call).align, picture, std))
     return Picture(std, metadata=about.of_grid())
-
-
-def inspect_picture(
-    solver: EBSRSolver,
-    picture: Picture,
-    device: torch.device | str = "cpu",
-    *,
-    intensity: IntensityRange | None = None,
-    **options: Any,
-) -> Degradation:
-    """What the solver would take the picture's noise, kernel and compression to be. Bands share one kernel."""
-    return examined(solver, picture, prepare_call(solver, picture, device, intensity, options))[1]

@@ -16,8 +16,6 @@ from .formats.pillow import write_pillow
 from .formats.tiff.writing import write_tiff
 from .picture import Picture
 
-__all__ = ["check_format", "writable_format", "write_picture", "write_stack"]
-
 _PAGE_BY_PAGE = {"TIFF": write_tiff, "NPY": write_npy, "FITS": write_fits}
 
 

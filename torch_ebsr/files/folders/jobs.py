@@ -9,10 +9,11 @@ from typing import NamedTuple
 from PIL import Image
 
 from ...utils.atomic import refuse_existing
+from ..capacity import writable_format
 from ..formats import warn
 from ..picture import Picture
 from ..suffixes import IMAGE_SUFFIXES, OTHER_FORMATS, RAW_SUFFIXES, VIDEO_SUFFIXES
-from ..writing import writable_format, write_stack
+from ..writing import write_stack
 from .guarding import guard_inputs, identity
 from .listing import distinct_outputs, list_images, other_files
 from .naming import name_outputs

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...utils.atomic import PathLike
-from ..metadata import Cards, Series
+from ..metadata import Series
 from ..picture import Picture
-from ..sky import TIED_TO_PIXELS
+from ..sky import TIED_TO_PIXELS, Cards
 from . import Contents, warn
 
 _BLOCK, _STAMP = 2880, "EBSRFROM"

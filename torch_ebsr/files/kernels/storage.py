@@ -14,9 +14,7 @@ from ..reading import Stack
 from ..suffixes import FITS_SUFFIXES, IMAGE_SUFFIXES
 from ..writing import write_picture
 from .matrices import Matrices, choose, matlab_matrices
-from .text import decode, parse_kernel
-
-__all__ = ["check_kernel_format", "parse_kernel", "read_kernel", "split_choice", "write_kernel"]
+from .text import parse_kernel
 
 _SEPARATORS = {".txt": " ", ".csv": ",", ".tsv": "\t"}
 # Negative weights that add up to less than this are rounding errors.
@@ -51,7 +49,7 @@ def _matrices(path: Path) -> Matrices:
     elif start.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0\0" in start[:4]):
         return matlab_matrices(path, is_hdf5=start.startswith(b"MATLAB 7.3"))
     else:
-        found = [parse_kernel(decode(path.read_bytes()))]
+        found = [parse_kernel(path.read_text("utf-8-sig", errors="replace"))]
     return {str(number): matrix for number, matrix in enumerate(found, 1)}
 
 

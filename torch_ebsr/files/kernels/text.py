@@ -1,42 +1,19 @@
 """Kernels as text, as MATLAB, NumPy and spreadsheets save it."""
 
-import codecs
 import csv
 import re
-import unicodedata
 import warnings
 
 import numpy as np
 
 from ...operators.kernels import Array
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NOT_FINITE = ("nan", "inf", "na", "n/a")
 # A spreadsheet's error value, such as #DIV/0!, is no comment.
 _COMMENT_OR_BRACKET = re.compile(r"^\s*%.*|#(?![A-Z/0]+[!?]|N/A).*|[][]")
 _ADVICE = "save it with decimal points, four or more decimals and no thousands separators"
-
-
-def decode(content: bytes) -> str:
-    """Text in any usual encoding, with plain digits and signs."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        # Numbers are spelled alike in every legacy code page.
-        text = content.decode("latin-1")
-    if "\0" in text.rstrip("\0"):
-        raise ValueError("it is not text, an image, a .npy file or a MAT file")
-    return re.sub("[\ufeff\u200b\x1a\0]", "", unicodedata.normalize("NFKC", text)).replace("\u2212", "-")
 
 
 def _data_lines(text: str) -> dict[int, str]:
@@ -79,7 +56,9 @@ def _split(lines: dict[int, str]) -> dict[int, list[str]]:
 
 def parse_kernel(text: str) -> Array:
     """A table of numbers with any usual separator, and decimal points or commas."""
-    rows = _split(_data_lines(text))
+    if "\0" in text:
+        raise ValueError("it is not text in UTF-8, an image, a .npy file or a MAT file")
+    rows = _split(_data_lines(text.replace("\N{MINUS SIGN}", "-")))
     if not rows:
         raise ValueError("it holds no numbers")
     used = [index for row in rows.values() for index, cell in enumerate(row) if cell]
