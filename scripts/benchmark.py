@@ -35,7 +35,7 @@ from torch_ebsr.files import read_picture
 from torch_ebsr.operators.boundary import extend
 from torch_ebsr.operators.cg import Stopping
 from torch_ebsr.priors.base import dct_filters
-from torch_ebsr.training.degradations import motion_kernel
+from torch_ebsr.simulation.kernels import motion_kernel
 
 # One fused CG step at ×3 with a 7×7 separable kernel, per output pixel: passes over a float32 plane, and operations.
 STEP_BYTES, STEP_OPERATIONS = 26 * 4, 75

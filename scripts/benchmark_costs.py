@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_ebsr import EBSRSolver
 from torch_ebsr.files import Picture, read_picture
 from torch_ebsr.operators.resize import resize
-from torch_ebsr.training.degradations import motion_kernel
+from torch_ebsr.simulation.kernels import motion_kernel
 from torch_ebsr.utils.launches import LaunchCounter
 
 SIDE = 510

@@ -27,7 +27,7 @@ from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import Protocol
 from torch_ebsr.files import Picture, read_picture
 from torch_ebsr.operators.boundary import extend
-from torch_ebsr.training.degradations import motion_kernel
+from torch_ebsr.simulation.kernels import motion_kernel
 
 SIDE = 512
 # Runs in a process of its own, and uses nothing that a release lacks.

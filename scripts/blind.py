@@ -16,7 +16,7 @@ from torch_ebsr.evaluation.recipes.protocols import Protocol
 from torch_ebsr.evaluation.reports.panels import side_by_side
 from torch_ebsr.evaluation.running.methods import bicubic
 from torch_ebsr.evaluation.sets.case import Case, cases
-from torch_ebsr.training.degradations import motion_kernel
+from torch_ebsr.simulation.kernels import motion_kernel
 
 SETS, SCALES, FAMILIES = ("Set5", "Set14"), (2, 3, 4), ("gaussian8", "anisotropic")
 

@@ -14,8 +14,8 @@ from torchvision.transforms.functional import center_crop
 from torch_ebsr.evaluation import Protocol
 from torch_ebsr.inference.gibbs import FRAME, sample_prior
 from torch_ebsr.priors import MixturePrior, load_prior
-from torch_ebsr.training.data import load_training_images, split_images
-from torch_ebsr.training.degradations import random_patches
+from torch_ebsr.training.data import load_images, split_images
+from torch_ebsr.training.scenes import random_patches
 
 # The side of the held-out images' central crops.
 CROP = 180
@@ -23,7 +23,7 @@ CROP = 180
 
 def _held_out(data: Path) -> list[Tensor]:
     """Crops of the images that the training of "adaptive2" left out, from the smoothest to the most detailed."""
-    images = [image for name in ("Train400", "TrainColour") for image in load_training_images(data / name)]
+    images = [image for name in ("Train400", "TrainColour") for image in load_images(data / name, grey=True)]
     provenance = load_prior("adaptive2").provenance
     _, held_out = split_images(images, provenance["validation"], provenance["seed"])
     crops = [center_crop(image[None, None], [CROP, CROP]) / 255 for image in held_out]
@@ -62,7 +62,7 @@ def coverage(args: Namespace) -> str:
 def histograms(args: Namespace) -> str:
     prior = load_prior("gsm")
     assert isinstance(prior, MixturePrior)
-    images = load_training_images(args.data / "Train400")
+    images = load_images(args.data / "Train400", grey=True)
     _, held_out = split_images(images, prior.provenance["validation"], prior.provenance["seed"])
     patches = random_patches(held_out, 100, 62, np.random.default_rng(0))
     samples = sample_prior(prior, patches, 150, torch.Generator().manual_seed(0))

@@ -12,9 +12,9 @@ from torch_ebsr.evaluation import psnr
 from torch_ebsr.operators.symmetry import TURNS
 from torch_ebsr.priors import TwoGridPrior, load_prior
 from torch_ebsr.training import Settings, calibration, discriminative
-from torch_ebsr.training.degradations import varied
 from torch_ebsr.training.optimizer import Optimizer
 from torch_ebsr.training.problems import KINDS, Example, random_example
+from torch_ebsr.training.scenes import varied
 from torch_ebsr.training.settings import RECIPES, Recipe
 
 

@@ -1,12 +1,10 @@
 """The compression in a degradation: what ``jpeg`` may be, finding what it leaves open, and applying it."""
 
-import io
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
 from ..estimation.compression.detection import find_coarsest, find_compression
@@ -15,6 +13,7 @@ from ..operators.blocks import BLOCK
 from ..operators.boundary import extend
 from ..operators.color import YCBCR
 from ..operators.filling import fill
+from ..simulation.finishing import saved_as_jpeg
 from ..utils import checks
 from ..utils.devices import may_read
 from ..utils.tensors import to_dtype, working_dtype
@@ -126,10 +125,9 @@ def _saved_and_read(pixels: Tensor, compression: Compression) -> Tensor:
     if factors not in ((1, 1), (1, 2), (2, 2)):
         raise ValueError(f"a JPEG whose chroma is subsampled by {factors} cannot be written, only restored")
     top, left = (start % (BLOCK * factor) for start, factor in zip(offset, factors, strict=True))
-    image = Image.fromarray(extend(pixels, (top, 0), (left, 0), "symmetric").movedim(0, -1).squeeze(-1).numpy())
+    padded = extend(pixels, (top, 0), (left, 0), "symmetric")
     tables = compression.tables.round().clip(1, 255).astype(int).reshape(3, -1)[: len(pixels)].tolist()
-    image.save(file := io.BytesIO(), "JPEG", qtables=tables, subsampling=SUBSAMPLING_NAMES[factors])
-    return torch.tensor(np.atleast_3d(np.asarray(Image.open(file)))).movedim(-1, 0)[:, top:, left:]
+    return saved_as_jpeg(padded, qtables=tables, subsampling=SUBSAMPLING_NAMES[factors])[:, top:, left:]
 
 
 def through_jpeg(images: Tensor, compression: Compression, value_range: Sequence[float] = (0, 1)) -> Tensor:

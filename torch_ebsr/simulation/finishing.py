@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +17,12 @@ from .step import Step, bell, kernel_response, smoothed
 
 #: The rows and the columns that share one sample of chroma.
 SUBSAMPLINGS = {"4:2:0": (2, 2), "4:2:2": (1, 2), "4:4:4": (1, 1)}
+
+
+def saved_as_jpeg(pixels: Tensor, **options: Any) -> Tensor:
+    """``(1 or 3, h, w)`` uint8 on the CPU, saved by Pillow with these options and read back."""
+    Image.fromarray(pixels.movedim(0, -1).squeeze(-1).numpy()).save(file := io.BytesIO(), "JPEG", **options)
+    return torch.tensor(np.atleast_3d(np.asarray(Image.open(file)))).movedim(-1, 0)
 
 
 @dataclass(frozen=True)
@@ -79,19 +86,14 @@ class Saving(Step):
         if self.quality is not None:
             checks.whole_number("the jpeg quality", self.quality, 1, 100)
 
-    def _compressed(self, pixels: np.ndarray) -> np.ndarray:
-        file = io.BytesIO()
-        Image.fromarray(pixels).save(file, "JPEG", quality=self.quality, subsampling=self.subsampling)
-        return np.asarray(Image.open(file))
-
     def apply(self, images: Tensor, size: tuple[int, int], generator: torch.Generator | None) -> Tensor:
         levels = (255 * images.clamp(0, 1)).round()
         if self.quality is None:
             return levels / 255
         # Channels that are not RGB are compressed one by one.
-        pictures = levels.movedim(1, -1) if images.shape[1] == 3 else levels.flatten(0, 1)
-        decoded = torch.from_numpy(np.stack([self._compressed(one) for one in pictures.byte().cpu().numpy()]))
-        return (decoded.movedim(-1, 1) if images.shape[1] == 3 else decoded.view(images.shape)).to(images) / 255
+        pictures = (levels if images.shape[1] == 3 else levels.flatten(0, 1)[:, None]).byte().cpu()
+        decoded = [saved_as_jpeg(one, quality=self.quality, subsampling=self.subsampling) for one in pictures]
+        return torch.stack(decoded).view(images.shape).to(images) / 255
 
     def quiet(self) -> None:
         return None

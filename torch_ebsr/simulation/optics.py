@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy  # It loads its slow submodules on first use.
 import torch
 import torch.nn.functional as F
 from PIL import Image
@@ -13,14 +12,9 @@ from torch import Tensor
 from ..operators import BlurDecimate
 from ..operators.kernels import Array, cubic, place_kernel
 from ..utils import checks
+from .kernels import PROFILES, rotated_kernel
 from .step import Step, kernel_response
 
-# The kernel at a squared distance ``q``, counted in widths, for a ``shape`` b.
-PROFILES = {
-    "gaussian": lambda q, b: np.exp(-0.5 * q**b),
-    "plateau": lambda q, b: 1 / (1 + q**b),
-    "sinc": lambda q, b: scipy.special.j1(np.sqrt(q + 1e-9)) / np.sqrt(q + 1e-9),
-}
 # Each method's weight at a distance. Pillow's filters widen when they reduce, and so do not alias.
 FILTERS = {
     "area": lambda d: 1.0 * (np.abs(d) < 0.5),
@@ -55,10 +49,7 @@ class Lens(Step):
 
     def _kernel(self, stride: int) -> Array:
         side = 2 * (self.reach or math.ceil(4 * max(self.widths))) + stride % 2
-        rows, columns = np.indices((side, side)) - (side - 1) / 2
-        cosine, sine = math.cos(self.angle), math.sin(self.angle)
-        along, across = cosine * rows + sine * columns, cosine * columns - sine * rows
-        return PROFILES[self.profile]((along / self.widths[0]) ** 2 + (across / self.widths[1]) ** 2, self.shape)
+        return rotated_kernel(side, self.widths, self.angle, self.profile, self.shape)
 
     def _stride(self, density: float) -> int:
         step = density / (self.density or density)

@@ -1,8 +1,9 @@
 """Random histories of a picture. Each preset takes the scale and a source of chance, and gives the steps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 from numpy.random import Generator
 
@@ -11,6 +12,15 @@ from .optics import Lens, Resizing
 from .sensor import Grain, Sensor, Tone
 from .step import Step
 
+T = TypeVar("T")
+Preset = Callable[[float, Generator], list[Step]]
+
+
+def choose(shares: Mapping[T, float], random: Generator) -> T:
+    """One of the keys, each with a chance in proportion to its share."""
+    total = sum(shares.values())
+    return list(shares)[random.choice(len(shares), p=[share / total for share in shares.values()])]
+
 
 def log_uniform(random: Generator, low: float, high: float) -> float:
     """A number whose logarithm is uniform."""
@@ -18,11 +28,11 @@ def log_uniform(random: Generator, low: float, high: float) -> float:
 
 
 def _method(random: Generator) -> str:
-    return str(random.choice(["bicubic", "lanczos", "bilinear"], p=[0.55, 0.25, 0.2]))
+    return choose({"bicubic": 0.55, "lanczos": 0.25, "bilinear": 0.2}, random)
 
 
 def _jpeg(random: Generator, least: int, usual: int) -> Saving:
-    subsampling = str(random.choice(["4:2:0", "4:2:2", "4:4:4"], p=[0.65, 0.15, 0.2]))
+    subsampling = choose({"4:2:0": 0.65, "4:2:2": 0.15, "4:4:4": 0.2}, random)
     return Saving(int(random.triangular(least, usual, 99)), subsampling)
 
 
@@ -82,8 +92,15 @@ def _noise_and_storage(random: Generator) -> list[Step]:
 
 def resized(scale: float, random: Generator) -> list[Step]:
     """A reduction by software, at times with white noise or JPEG."""
-    method = str(random.choice(["bicubic", "lanczos", "bilinear", "area"], p=[0.76, 0.08, 0.08, 0.08]))
+    method = choose({"bicubic": 0.76, "lanczos": 0.08, "bilinear": 0.08, "area": 0.08}, random)
     return [Resizing(1.0, method), *_noise_and_storage(random)]
+
+
+def aliased(scale: float, random: Generator) -> list[Step]:
+    """A reduction without antialiasing, as `torch.nn.functional.interpolate` makes it, or behind too sharp a lens."""
+    width = random.uniform(0.15, 0.3 * scale)
+    reduction = Resizing(1.0, antialias=False) if random.random() < 0.5 else Lens((width, width), density=1.0)
+    return [reduction, *_noise_and_storage(random)]
 
 
 def classical(scale: float, random: Generator) -> list[Step]:
@@ -134,7 +151,8 @@ def _esrgan_noise(random: Generator, most_std: float, most_poisson: float) -> Gr
 def real_esrgan(scale: float, random: Generator) -> list[Step]:
     """The second-order recipe of Real-ESRGAN (Wang et al., 2021), with the ranges of its ×4 model.
 
-    Its Poisson noise is Gaussian noise of the same variance here, and its JPEG is libjpeg's.
+    Its Poisson noise is Gaussian noise of the same variance here, and its JPEG is libjpeg's. It leaves out the
+    unsharp mask that Real-ESRGAN lays over the original, from which it makes both its input and its target.
     """
     first = float(random.choice([random.uniform(1, 1.5), random.uniform(0.15, 1), 1], p=[0.2, 0.7, 0.1]))
     second = float(random.choice([random.uniform(1, 1.2), random.uniform(0.3, 1), 1], p=[0.3, 0.4, 0.3]))
@@ -150,7 +168,7 @@ def real_esrgan(scale: float, random: Generator) -> list[Step]:
     return [*steps, *ending, jpeg] if random.random() < 0.5 else [*steps, jpeg, *ending, Saving()]
 
 
-PRESETS: dict[str, Callable[[float, Generator], list[Step]]] = {
+PRESETS: dict[str, Preset] = {
     "camera": camera,
     "real-esrgan": real_esrgan,
     "classical": classical,

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..inference.gibbs import sample_prior
 from ..priors import MixturePrior
 from ..utils import distributed
-from .degradations import random_patches
+from .scenes import random_patches
 from .settings import Settings
 
 PATCH = 46

@@ -12,21 +12,29 @@ from ..utils.atomic import PathLike
 from .degradations import PATCH
 
 
-def load_training_images(folder: PathLike) -> list[Tensor]:
-    """Every image under ``folder`` as grey ``(H, W)`` on the 0–255 scale. Deep images are stretched to fill it."""
+def _stretched(pixels: Tensor) -> Tensor:
+    return (pixels - pixels.min()) * (255 / (float(pixels.max() - pixels.min()) or 1))
+
+
+def load_images(folder: PathLike, grey: bool = False) -> list[Tensor]:
+    """Every image under ``folder`` on the 0–255 scale. Deep images are stretched to fill it.
+
+    They are ``(1 or 3, H, W)``, and stay in 8 bits if they were. With ``grey`` they are floats ``(H, W)``.
+    """
     images = []
     for path in list_images(folder, recursive=True):
         pixels = read_picture(path).pixels
-        image = (COLOR_SPACES["luma"].split(pixels.float()) if len(pixels) == 3 else pixels.float())[0].clone()
-        if min(image.shape) < PATCH:
+        image = pixels if len(pixels) == 3 else pixels[:1]
+        if grey:
+            image = (COLOR_SPACES["luma"].split(image.float()) if len(image) == 3 else image.float())[0]
+        if min(image.shape[-2:]) < PATCH:
             raise ValueError(
-                f"{path} is {image.shape[1]}×{image.shape[0]}, smaller than a {PATCH}×{PATCH} training patch"
+                f"{path} is {image.shape[-1]}×{image.shape[-2]}, smaller than a {PATCH}×{PATCH} training patch"
             )
         if not image.isfinite().all():
             raise ValueError(f"{path} contains NaN or infinity")
-        if pixels.dtype != torch.uint8:
-            image = (image - image.min()) * (255 / (float(image.max() - image.min()) or 1))
-        images.append(image)
+        image = image if pixels.dtype == torch.uint8 else _stretched(image.float())
+        images.append(image.clone(memory_format=torch.contiguous_format))
     return images
 
 

@@ -23,7 +23,7 @@ from ..utils.devices import exact_on
 from ..utils.records import Format, read_record, write_record
 from .calibration import fit_calibration
 from .contrastive import contrastive_divergence_loss
-from .data import load_training_images, split_images
+from .data import load_images, split_images
 from .discriminative import reconstruction_loss, validation_psnr
 from .optimizer import Optimizer
 from .settings import Settings
@@ -116,7 +116,7 @@ def train(
     If ``checkpoint`` exists the run goes on from it, and ends with the weights that an unbroken run would have had.
     """
     folders = [folder] if isinstance(folder, str | os.PathLike) else list(folder)
-    images = [image for each in folders for image in load_training_images(each)]
+    images = [image for each in folders for image in load_images(each, grey=True)]
     training, held_out = split_images(images, settings.validation, settings.seed)
     digest = hashlib.sha256(b"".join(hashlib.sha256(image.numpy().tobytes()).digest() for image in images))
     run = {**asdict(settings), "images": len(images), "images_sha256": digest.hexdigest()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,20 +24,18 @@ from ..operators.interpolation import interpolate
 from ..operators.kernels import ALIGNMENTS, Taps, as_tensor, place_kernel
 from ..operators.sampling import SampledBlur, Sampling
 from ..priors import Prior
-from .degradations import MAX_NOISE_STD, drawn_by_size, random_kernel, random_patches, varied
+from ..simulation.kernels import random_kernel
+from ..simulation.presets import choose
+from .degradations import MAX_NOISE_STD
+from .scenes import drawn_by_size, random_patches, varied
 from .settings import Settings
 
-T = TypeVar("T")
 # The usual side of a patch. This share of the batches has larger ones, so that not every pixel is near an edge.
 SIDE, LARGE_SIDE, LARGE_SHARE = 64, 96, 0.06
 # Of two patches, the busier is kept this often, because flat ones teach little.
 BUSY_SHARE = 0.7
 # This share of the bursts is registered only as well as flow is in a moving scene.
 FLOW_SHARE = 0.5
-
-
-def _choose(shares: dict[T, float], random: Generator) -> T:
-    return list(shares)[random.choice(len(shares), p=np.array(list(shares.values())) / sum(shares.values()))]
 
 
 class Example(NamedTuple):
@@ -179,8 +177,8 @@ def random_example(
     kind: str | None = None,
 ) -> Example:
     """A batch that is observed in one way and at one scale. ``part`` of it has the patches that the whole has there."""
-    chosen = KINDS[kind or _choose({name: entry.share for name, entry in KINDS.items()}, random)]
-    scale = _choose(chosen.scales, random)
+    chosen = KINDS[kind or choose({name: entry.share for name, entry in KINDS.items()}, random)]
+    scale = choose(chosen.scales, random)
     boundary = "circular" if random.random() < chosen.circular_share else "symmetric"
     side = (settings.patch_size or (LARGE_SIDE if random.random() < LARGE_SHARE else SIDE)) // scale * scale
     own = random.spawn(settings.batch_size)[part]

@@ -1,15 +1,13 @@
 """The network that reads the parameters of a smooth kernel from an image's edges and spectrum."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...utils.atomic import PathLike
-from ...utils.records import Format, read_record, write_record
+from ...utils.records import Format, read_record
 from .edge_features import EDGE_FEATURES, SECTORS, SPECTRUM_FEATURES, Features
 
 NETWORK_FORMAT = Format("torch_ebsr kernel network", 1)
@@ -93,19 +91,6 @@ class KernelNetwork(nn.Module):
         # This bound on the mixed entry keeps the root positive definite.
         mixed = (0.4 * raw[:, 2:3]).tanh() * widths.prod(1, keepdim=True).sqrt()
         return torch.cat([widths, mixed, raw[:, 3:4].sigmoid(), 0.1 * (raw[:, 4:] - 3).sigmoid()], 1)
-
-
-def new_network(seed: int = 0) -> KernelNetwork:
-    """An untrained network. The global random state is left as it was."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        return KernelNetwork()
-
-
-def save_network(network: KernelNetwork, path: PathLike, provenance: Mapping[str, Any]) -> None:
-    """Write the weights in half precision, with a record of how they were made. An existing file is refused."""
-    state = {name: tensor.half() for name, tensor in network.state_dict().items()}
-    write_record(path, NETWORK_FORMAT, {"state": state, "provenance": dict(provenance)}, overwrite=False)
 
 
 def load_network(path: PathLike = SHIPPED) -> KernelNetwork:

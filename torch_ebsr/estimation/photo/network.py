@@ -1,15 +1,14 @@
 """The network that reads a photograph's kernel, its noise and its own doubt."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...utils.atomic import PathLike
-from ...utils.records import Format, read_record, write_record
+from ...utils.records import Format, read_record
 from ..kernel.edge_features import Features
 from ..kernel.network import IMAGE, KernelNetwork, Residual
 from .family import KNOTS
@@ -101,12 +100,6 @@ class PhotoNetwork(nn.Module):
         raw = self.conclude(self.head(overview + self.listen(summary)))
         log_gains = 3 * (0.1 * self.shape(summary)).tanh()
         return Reading(smooth, log_gains, raw[:, :2], 12 * (raw[:, 2] - 3).sigmoid(), 2 * raw[:, 3], 2 * raw[:, 4])
-
-
-def save_photo_network(network: PhotoNetwork, path: PathLike, provenance: Mapping[str, Any], overwrite: bool) -> None:
-    """Write the weights in half precision, with a record of how they were made."""
-    state = {name: tensor.half() for name, tensor in network.state_dict().items()}
-    write_record(path, PHOTO_FORMAT, {"state": state, "provenance": dict(provenance)}, overwrite)
 
 
 def load_photo_network(path: PathLike = PHOTO_WEIGHTS) -> PhotoNetwork:

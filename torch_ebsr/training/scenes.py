@@ -1,34 +1,96 @@
-"""Random scenes in colour, varied so that their look says little about the camera."""
+"""Random originals from the training images, varied so that their look says little about how they are degraded."""
 
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
-from ...files import list_images, read_picture
-from ...simulation.presets import log_uniform
-from ...simulation.sensor import Grain
-from ...simulation.step import torch_generator
-from ...utils.atomic import PathLike
-from ..degradations import add_stripes, drawn_by_size
-from ..kernel.originals import random_region, softened
+from ..operators import BlurDecimate, local_mean
+from ..operators.kernels import place_kernel
+from ..simulation.presets import log_uniform
+from ..simulation.sensor import Grain
+from ..simulation.step import torch_generator
 
 GREY_SHARE, STRIPED_SHARE, TEXTURED_SHARE, GRAINY_SHARE = 0.12, 0.15, 0.16, 0.3
 DARK_SHARE, BRIGHT_SHARE = 0.2, 0.15
+SOFT_SHARE, SHALLOW_SHARE = 0.28, 0.15
 
 
-def load_scenes(folder: PathLike) -> list[Tensor]:
-    """Every image under ``folder`` as ``(C, H, W)`` in 8 bits, grey or RGB."""
-    images = []
-    for path in list_images(folder, recursive=True):
-        pixels = read_picture(path).pixels
-        if pixels.dtype != torch.uint8 or len(pixels) not in (1, 3):
-            raise ValueError(f"{path} must be an 8-bit image, grey or RGB")
-        images.append(pixels.contiguous())
-    return images
+def random_patches(images: Sequence[Tensor], count: int, side: int, random: Generator) -> Tensor:
+    """``(count, 1, side, side)`` from grey ``(H, W)`` images, turned and mirrored at random."""
+    patches = []
+    for index in random.integers(len(images), size=count):
+        top, left = (random.integers(size - side + 1) for size in images[index].shape)
+        patch = images[index][top : top + side, left : left + side].rot90(int(random.integers(4)))
+        patches.append(patch.T if random.random() < 0.5 else patch)
+    return torch.stack(patches).unsqueeze(1)
+
+
+def drawn_by_size(images: Sequence[Tensor], count: int, random: Generator) -> list[Tensor]:
+    """``count`` of the images. Large ones are drawn more often, but not in proportion."""
+    weights = np.array([image.numel() for image in images]) ** 0.75
+    return [images[index] for index in random.choice(len(images), count, p=weights / weights.sum())]
+
+
+def add_stripes(patch: Tensor, random: Generator) -> Tensor:
+    """Lay slightly bent stripes over the brighter or darker parts of ``(1, H, W)``.
+
+    Fine regular patterns are rare in small training sets. A network that has met none sharpens their aliases.
+    """
+    rows, columns = np.indices(patch.shape[1:]) - patch.shape[1] / 2
+    frequency, angle = random.uniform(0.06, 0.42), random.uniform(0, np.pi)
+    bend = np.tensordot(random.normal(0, 0.002, 3), [rows**2, rows * columns, columns**2], 1)
+    stripes = np.cos(
+        2 * np.pi * (frequency * (np.cos(angle) * rows + np.sin(angle) * columns + bend) + random.random())
+    )
+    smooth = local_mean(patch, 9, "symmetric") * random.choice([1, -1])
+    region = torch.sigmoid(smooth - smooth.quantile(random.uniform(0, 0.7)))
+    return patch + region * torch.tensor(random.uniform(5, 45) * stripes).to(patch)
+
+
+def soften(patch: Tensor, random: Generator) -> Tensor:
+    """``(1, H, W)`` under a slight Gaussian blur. Training images were mostly reduced, and so are sharper than most."""
+    taps = place_kernel(f"gaussian:{random.uniform(0.35, 0.9)}", 1)
+    return BlurDecimate(taps, "symmetric")(patch[None])[0]
+
+
+def varied(patch: Tensor, stripes: float, soft: float, random: Generator) -> Tensor:
+    """``(1, H, W)``, with these chances of `add_stripes` and of `soften`."""
+    for chance, change in ((stripes, add_stripes), (soft, soften)):
+        if chance and random.random() < chance:
+            patch = change(patch, random)
+    return patch
+
+
+def random_region(side: int, share: float, random: Generator) -> Tensor:
+    """``(side, side)``: a smooth mask that covers about that share."""
+    depth = torch.tensor(random.standard_normal((1, 1, 4, 4)), dtype=torch.float32)
+    depth = F.interpolate(depth - depth.quantile(1 - share), (side, side), mode="bilinear")
+    return (4 * depth[0, 0]).clamp(0, 1)
+
+
+def softened(patch: Tensor, random: Generator) -> Tensor:
+    """``(H, H)`` as a softer lens would have taken it, or with much of it out of focus, or as it is."""
+    soft, shallow = random.random() < SOFT_SHARE, random.random() < SHALLOW_SHARE
+    if not (soft or shallow):
+        return patch
+    exponent = -2 * np.pi**2 * (torch.fft.fftfreq(len(patch))[:, None] ** 2 + torch.fft.rfftfreq(len(patch)) ** 2)
+    spectrum = torch.fft.rfft2(patch)
+    if soft:
+        sigma = random.uniform(0.3, 0.75)
+        # Cameras and editors sharpen, which restores the middle frequencies but not the highest.
+        sharpening = random.uniform(0, 1.2) * (random.random() < 0.5)
+        lens = (exponent * sigma**2 * (1 + sharpening)).exp()
+        spectrum = spectrum * (lens * (1 + sharpening * (1 - lens)))
+        patch = torch.fft.irfft2(spectrum, patch.shape)
+    if shallow:
+        background = torch.fft.irfft2(spectrum * (exponent * random.uniform(1.5, 6) ** 2).clamp_min(-30).exp())
+        patch = patch.lerp(background, random_region(len(patch), random.uniform(0.4, 0.8), random))
+    return patch
 
 
 def _busyness(crop: Tensor, power: float) -> float:
@@ -73,7 +135,7 @@ def _texture(side: int, scale: int, random: Generator) -> Tensor:
 
 
 def random_scene(images: Sequence[Tensor], scale: int, side: int, zoom: float, random: Generator) -> Tensor:
-    """``(1, 3, side, side)`` on the 0–1 scale, or with one channel, from 8-bit images ``(C, H, W)``."""
+    """``(1, 3, side, side)`` on the 0–1 scale, or with one channel, from images ``(C, H, W)`` on the 0–255 scale."""
     crop = _crop(images, side, zoom, random)
     if random.random() < 0.3:
         crop = crop[torch.from_numpy(random.permutation(len(crop)))]

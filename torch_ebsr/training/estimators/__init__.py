@@ -1,0 +1,1 @@
+"""Training the networks that estimate kernels and noise, on simulated pictures."""

@@ -1,1 +1,0 @@
-"""Training the network behind the estimated kernels."""

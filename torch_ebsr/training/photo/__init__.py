@@ -1,1 +1,0 @@
-"""Training the photo network, on simulated cameras."""
