@@ -22,21 +22,13 @@ from ...solvers.base import Solver as BaseSolver
 from ...solvers.nbsr import NBSRSolver
 from ...solvers.single import EBSRSolver
 from ...utils import checks
-from ..scoring.metrics import SCORED_COLORS, psnr, quantise, ssim
-from ..scoring.shifts import aligned
+from ..metrics import SCORED_COLORS, psnr, quantise, ssim
+from ..shifts import aligned
 from .bursts import photograph, random_motion
 from .ingredients import GAUSSIAN8_RANGES, KERNEL_FAMILIES, seeded, through_preset
 from .ratios import Scale, checked_scale, ratios, reduced, scale_text
 
 Solver = TypeVar("Solver", bound=nn.Module)
-
-
-class _Unset(float):
-    """A default of 0 that can be told from a 0 that was asked for."""
-
-
-#: The recipe's own noise, which is none except for bursts.
-OWN_NOISE = _Unset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +74,7 @@ class Protocol:
         scale: Scale,
         *,
         kernel: KernelLike | None = None,
-        noise: float = OWN_NOISE,
+        noise: float | None = None,
         seed: int = 0,
         jpeg: int | None = None,
         frames: int | None = None,
@@ -99,9 +91,9 @@ class Protocol:
             raise ValueError(f"only the protocol 'bicubic', with its own kernel, takes a scale such as {scale!r}")
         if scale not in (scales := _ONLY_AT.get(name, [scale])):
             raise ValueError(f"the protocol {name!r} is defined at scale {', '.join(map(str, scales))}, got {scale!r}")
-        if not isinstance(noise, Real) or not 0 <= noise < math.inf:
+        if noise is not None and not (isinstance(noise, Real) and 0 <= noise < math.inf):
             raise ValueError(f"noise must be finite and not negative, got {noise!r}")
-        changes: dict[str, Any] = {} if noise is OWN_NOISE else {"noise": float(noise)}
+        changes: dict[str, Any] = {} if noise is None else {"noise": float(noise)}
         if kernel is not None:
             if name in PRESETS:
                 raise ValueError(f"the protocol {name!r} draws its own blur, so it takes no kernel")
