@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 import torch
 from common import markdown
 
@@ -42,7 +41,9 @@ def upscale(source: Path) -> tuple[float, float, float]:
     EBSRSolver(2)(photograph(16))
     start, processor_start = time.perf_counter(), time.process_time()
     with redirect_stdout(None):
-        if main(["upscale", str(source), "-o", str(source.with_name("large.tif")), "-s", "2", "-q", "--overwrite"]):
+        if main(
+            ["upscale", str(source), "-o", str(source.with_name("large.tif")), "-qs2", "--prior=foe", "--overwrite"]
+        ):
             raise RuntimeError(f"{source} could not be enlarged")
     # Unlike `getrusage`, this does not start from the parent's peak.
     peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
@@ -50,6 +51,8 @@ def upscale(source: Path) -> tuple[float, float, float]:
 
 
 def stacks() -> str:
+    import tifffile
+
     rows = []
     scene, random = 3000 * photograph(PAGE_SIDE)[0].numpy(), np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:

@@ -17,18 +17,17 @@ from .formats.netpbm import open_netpbm
 from .formats.npy import open_npy
 from .formats.pillow import open_pillow
 from .formats.refusals import RAW, diagnosis, is_raw
-from .formats.tiff.reading import open_tiff
 from .picture import Picture
 
 # Above the 200 megapixels of the largest camera sensors.
 MAX_PIXELS = 250_000_000
 # By a file's first bytes. Pillow gets the others.
 _OPENERS = {
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): open_tiff,
     (b"P2", b"P3", b"P5", b"P6"): open_netpbm,
     (b"\x93NUMPY",): open_npy,
     (b"SIMPLE  =",): open_fits,
 }
+_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _START_BYTES, _ICON = 64, b"\0\0\1\0"
 _pillow_limit = threading.Lock()
 
@@ -36,6 +35,10 @@ _pillow_limit = threading.Lock()
 def _open(file: BinaryIO, start: bytes) -> AbstractContextManager[Contents]:
     if is_raw(Path(file.name), start):
         raise ValueError(RAW)
+    if start.startswith(_TIFF):
+        from .formats.tiff.reading import open_tiff  # It needs tifffile, which other formats do without.
+
+        return open_tiff(file)
     if is_heif(start):
         return open_heif(file)
     return next((opener for marks, opener in _OPENERS.items() if start.startswith(marks)), open_pillow)(file)

@@ -13,10 +13,9 @@ from .formats.fits import write_fits
 from .formats.netpbm import write_netpbm
 from .formats.npy import write_npy
 from .formats.pillow import write_pillow
-from .formats.tiff.writing import write_tiff
 from .picture import Picture
 
-_PAGE_BY_PAGE = {"TIFF": write_tiff, "NPY": write_npy, "FITS": write_fits}
+_PAGE_BY_PAGE = {"NPY": write_npy, "FITS": write_fits}
 
 
 def _layout(picture: Picture) -> tuple[object, ...]:
@@ -46,7 +45,11 @@ def write_stack(pictures: Iterable[Picture], count: int, path: PathLike, overwri
     first, name = next(pictures), writable_format(path) or ""
     pictures = chain([first], pictures)
     with atomic_write(path, overwrite) as file:
-        if name in _PAGE_BY_PAGE:
+        if name == "TIFF":
+            from .formats.tiff.writing import write_tiff  # It needs tifffile, which other formats do without.
+
+            write_tiff(file, pictures, count)
+        elif name in _PAGE_BY_PAGE:
             _PAGE_BY_PAGE[name](file, pictures, count)
         elif name == "PPM" or first.pixels.dtype == torch.uint16:
             (write_netpbm if name == "PPM" else write_deep_png)(file, *pictures)

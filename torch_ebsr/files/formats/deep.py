@@ -2,9 +2,10 @@
 
 import struct
 import zlib
+from importlib import import_module
+from types import ModuleType
 from typing import Any, BinaryIO
 
-import imagecodecs
 from numpy.typing import NDArray
 from PIL import Image
 
@@ -27,6 +28,11 @@ _AVIF_COLOURS, _AVIF_HEADER = b"colrnclx", 2**16
 _INCHES_PER_METRE = 100 / 2.54
 
 
+def _codecs() -> ModuleType:
+    """Ordinary PNG files are read and written without this library."""
+    return import_module("imagecodecs")
+
+
 def decode_deep(image: Image.Image, file: BinaryIO) -> list[NDArray[Any]] | None:
     """The frames of a file that Pillow has open but would not read exactly. None for any other."""
     if image.format not in ("PNG", "JPEG2000", "AVIF", "SGI"):
@@ -38,17 +44,17 @@ def decode_deep(image: Image.Image, file: BinaryIO) -> list[NDArray[Any]] | None
     if image.format == "PNG":
         depth = content[_PNG_DEPTH]
         if getattr(image, "is_animated", False):
-            return list(imagecodecs.apng_decode(content)) if depth > 8 else None
+            return list(_codecs().apng_decode(content)) if depth > 8 else None
         # Pillow misses the transparent level of grey with 2 or 4 bits.
         if depth > 8 or (depth < 8 and image.mode == "L" and "transparency" in image.info):
-            return [imagecodecs.png_decode(content)]
+            return [_codecs().png_decode(content)]
     elif image.format == "JPEG2000":
         start = content.index(_CODE_STREAM)
         if any(box in content[:start] for box in _MAP_BOXES):
             warn(file, "its map coordinates are left out: convert it to GeoTIFF to keep them")
         # This is the depth less 1, plus 128 for signed values, which Pillow would make unsigned.
         if content[start + _CODE_STREAM_DEPTH] >= 8:
-            return [imagecodecs.jpeg2k_decode(content)]
+            return [_codecs().jpeg2k_decode(content)]
     elif content[3] > 1 if image.format == "SGI" else content[content.find(_AV1_SETTINGS) + _AV1_FLAGS] & _AV1_DEEP:
         warn(file, "it has more than 8 bits per channel, and is reduced to 8 bits")
     return None
@@ -72,4 +78,4 @@ def write_deep_png(file: BinaryIO, picture: Picture) -> None:
     if about.exif:
         height, width = picture.pixels.shape[1:]
         chunks.append((b"eXIf", exif_for(about.exif, width, height).removeprefix(b"Exif\0\0")))
-    write_with_chunks(file, bytes(imagecodecs.png_encode(picture.to_array(), level=PNG_COMPRESSION)), tuple(chunks))
+    write_with_chunks(file, bytes(_codecs().png_encode(picture.to_array(), level=PNG_COMPRESSION)), tuple(chunks))

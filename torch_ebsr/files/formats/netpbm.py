@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
 
-import netpbmfile
 import numpy as np
 import torch
 
@@ -14,6 +13,8 @@ from . import Contents, warn
 
 @contextmanager
 def open_netpbm(file: BinaryIO) -> Iterator[Contents]:
+    import netpbmfile
+
     header = netpbmfile.NetpbmFile(file)
 
     def pictures() -> Iterator[Picture]:
@@ -29,5 +30,7 @@ def open_netpbm(file: BinaryIO) -> Iterator[Contents]:
 
 
 def write_netpbm(file: BinaryIO, picture: Picture) -> None:
+    import netpbmfile
+
     maxval = picture.metadata.maxval or torch.iinfo(picture.pixels.dtype).max
     netpbmfile.imwrite(file, picture.to_array(), magicnumber="P5" if len(picture.pixels) == 1 else "P6", maxval=maxval)
