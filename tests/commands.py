@@ -8,8 +8,9 @@ from torch_ebsr.cli import main
 
 
 def upscale(*arguments):
-    """The exit status of `torch-ebsr upscale`, at scale 2 unless the arguments say otherwise."""
-    return main(["upscale", "--scale", "2", "--quiet", *map(str, arguments)])
+    """The exit status of `torch-ebsr upscale`, at scale 2 and with Python's quick prior, unless told otherwise."""
+    prior = [] if "--photo" in arguments else ["--prior", "foe"]
+    return main(["upscale", "--scale", "2", "--quiet", *prior, *map(str, arguments)])
 
 
 def enlarged(source, *options, to=None):

@@ -9,10 +9,13 @@ from torch_ebsr import Degradation, EBSRSolver, MultiFrameSolver
 from torch_ebsr.cli import main
 from torch_ebsr.evaluation import Protocol
 from torch_ebsr.files import Picture, read_picture, write_picture
+from torch_ebsr.priors.store import BEST_PRIOR
+from torch_ebsr.utils.distributed import choose_device
 
 
 def run(*arguments):
-    assert main([*map(str, arguments), "--quiet"]) == 0
+    prior = [] if "--photo" in arguments else ["--prior", "foe"]
+    assert main([*map(str, arguments), "--quiet", *prior]) == 0
 
 
 def saved(pixels, name):
@@ -78,6 +81,22 @@ def test_the_images_are_the_same_and_a_saved_degradation_repeats_them(case, phot
     first = tifffile.imread("first.tif")
     np.testing.assert_array_equal(tifffile.imread("again.tif"), first)
     np.testing.assert_allclose(first, expected.movedim(-3, -1).squeeze(-1), atol=1e-5)
+
+
+@pytest.mark.parametrize(("command", "kind"), [("upscale", EBSRSolver), ("fuse", MultiFrameSolver)])
+def test_the_default_is_the_best_prior_and_all_else_is_left_out(command, kind, photo, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pixels = saved((255 * photo[:, :24, :24]).byte(), "a.png").pixels
+    assert main([command, "a.png", "-o", "b.png", "-qs", "2"]) == 0
+    assert read_picture("b.png").pixels.equal(kind(2, prior=BEST_PRIOR)(pixels if command == "upscale" else [pixels]))
+
+
+def test_mps_is_a_device_where_torch_has_it(monkeypatch, capsys):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert choose_device("mps") == torch.device("mps")
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    assert main(["upscale", "a.png", "-o", "b.png", "-s", "2", "--device", "mps"]) == 1
+    assert "torch finds none" in capsys.readouterr().err
 
 
 def test_one_calibration_serves_a_folder_of_other_sizes_and_depths(photo, tmp_path, monkeypatch, capsys):

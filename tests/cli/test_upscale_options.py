@@ -30,7 +30,7 @@ def pixels(path):
 )
 def test_any_scale_or_size_with_the_width_first(small, tmp_path, flags, shape):
     small.convert("RGBA").save(tmp_path / "a.png", dpi=(320, 240))
-    assert main(["upscale", str(tmp_path / "a.png"), "-o", str(tmp_path / "b.png"), "-q", *flags.split()]) == 0
+    assert upscale(tmp_path / "a.png", "-o", tmp_path / "b.png", *flags.split()) == 0
     result = read_picture(tmp_path / "b.png")
     assert psnr(result.pixels, EBSRSolver(size=shape)(Picture.from_pil(small).pixels)) > 60
     assert result.alpha.shape == (1, *shape) and (result.alpha == 255).all()

@@ -1,7 +1,7 @@
 """Fuse the frames of a burst, a stack or a video into one larger image.
 
 examples:
-  torch-ebsr fuse burst/ -o still.png --scale 3 --prior adaptive2
+  torch-ebsr fuse burst/ -o still.png --scale 3
   torch-ebsr fuse a.png b.png c.png -o still.png --size 1920x --reference 0 --kernel auto
   torch-ebsr fuse cells.tif -o cells_x2.tif --scale 2 --motion translation
   torch-ebsr fuse clip.mp4 -o still.png --scale 2 --frames 120:127 --motion flow

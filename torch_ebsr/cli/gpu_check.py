@@ -22,11 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _device(name: str) -> torch.device:
-    if name == "mps" or (name == "auto" and torch.backends.mps.is_available()):
-        if not torch.backends.mps.is_available():
-            raise ValueError("device 'mps' was asked for, but torch finds none")
-        return torch.device("mps")
-    device = distributed.choose_device(name)
+    device = distributed.choose_device("mps" if name == "auto" and torch.backends.mps.is_available() else name)
     if name == "auto" and device.type == "cpu":
         raise ValueError(f"torch {torch.__version__} finds no GPU. '--device cpu' runs the GPU's code path on the CPU")
     return device

@@ -12,6 +12,7 @@ from ..files import MAX_PIXELS, read_kernel
 from ..files.kernels.storage import split_choice
 from ..operators.color import COLOR_SPACES
 from ..operators.kernels import KERNEL_NAMES, KernelLike, is_kernel_name
+from ..priors.store import BEST_PRIOR, PRIOR_NAMES
 
 # What bad input raises. These get a message, and anything else a traceback.
 USER_ERRORS = (ValueError, OSError, ImportError, MemoryError)
@@ -36,7 +37,8 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
     """How to solve and how to run, as against what the degradation is."""
     solver = parser.add_argument_group("solver")
     solver.add_argument(
-        "--prior", help="foe (the paper's method; default), adaptive2 (best), adaptive, gsm, dct or a file"
+        "--prior",
+        help=f"{', '.join(PRIOR_NAMES)} or a file; foe is the paper's (upscale and fuse default to {BEST_PRIOR})",
     )
     solver.add_argument("--iterations", type=int, metavar="T", help="empirical Bayes iterations (default: the prior's)")
     solver.add_argument("--color", choices=list(COLOR_SPACES), help="solve luma only (default), or chroma too")
@@ -46,7 +48,7 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
         "--ensemble", action="store_const", const=True, help="average eight flips and turns; eight times slower"
     )
     running = parser.add_argument_group("running")
-    running.add_argument("--device", default="auto", help="cpu, cuda or cuda:N (default: a GPU if there is one)")
+    running.add_argument("--device", default="auto", help="cpu, cuda, cuda:N or mps (default: cuda if there is one)")
     running.add_argument(
         "--max-pixels",
         type=int,

@@ -14,6 +14,7 @@ from ..files.declaring import RESULT_TYPES
 from ..operators.boundary import BOUNDARIES
 from ..operators.kernels import ALIGNMENTS
 from ..operators.sizes import MAX_SCALE
+from ..priors.store import BEST_PRIOR
 from ..solvers.base import PHOTO, Solver
 from .options import KERNEL_HELP, kernel_from, solver_options
 
@@ -98,7 +99,8 @@ def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
     if args.degradation:
         given = {"degradation": Degradation.load(args.degradation).replaced(**given)}
     return (
-        (PHOTO if args.photo else {})
+        {"prior": BEST_PRIOR}
+        | (PHOTO if args.photo else {})
         | {name: getattr(args, name) for name in ("scale", "size", "guide", "bounds")}
         | given
         | solver_options(args)

@@ -2,7 +2,7 @@
 
 examples:
   torch-ebsr upscale photo.jpg -o large.png --scale 2.5 --photo
-  torch-ebsr upscale photos/ -o large/ --size 1920x --prior adaptive2
+  torch-ebsr upscale photos/ -o large/ --size 1920x
   torch-ebsr upscale shaken.png -o sharp.png --scale 1 --kernel auto:motion --save-kernel shake.png
   torch-ebsr upscale cells.tif -o large.tif --scale 2 --kernel psf.tif --uncertainty
 
@@ -114,7 +114,7 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
         elif found and path == args.save_degradation:
             found.save(path, overwrite=args.overwrite)
         elif found:
-            write_kernel(found.kernel.double().numpy(), path, args.overwrite)
+            write_kernel(found.kernel.cpu().double().numpy(), path, args.overwrite)
     return "written"
 
 
