@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_ebsr import MultiFrameSolver
 from torch_ebsr.evaluation import Protocol, cases, psnr
-from torch_ebsr.evaluation.recipes.bursts import photograph
 from torch_ebsr.evaluation.reports.panels import side_by_side
 from torch_ebsr.files import read_picture
+from torch_ebsr.simulation.bursts import photograph
 
 PRIOR = "adaptive2"
 COMPARED = ("adaptive", PRIOR)

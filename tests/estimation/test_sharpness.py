@@ -7,9 +7,9 @@ from videos import film
 
 from torch_ebsr import EBSRSolver, MultiFrameSolver
 from torch_ebsr.evaluation import Protocol, psnr
-from torch_ebsr.evaluation.recipes.bursts import photograph
 from torch_ebsr.files import list_images, read_picture
 from torch_ebsr.files.sequences.video import Video
+from torch_ebsr.simulation.bursts import photograph
 
 SCENE = torch.tensor(samples.camera()[80:192, 190:302] / 255).float()[None, None]
 

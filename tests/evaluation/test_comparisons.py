@@ -222,13 +222,13 @@ def row_of(method, values, originals=None):
     images = [ImageScore(str(index), value, 1, 0) for index, value in enumerate(values)]
     if originals:
         images = [replace(image, original=name) for image, name in zip(images, originals, strict=True)]
-    return Row.measured("set", Protocol.named("bicubic", 2), method, None, images, [])
+    return Row.measured("set", Protocol.named("bicubic", 2), method, None, images)
 
 
 @given(st.integers(2, 400), st.sampled_from([0.5, 0.9, 0.95, 0.99]))
 def test_intervals_are_scipys(count, confidence):
     first, second = np.random.default_rng(count).normal(30, 3, (2, count))
-    gain = row_of("a", first).gain_over(row_of("b", second), confidence)
+    gain = row_of("a", first).compare(row_of("b", second), confidence=confidence).gain
     expected = stats.ttest_rel(first, second).confidence_interval(confidence)
     assert gain == pytest.approx((np.mean(first - second), *expected), abs=1e-6)
 
@@ -238,9 +238,9 @@ def test_intervals_count_originals_and_appear_in_the_table():
     low, high = stats.ttest_1samp([2, 4, 5], 0).confidence_interval()
     base, ours = csv.DictReader(io.StringIO(results.table("csv", against="base")))
     assert [ours[name] for name in ("gain", "95% from", "95% to")] == ["+3.67", f"{low:+.2f}", f"{high:+.2f}"]
-    assert base["gain"] == "" and math.isnan(row_of("a", [2]).gain_over(row_of("b", [1])).low)
+    assert base["gain"] == "" and math.isnan(row_of("a", [2]).compare(row_of("b", [1])).gain.low)
     with pytest.raises(ValueError, match="same images"):
-        results[0].gain_over(row_of("other", [1, 2]))
+        results[0].compare(row_of("other", [1, 2]))
     with pytest.raises(ValueError, match="no measured row 'typo'"):
         results.table(against="typo")
 
@@ -248,7 +248,7 @@ def test_intervals_count_originals_and_appear_in_the_table():
 def test_score_files_of_version_one_migrate_and_later_ones_are_refused(tmp_path):
     path = tmp_path / "scores.json"
     old = Results.load(os.path.join(os.path.dirname(__file__), "..", "release", "d6d4b1a", "scores.json"))
-    assert old.gain(old["ebsr"], "bicubic").mean == pytest.approx(old["ebsr"].psnr - old["bicubic"].psnr)
+    assert old.compare(old["ebsr"], "bicubic").gain.mean == pytest.approx(old["ebsr"].psnr - old["bicubic"].psnr)
     old.save(path)
     content = json.loads(path.read_text())
     assert content["format_version"] == 3 and Results.load(path) == old

@@ -190,7 +190,7 @@ def test_the_command(folder, tmp_path, capsys):
     rows = json.loads((tmp_path / "json").read_text())["results"]
     assert rows[0].keys() >= {"dataset", "protocol", "scale", "method", "psnr", "ssim", "seconds", "images"}
     assert rows[1]["psnr"] > rows[0]["psnr"] + 1 and rows[1]["settings"]["solver"]["prior"] == "foe"
-    assert rows[2]["dataset"] == "twin/set"
+    assert (rows[2]["dataset"], rows[2]["protocol"], rows[2]["noise"]) == ("twin/set", "bicubic", 0)
     for text in (capsys.readouterr().out, *((tmp_path / style).read_text() for style in ("csv", "markdown", "latex"))):
         assert f"{rows[1]['psnr']:.2f}" in text
     assert main(command) == 1

@@ -38,15 +38,14 @@ def test_the_bicubic_row_on_set5(data, name, scale, color):
 
 @pytest.mark.parametrize(("protocol", "scale"), BICUBIC_ROW)
 def test_ebsr_plus_beats_the_small_networks_on_set5(data, protocol, scale):
-    (row,) = evaluate(data / "Set5", "ebsr+", protocol=protocol, scale=scale)
-    figures = published()[protocol]["Set5"]
-    assert row.psnr > (figures["IRCNN_G"] if protocol == "bd" else figures["FSRCNN"][scale - 2])
+    row, *quoted = evaluate(data / "Set5", "ebsr+", protocol=protocol, scale=scale).with_published()
+    assert row.psnr > next(other.psnr for other in quoted if other.method in ("FSRCNN", "IRCNN_G"))
 
 
 @pytest.mark.parametrize(("scale", "documented"), [(2, 37.65), (3, 34.05), (4, 31.81)])
 def test_ebsr_plus_plus_beats_vdsr_on_set5(data, scale, documented):
-    (row,) = evaluate(data / "Set5", "ebsr++", scale=scale)
-    assert row.psnr > published()["bicubic"]["Set5"]["VDSR"][scale - 2]
+    row, *quoted = evaluate(data / "Set5", "ebsr++", scale=scale).with_published()
+    assert row.psnr > next(other.psnr for other in quoted if other.method == "VDSR")
     assert row.psnr == pytest.approx(documented, abs=0.02)
 
 

@@ -9,11 +9,11 @@ from scipy import ndimage
 from torch_ebsr import EBSRSolver, MultiFrameSolver
 from torch_ebsr.backends import choose_backend
 from torch_ebsr.evaluation import psnr
-from torch_ebsr.evaluation.recipes.bursts import photograph, random_motion
 from torch_ebsr.operators.cg import Stopping
 from torch_ebsr.operators.kernels import cubic, place_kernel
 from torch_ebsr.operators.sampling import SampledBlur, Sampling
 from torch_ebsr.priors.base import dct_filters
+from torch_ebsr.simulation.bursts import photograph, random_motion
 
 KERNEL = "gaussian:1.2"
 

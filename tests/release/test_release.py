@@ -40,7 +40,9 @@ def test_every_flag_keeps_its_default_and_choices(release):
     for flag, released in json.loads((release / "flags.json").read_text()).items():
         # These reach the solver as left out, and get its default.
         is_left_out = flag.split()[0] in ("upscale", "fuse") and flag.endswith(("--kernel", "--align", "--boundary"))
-        assert current[flag]["default"] == (None if is_left_out else released["default"]), flag
+        # These are lists, whose defaults are filled in after parsing. test_evaluation.py checks what they are.
+        is_list = flag in ("evaluate -p", "evaluate --protocol", "evaluate --noise")
+        assert current[flag]["default"] == (None if is_left_out or is_list else released["default"]), flag
         assert not current[flag]["choices"] or set(released["choices"]) <= set(current[flag]["choices"]), flag
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from torch_ebsr import MultiFrameSolver
 from torch_ebsr.estimation.registration.register import register
 from torch_ebsr.evaluation import Protocol, psnr
-from torch_ebsr.evaluation.recipes.bursts import photograph
+from torch_ebsr.simulation.bursts import photograph
 
 
 def solver(**options):

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ..evaluation import PROTOCOLS, Protocol
-from ..evaluation.plan import named_folders, protocols_for, settings_for
-from ..evaluation.recipes.protocols import OWN_NOISE
+from ..evaluation import PROTOCOLS
+from ..evaluation.metrics import SCORED_COLORS
+from ..evaluation.plan import named_folders, settings_for
 from ..evaluation.recipes.ratios import Scale, checked_scale
 from ..evaluation.reports.arranging import SIDE_BY_SIDE
 from ..evaluation.reports.tables import WRITERS
@@ -15,7 +15,6 @@ from ..evaluation.running.contenders import MethodLike, Setting
 from ..evaluation.running.guiding import with_guided
 from ..evaluation.running.lineup import kernel_titles, lineup
 from ..evaluation.running.methods import METHODS
-from ..evaluation.scoring.metrics import SCORED_COLORS
 from ..utils import distributed
 from .options import KERNEL_HELP, add_shared_options, kernel_from, solver_options
 
@@ -44,14 +43,6 @@ def _region(text: str) -> list[int]:
     return list(map(int, numbers))
 
 
-class _Repeatable(argparse.Action):
-    """As "append", but the values take the place of the default."""
-
-    def __call__(self, parser: Any, args: argparse.Namespace, value: Any, flag: str | None = None) -> None:
-        earlier = getattr(args, self.dest)
-        setattr(args, self.dest, [*(earlier if isinstance(earlier, list) else []), value])
-
-
 def configure(parser: argparse.ArgumentParser) -> None:
     # The shared --prior is replaced by one that can be repeated.
     parser.conflict_handler = "resolve"
@@ -71,10 +62,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     methods("--guide", action="append", metavar="NAME", help="add a row in which that --model guides the solver")
 
     add = parser.add_argument_group("protocol (repeat -p, -s, --kernel, --noise or --jpeg for a sweep)").add_argument
-    add("-p", "--protocol", action=_Repeatable, choices=list(PROTOCOLS), default="bicubic", help="default: bicubic")
+    add("-p", "--protocol", action="append", choices=list(PROTOCOLS), help="default: bicubic")
     add("-s", "--scale", type=_scale, action="append", help="4, 2.5 or 1.5x4 (down x across) (default: 3)")
     add("--kernel", action="append", help=f"in place of the protocol's: {KERNEL_HELP}")
-    add("--noise", action=_Repeatable, type=float, default=OWN_NOISE, help="in levels of 255 (default: 0; burst: 2)")
+    add("--noise", action="append", type=float, help="in levels of 255 (default: 0; burst: 2)")
     add("--photons", type=float, action="append", metavar="N", help="add photon noise, with this count at white")
     add("--known-noise", action="store_true", help="tell the solver that level; it estimates otherwise")
     add("--jpeg", type=int, action="append", dest="qualities", metavar="QUALITY", help="compress the input")
@@ -110,21 +101,17 @@ def _recipe(args: argparse.Namespace) -> dict[str, Any]:
     return {"kernel": kernels or None, "jpeg": args.qualities, "default_scale": 3, **shared}
 
 
-def protocols_from(args: argparse.Namespace) -> list[Protocol]:
-    """One for each combination of protocol, scale, kernel, noise and JPEG quality."""
-    return protocols_for(args.folders[0], args.protocol, args.scale, **_recipe(args))
-
-
 def settings_from(args: argparse.Namespace) -> list[Setting]:
     """One for each folder and protocol."""
     options = {name: value for name, value in solver_options(args).items() if name != "prior"}
     options |= {"jpeg": args.solver_jpeg} if args.solver_jpeg else {}
     shared = {name: getattr(args, name) for name in ("max_pixels", "lr_pattern", "kernels", "known_noise")}
     shared |= {"solver_options": options, "device": distributed.choose_device(args.device)}
+    protocols, recipe = args.protocol or "bicubic", _recipe(args)
     return [
         setting
         for name, (folder, lr) in named_folders(args.folders, args.lr).items()
-        for setting in settings_for(folder, args.protocol, args.scale, _recipe(args), name=name, lr_folder=lr, **shared)
+        for setting in settings_for(folder, protocols, args.scale, recipe, name=name, lr_folder=lr, **shared)
     ]
 
 

@@ -3,8 +3,10 @@
 A `Protocol` turns a data set into cases, and each row of the table builds its method for a `Case`.
 """
 
+from .metrics import psnr, ssim
 from .recipes.protocols import PROTOCOLS, Protocol
 from .reports.figure import zoomed_figure
+from .results import Results
 from .run import IncompleteEvaluation, evaluate
 from .running.checkpoints import Checkpoint
 from .running.contenders import Builtin, PerCase
@@ -12,8 +14,7 @@ from .running.factories import Factory
 from .running.outputs import Outputs
 from .running.saving import write_inputs
 from .scoring.catalogue import METRICS, Metric
-from .scoring.metrics import psnr, ssim
-from .scoring.results import ImageScore, Results, Row
+from .scoring.rows import ImageScore, Row
 from .sets.case import Case, cases
 from .sets.datasets import ImageFolder
 

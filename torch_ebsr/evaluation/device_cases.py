@@ -13,7 +13,7 @@ from ..degradation.noise import Noise
 from ..operators.resize import resize
 from ..solvers.multiframe import MultiFrameSolver
 from ..solvers.single import EBSRSolver
-from .scoring.metrics import psnr
+from .metrics import psnr
 
 # Results that agree to this PSNR differ by less than half a level, as a root mean square.
 LEAST_AGREEMENT = 54.0

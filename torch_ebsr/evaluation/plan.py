@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ..utils.atomic import PathLike
-from .recipes.protocols import OWN_NOISE, Protocol
+from .recipes.protocols import Protocol
 from .recipes.ratios import Scale
 from .recipes.sweeps import listed, sweep
 from .running.contenders import MethodLike, Setting, table_rows
@@ -57,8 +57,7 @@ def protocols_for(
     protocols, given = [], listed("protocol", protocol)
     for name in given:
         if isinstance(name, Protocol):
-            unset = {"noise": OWN_NOISE, "seed": 0}
-            changed = any(value is not None and not _is(value, unset.get(key)) for key, value in recipe.items())
+            changed = any(value is not None for key, value in recipe.items() if key != "seed") or recipe.get("seed")
             if changed or list(scales or [name.scale]) != [name.scale]:
                 raise ValueError(
                     "a Protocol has its own scale, kernel, noise, seed and jpeg: set them in Protocol.named"
@@ -76,10 +75,6 @@ def protocols_for(
         for scale in own or [default_scale or 1]:
             protocols += sweep(name, scale, **options)
     return protocols
-
-
-def _is(value: Any, default: float | None) -> bool:
-    return isinstance(value, int | float) and value == default
 
 
 def _doubt(images: Images, protocol: Protocol, data: Any) -> str | None:

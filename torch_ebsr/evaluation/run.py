@@ -12,17 +12,15 @@ from tqdm import tqdm
 from ..utils import distributed
 from ..utils.atomic import PathLike, refuse_existing
 from .plan import settings_for
-from .recipes.protocols import OWN_NOISE, Protocol
+from .recipes.protocols import Protocol
 from .recipes.ratios import Scale, scale_text
-from .running.contenders import MethodLike as MethodLike
+from .results import Results
 from .running.contenders import Methods, PerCase, Setting, named_methods, table_rows
-from .running.cost import count_weights
 from .running.guiding import with_guided
 from .running.saving import run_folder, safe_name, save_image
 from .running.trial import attempt
 from .scoring.catalogue import Metric, Metrics, chosen_metrics, usable_metrics
-from .scoring.results import ImageScore, Results, Row
-from .scoring.rows import unusable_cases
+from .scoring.rows import ImageScore, Row, unusable_cases
 from .sets.case import cases_of, lacks_originals
 
 DEFAULT_METHODS = ("nearest", "bicubic", "ebsr")
@@ -37,7 +35,7 @@ def evaluate(
     scale: Scale | None = None,
     lr_folder: PathLike | None = None,
     kernel: Any = None,
-    noise: float | Sequence[float] = OWN_NOISE,
+    noise: float | Sequence[float] | None = None,
     photons: float | Sequence[float] | None = None,
     seed: int = 0,
     jpeg: int | Sequence[int | None] | None = None,
@@ -175,10 +173,7 @@ class _Run:
             message = f"{metric} is not finite for {', '.join(names)} of {dataset}, as happens with a blank image"
             warnings.warn(f"{message}, so every row's mean of it is taken without", stacklevel=4)
         return [
-            replace(
-                Row.measured(dataset, protocol, label, row.module, scores[label], [], self.metrics, left_out),
-                weights=count_weights(row.module) if self.cost else None,
-            )
+            Row.measured(dataset, protocol, label, row.module, scores[label], self.metrics, left_out)
             for label, row in self.rows.items()
         ]
 

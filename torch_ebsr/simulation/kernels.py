@@ -7,7 +7,7 @@ import numpy as np
 import scipy  # It loads its slow submodules on first use.
 from numpy.random import Generator
 
-from ..operators.kernels import Array
+from ..operators.kernels import Array, cubic
 
 # The kernel at a squared distance ``q``, counted in widths, for a ``shape`` b.
 PROFILES = {
@@ -16,6 +16,8 @@ PROFILES = {
     "sinc": lambda q, b: scipy.special.j1(np.sqrt(q + 1e-9)) / np.sqrt(q + 1e-9),
 }
 WALK_STEPS = 40
+# The narrowest and the widest σ of Gaussian8 (Gu et al., 2019) at each scale.
+GAUSSIAN8_RANGES = {2: (0.8, 1.6), 3: (1.35, 2.4), 4: (1.8, 3.2)}
 
 
 def rotated_kernel(
@@ -26,6 +28,25 @@ def rotated_kernel(
     cosine, sine = math.cos(angle), math.sin(angle)
     along, across = cosine * rows + sine * columns, cosine * columns - sine * rows
     return PROFILES[profile]((along / widths[0]) ** 2 + (across / widths[1]) ** 2, shape)
+
+
+def gaussian8_kernels(scale: int) -> list[Array]:
+    """The benchmark's eight Gaussians of 21×21 pixels, each followed by MATLAB's bicubic reduction."""
+    side = 4 * scale + scale % 2
+    reduction = cubic((np.arange(side) - (side - 1) / 2) / scale)
+    profiles = [
+        np.convolve(np.exp(-0.5 * (np.arange(-10, 11) / sigma) ** 2), reduction)
+        for sigma in np.linspace(*GAUSSIAN8_RANGES[scale], 8)
+    ]
+    return [np.outer(profile, profile) / profile.sum() ** 2 for profile in profiles]
+
+
+def anisotropic_kernel(scale: int, random: Generator) -> Array:
+    """A Gaussian with random axes, as FKP draws them (Liang et al., 2021). Above ×4 they stop growing."""
+    variances, angle = scale * random.uniform(0.175, min(2.5, 10 / scale), 2), random.uniform(0, np.pi)
+    # At even scales its middle lies between pixels, which takes one more of them.
+    kernel = rotated_kernel(min(4 * scale + 3, 21) + 1 - scale % 2, np.sqrt(variances), np.pi / 2 - angle)
+    return kernel / kernel.sum()
 
 
 def motion_kernel(random: Generator, pace: Array | float = 1.0) -> Array:

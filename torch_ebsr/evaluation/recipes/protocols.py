@@ -2,6 +2,7 @@
 
 import math
 import re
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,26 +18,20 @@ from ...degradation.blur import blind_search
 from ...degradation.jpeg import Compression, through_jpeg
 from ...degradation.value import Degradation
 from ...operators.kernels import KernelLike, place_kernel
+from ...simulation.bursts import photograph, random_motion
+from ...simulation.kernels import GAUSSIAN8_RANGES, anisotropic_kernel, gaussian8_kernels
 from ...simulation.presets import PRESETS
 from ...solvers.base import Solver as BaseSolver
 from ...solvers.nbsr import NBSRSolver
 from ...solvers.single import EBSRSolver
 from ...utils import checks
-from ..scoring.metrics import SCORED_COLORS, psnr, quantise, ssim
-from ..scoring.shifts import aligned
-from .bursts import photograph, random_motion
-from .ingredients import GAUSSIAN8_RANGES, KERNEL_FAMILIES, seeded, through_preset
+from ..metrics import SCORED_COLORS, psnr, quantise, ssim
+from ..shifts import aligned
 from .ratios import Scale, checked_scale, ratios, reduced, scale_text
 
 Solver = TypeVar("Solver", bound=nn.Module)
-
-
-class _Unset(float):
-    """A default of 0 that can be told from a 0 that was asked for."""
-
-
-#: The recipe's own noise, which is none except for bursts.
-OWN_NOISE = _Unset()
+# Each use of randomness has a stream of its own, so that adding noise leaves the kernel and the motion as they were.
+_STREAMS = {"noise": [], "kernel": [1], "motion": [2], "history": [3], "photons": [9]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +77,7 @@ class Protocol:
         scale: Scale,
         *,
         kernel: KernelLike | None = None,
-        noise: float = OWN_NOISE,
+        noise: float | None = None,
         seed: int = 0,
         jpeg: int | None = None,
         frames: int | None = None,
@@ -99,9 +94,9 @@ class Protocol:
             raise ValueError(f"only the protocol 'bicubic', with its own kernel, takes a scale such as {scale!r}")
         if scale not in (scales := _ONLY_AT.get(name, [scale])):
             raise ValueError(f"the protocol {name!r} is defined at scale {', '.join(map(str, scales))}, got {scale!r}")
-        if not isinstance(noise, Real) or not 0 <= noise < math.inf:
+        if noise is not None and not (isinstance(noise, Real) and 0 <= noise < math.inf):
             raise ValueError(f"noise must be finite and not negative, got {noise!r}")
-        changes: dict[str, Any] = {} if noise is OWN_NOISE else {"noise": float(noise)}
+        changes: dict[str, Any] = {} if noise is None else {"noise": float(noise)}
         if kernel is not None:
             if name in PRESETS:
                 raise ValueError(f"the protocol {name!r} draws its own blur, so it takes no kernel")
@@ -151,13 +146,18 @@ class Protocol:
         """Whether the inputs have been through more than a blur, so that no solver can be told their kernel."""
         return self.name == "real" or self.name in PRESETS
 
+    def _random(self, name: str, use: str) -> np.random.Generator:
+        """A generator that depends on the seed, an image's name and its use alone."""
+        return np.random.default_rng([self.seed, zlib.crc32(name.encode(errors="surrogateescape")), *_STREAMS[use]])
+
     def variants(self, name: str) -> dict[str, "Protocol"]:
         """The cases that an image gives: their names, and this protocol with the true kernel of each."""
-        if self.name not in KERNEL_FAMILIES or not self.blind:
-            return {name: self}
-        kernels = KERNEL_FAMILIES[self.name](self.whole_scale, seeded(self.seed, name, "kernel"))
-        names = [f"{name}_kernel{number + 1}" for number in range(len(kernels))] if len(kernels) > 1 else [name]
-        return {case: replace(self, kernel=kernel) for case, kernel in zip(names, kernels, strict=True)}
+        if self.blind and self.name == "gaussian8":
+            kernels = enumerate(gaussian8_kernels(self.whole_scale), 1)
+            return {f"{name}_kernel{number}": replace(self, kernel=kernel) for number, kernel in kernels}
+        if self.blind and self.name == "anisotropic":
+            return {name: replace(self, kernel=anisotropic_kernel(self.whole_scale, self._random(name, "kernel")))}
+        return {name: self}
 
     def crop(self, original: Tensor, levels: int = 255) -> Tensor:
         """The reference that results are compared with."""
@@ -173,8 +173,11 @@ class Protocol:
     def degrade(self, reference: Tensor, name: str = "", levels: int = 255) -> Tensor:
         """The input that methods get. The noise depends on the seed and on the image's ``name`` alone."""
         if self.name in PRESETS:
-            small = through_preset(reference, self.name, self.whole_scale, seeded(self.seed, name, "history"))
-            return self.record(small, name, levels)
+            random = self._random(name, "history")
+            history = tuple(PRESETS[self.name](self.whole_scale, random))
+            drawn = replace(Degradation.of(self.scale), histories=(history,))
+            generator = torch.Generator().manual_seed(int(random.integers(2**62)))
+            return self.record(drawn.apply(reference.cpu(), generator=generator).to(reference), name, levels)
         if self.blind:
             raise ValueError(f"each case of {self.name!r} has its own kernel: degrade with one of protocol.variants()")
         if self.frames:
@@ -189,7 +192,7 @@ class Protocol:
         """Frames ``(N, F, C, h, w)`` and their motion ``(N, F, 3, 3)``, in the form that `MultiFrameSolver` takes."""
         if not self.frames:
             raise ValueError(f"the protocol {self.name!r} makes no bursts: use 'burst'")
-        motion = random_motion(self.frames, reduced(reference.shape, self.scale), seeded(self.seed, name, "motion"))
+        motion = random_motion(self.frames, reduced(reference.shape, self.scale), self._random(name, "motion"))
         frames = photograph(reference, motion, self.whole_scale, float(str(self.kernel).split(":")[1]))
         return self.record(frames, name, levels), motion.repeat(len(frames), 1, 1, 1)
 
@@ -203,9 +206,9 @@ class Protocol:
     def add_noise(self, small: Tensor, name: str) -> Tensor:
         """Add the protocol's noise to an input."""
         if self.photons:
-            counts = seeded(self.seed, name, "photons").poisson(small.clamp_min(0).cpu().numpy() * self.photons)
+            counts = self._random(name, "photons").poisson(small.clamp_min(0).cpu().numpy() * self.photons)
             small = torch.from_numpy(counts / self.photons).to(small)
-        noise = seeded(self.seed, name, "noise").standard_normal(small.shape) * self.noise / 255
+        noise = self._random(name, "noise").standard_normal(small.shape) * self.noise / 255
         return small + torch.from_numpy(noise).to(small)
 
     def score(self, result: Tensor, reference: Tensor, levels: int = 255) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .protocols import OWN_NOISE, Protocol
+from .protocols import Protocol
 from .ratios import Scale
 
 
@@ -38,7 +38,7 @@ def sweep(
     scale: Scale,
     *,
     kernel: Any = None,
-    noise: Any = OWN_NOISE,
+    noise: Any = None,
     jpeg: Any = None,
     photons: Any = None,
     **shared: Any,
@@ -53,7 +53,8 @@ def sweep(
     counts = listed("photons", photons)
     for (title, blur), level, quality, count in product(kernels.items(), levels, listed("jpeg", jpeg), counts):
         protocol = Protocol.named(name, scale, kernel=blur, noise=level, jpeg=quality, photons=count, **shared)
-        tag = ("_" + re.sub(r"[^\w.+-]+", "-", title)) * (len(kernels) > 1) + f"_noise{level:g}" * (len(levels) > 1)
+        tag = ("_" + re.sub(r"[^\w.+-]+", "-", title)) * (len(kernels) > 1)
+        tag += f"_noise{protocol.noise:g}" * (len(levels) > 1)
         tag += f"_photons{protocol.photons:g}" * bool(count)
         protocols.append(replace(protocol, kernel_name=title, tag=tag))
     return protocols

@@ -12,7 +12,6 @@ import torch
 from ...solvers.base import Solver
 from ...solvers.multiframe import MultiFrameSolver
 from ...utils import checks
-from ..recipes.ingredients import KERNEL_FAMILIES
 from ..recipes.protocols import Protocol
 from ..sets.case import Case, Images
 from .methods import EBSR_OPTIONS, METHODS, Method
@@ -86,7 +85,7 @@ class Builtin(Contender):
             if self.mode == "true-kernel":
                 raise ValueError(f"the inputs of {protocol.name!r} have no true kernel that a solver could be told")
             modes = ["blind"]
-        elif protocol.blind and protocol.name not in KERNEL_FAMILIES and not setting.images.kernels:
+        elif protocol.blind and protocol.photographed and not setting.images.kernels:
             lack = f"the true kernels of {setting.dataset} were not found: name their folder with --kernels"
             if self.mode not in ("", "blind"):
                 raise ValueError(f"{lack} (ImageFolder's kernels in Python)")

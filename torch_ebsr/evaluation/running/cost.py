@@ -4,16 +4,9 @@ import os
 import tracemalloc
 from collections.abc import Callable
 from itertools import accumulate
-from typing import Any
 
-from torch import nn
 from torch.autograd.profiler import profile
 from torch.utils.flop_counter import FlopCounterMode
-
-
-def count_weights(method: Any) -> int | None:
-    """The parameters of a module. Those of a plain function are unknown."""
-    return sum(weight.numel() for weight in method.parameters()) if isinstance(method, nn.Module) else None
 
 
 def count_flops(call: Callable[[], object]) -> int:

@@ -13,9 +13,9 @@ from ...operators.kernels import place_kernel
 from ...operators.resize import resize
 from ...solvers.nbsr import NBSRSolver
 from ...solvers.single import EBSRSolver
+from ..metrics import studio_luma
 from ..recipes.protocols import Protocol
 from ..recipes.ratios import Scale, enlarged
-from ..scoring.metrics import studio_luma
 
 Method = Callable[[Tensor], Tensor]
 #: The solver's names in a table, with the options that each stands for.

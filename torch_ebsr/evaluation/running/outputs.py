@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ...files import MAX_PIXELS, list_images, read_picture
 from ...utils.atomic import PathLike
+from ..metrics import to_unit_range
 from ..recipes.ratios import scale_text
-from ..scoring.metrics import to_unit_range
 from ..sets.case import Case, case_names
 from ..sets.datasets import from_picture
 from ..sets.layouts import holds_images, subfolders

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..metrics import psnr, quantise
 from ..recipes.protocols import Protocol
 from ..sets.case import Case
-from .metrics import psnr, quantise
-from .shifts import aligned
+from ..shifts import aligned
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from statistics import fmean, stdev
+from statistics import stdev
 from typing import NamedTuple
 
 
@@ -26,27 +26,15 @@ class Comparison(NamedTuple):
     p: float
 
 
-def _standard_error(differences: Sequence[float]) -> float:
-    usable = len(differences) > 1 and all(map(math.isfinite, differences))
-    return stdev(differences) / math.sqrt(len(differences)) if usable else math.nan
-
-
-def mean_interval(differences: Sequence[float], confidence: float = 0.95) -> Interval:
-    """Student's interval for the mean of independent differences."""
-    from scipy.special import stdtrit
+def paired_test(differences: Sequence[float], higher_is_better: bool | None, confidence: float = 0.95) -> Comparison:
+    """Student's interval, the wins and the p-value of independent differences."""
+    from scipy.special import stdtr, stdtrit
 
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, got {confidence!r}")
-    mean = sum(differences) / len(differences)
-    reach = float(stdtrit(len(differences) - 1, (1 + confidence) / 2)) * _standard_error(differences)
-    return Interval(mean, mean - reach, mean + reach)
-
-
-def paired_test(differences: Sequence[float], higher_is_better: bool | None, confidence: float = 0.95) -> Comparison:
-    """The interval, the wins and the p-value of independent differences."""
-    from scipy.special import stdtr
-
-    error, count = _standard_error(differences), len(differences)
-    p = 2 * float(stdtr(count - 1, -abs(fmean(differences)) / error)) if error > 0 else math.nan
+    count, mean = len(differences), sum(differences) / len(differences)
+    error = stdev(differences) / math.sqrt(count) if count > 1 and math.isfinite(mean) else math.nan
+    reach = float(stdtrit(count - 1, (1 + confidence) / 2)) * error
+    p = 2 * float(stdtr(count - 1, -abs(mean) / error)) if error > 0 else math.nan
     wins = sum(difference > 0 if higher_is_better else difference < 0 for difference in differences)
-    return Comparison(mean_interval(differences, confidence), None if higher_is_better is None else wins, count, p)
+    return Comparison(Interval(mean, mean - reach, mean + reach), None if higher_is_better is None else wins, count, p)

@@ -36,28 +36,6 @@ def _paper_scores(noise: float, images: Sequence[str]) -> list[tuple[str, float,
     ]
 
 
-def _tables() -> list[dict[str, Any]]:
-    """Each source's PSNRs, by a protocol's label, then by data set, then by method."""
-    bicubic, bd = published()["bicubic"], published()["bd"]
-    by_scale = {
-        f"bicubic_x{scale}": {
-            name: {method: figures[scale - 2] for method, figures in bicubic[name].items()}
-            for name in ("Set5", "Set14")
-        }
-        for scale in (2, 3, 4)
-    }
-    usrnet = published()["usrnet"]
-    by_kernel = {
-        f"usrnet_{scale}_kernel{index + 1}": {
-            "BSD68": {name: row[scale][index] for name, row in usrnet["BSD68"].items()}
-        }
-        for scale in ("x2", "x3", "x4")
-        for index in range(12)
-    }
-    own = [(bicubic, by_scale), (bd, {"bd_x3": bd}), (usrnet, by_kernel)]
-    return [{"source": origin["source"], **table} for origin, table in own] + published()["tables"]
-
-
 def published_scores(
     dataset: str, protocol: dict[str, Any], images: Sequence[str]
 ) -> list[tuple[str, float, float | None, str]]:
@@ -83,7 +61,7 @@ def published_scores(
         and len(images) == size * len(recipe.variants(""))
     ]
     quoted: dict[str, tuple[str, float, float | None, str]] = {}
-    for table in _tables() if known and not recipe.noise else []:
+    for table in published()["tables"] if known and not recipe.noise else []:
         for method, psnr in table.get(label, {}).get(known[0], {}).items():
             quoted.setdefault(method, (method, psnr, None, table["source"].split(";")[0]))
     return list(quoted.values())

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Any
 
+from torch import nn
+
 from ...solvers.base import Solver
 from ..recipes.protocols import PROTOCOLS, Protocol
 from ..recipes.ratios import Scale, ratios, scale_text
 from ..recipes.sweeps import swept_values
 from .catalogue import PSNR, SSIM, Metric
-from .intervals import Comparison, Interval, paired_test
+from .intervals import Comparison, paired_test
 
 
 class _Scored:
@@ -78,15 +80,12 @@ class Row(_Scored):
         label: str,
         method: Any,
         images: list[ImageScore],
-        failures: Sequence[str],
         metrics: Sequence[Metric] = (PSNR, SSIM),
         left_out: Mapping[str, list[str]] | None = None,
     ) -> "Row":
         settings: dict[str, Any] = {"protocol": protocol.describe()}
         if isinstance(method, Solver):
             settings["solver"] = method.settings()
-        if failures:
-            dataset = f"{dataset} (incomplete: {len(images)} of {len(images) + len(failures)})"
         left_out, means = dict(left_out or {}), {}
         for name in ("psnr", "ssim", *(metric.name for metric in metrics)):
             kept = [image.score(name) for image in images if image.name not in left_out.get(name, ())]
@@ -94,7 +93,10 @@ class Row(_Scored):
         place = dataset, protocol.name, settings["protocol"]["scale"], label
         seconds, shown = _mean([image.seconds for image in images]), [replace(m, function=None) for m in metrics]
         psnr, ssim = means.pop("psnr"), means.pop("ssim")
-        return cls(*place, psnr, ssim, seconds, images, settings, metrics=shown, scores=means, left_out=left_out)
+        # Weights are among the costs. Those of a plain function are unknown.
+        counted = isinstance(method, nn.Module) and any(image.memory for image in images)
+        weights = sum(weight.numel() for weight in method.parameters()) if counted else None
+        return cls(*place, psnr, ssim, seconds, images, settings, None, weights, shown, means, left_out)
 
     @property
     def title(self) -> str:
@@ -155,10 +157,6 @@ class Row(_Scored):
                 gains.setdefault(ours.original or ours.name, []).append(ours.score(metric) - theirs.score(metric))
         differences = [sum(shared) / len(shared) for shared in gains.values()]
         return paired_test(differences or [math.nan], directions[metric], confidence)
-
-    def gain_over(self, other: "Row", confidence: float = 0.95) -> Interval:
-        """The interval of `compare` for PSNR."""
-        return self.compare(other, "psnr", confidence).gain
 
 
 def unusable_cases(rows: Sequence[Sequence[ImageScore]], metrics: Sequence[Metric]) -> dict[str, list[str]]:

@@ -13,8 +13,8 @@ from torch import Tensor
 from ...files import MAX_PIXELS, Picture, list_images, read_kernel, read_picture
 from ...operators.kernels import Array
 from ...utils.atomic import PathLike
+from ..metrics import to_unit_range
 from ..recipes.ratios import Scale, scale_text
-from ..scoring.metrics import to_unit_range
 from .layouts import camera_folders, find_folders, find_kernels, named_as_inputs
 from .pairing import by_number, only, parse, partners, remainders, stated_scale, twins
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...operators.boundary import extend
+from ..operators.boundary import extend
 
 MAX_TURN_DEGREES = 1.0
 # In input pixels, along each axis.

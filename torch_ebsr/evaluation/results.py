@@ -8,18 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from ... import __version__
-from ...utils.atomic import PathLike, atomic_write
-from ..reports.arranging import tables_of
-from ..reports.plots import save_plot, sweep_plot
-from ..reports.tables import write_tables
-from .intervals import Comparison, Interval
-from .published import published_scores
-from .rows import ImageScore as ImageScore
-from .rows import Row as Row
-from .rows import rival_of
-from .score_file import SCORES_VERSION as SCORES_VERSION
-from .score_file import decode_scores, encode_scores
+from .. import __version__
+from ..utils.atomic import PathLike, atomic_write
+from .reports.arranging import tables_of
+from .reports.plots import save_plot, sweep_plot
+from .reports.tables import write_tables
+from .scoring.intervals import Comparison
+from .scoring.published import published_scores
+from .scoring.rows import Row, rival_of
+from .scoring.score_file import decode_scores, encode_scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,11 +80,6 @@ class Results:
         """`Row.compare` with the method ``against`` under the same conditions. None if there is nothing to pair."""
         rival = rival_of(row, self.rows, against)
         return None if rival is None else row.compare(rival, metric, confidence)
-
-    def gain(self, row: Row, against: str, confidence: float = 0.95, metric: str = "psnr") -> Interval | None:
-        """The interval of `compare`."""
-        comparison = self.compare(row, against, metric, confidence)
-        return None if comparison is None else comparison.gain
 
     def table(
         self, style: str = "text", per_image: bool = False, *, against: str | None = None, wide: bool | str = False

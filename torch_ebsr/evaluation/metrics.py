@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...utils import checks
+from ..utils import checks
 
 SSIM_WINDOW, SSIM_SIGMA = 11, 1.5
 SCORED_COLORS = ("rgb", "luma", "rounded-luma")
