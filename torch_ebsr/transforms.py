@@ -23,11 +23,10 @@ from .files.upscaling import fill_hidden, upscale_picture
 from .operators.kernels import KernelLike
 from .operators.sizes import ScaleLike, checked_scale, factors, input_size
 from .simulation.presets import PRESETS
+from .solvers.arguments import Call
 from .solvers.single import EBSRSolver
 from .utils import checks
 from .utils.checks import DataRange
-
-__all__ = ["Degrade", "RandomDegrade", "SuperResolve"]
 
 _Geometry = (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)
 
@@ -170,17 +169,10 @@ class Degrade(_Resample):
     def noise_std(self, level: float) -> None:
         self.degradation = self.degradation.replaced(noise_std=level)
 
-    @property
-    def solver(self) -> EBSRSolver:
-        """A solver for this kernel, made when it is asked for."""
-        known = self.degradation
-        kernel = known.blur.kernels[0] if len(known.blur.kernels) == 1 else known.blur.kernels
-        return EBSRSolver(known.scale, kernel, align=known.align, boundary=known.boundary, prior="dct")
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases stored a solver in place of the degradation."""
         if solver := state["_modules"].pop("solver", None):
-            known, _ = solver.known_degradation((1, 1), noise_std=state.pop("noise_std"))
+            known, _ = solver.known_degradation((1, 1), Call(noise_std=state.pop("noise_std")))
             state["degradation"] = known
         super().__setstate__(state)
 
@@ -194,7 +186,7 @@ class Degrade(_Resample):
         known = self.degradation
         kernel = name if isinstance(name := known.blur.kernels[0], str) else "custom"
         shown = f"scale={known.scale!r}, kernel={kernel!r}, align={known.align!r}, boundary={known.boundary!r}"
-        jpeg = f", jpeg={describe(known.compressions)!r}" * any(known.compressions)
+        jpeg = f", jpeg={describe(known.compressions)!r}" if any(known.compressions) else ""
         return f"Degrade({shown}, noise_std={self.noise_std}{jpeg})"
 
     def _cropped_size(self, size: Any) -> list[int]:

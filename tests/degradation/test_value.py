@@ -14,7 +14,6 @@ from scipy import ndimage
 
 from torch_ebsr import Degradation, EBSRSolver, MultiFrameSolver, NBSRSolver, Noise
 from torch_ebsr.evaluation import Protocol, psnr
-from torch_ebsr.inference.loop import infer
 from torch_ebsr.observations.compression import Compression
 from torch_ebsr.transforms import Degrade, SuperResolve
 
@@ -70,7 +69,7 @@ def test_a_calibration_serves_other_pictures_types_and_modules(lr, photo):
         EBSRSolver(3)(others, degradation=found)
 
 
-def test_it_is_immutable_and_unpacks_as_it_did(lr):
+def test_it_is_immutable(lr):
     kernel, mask = np.ones((3, 3)), torch.ones(36, 36, dtype=torch.bool)
     found = EBSRSolver(2).inspect(lr, kernel, mask=mask)
     before = found.to_dict()
@@ -78,8 +77,12 @@ def test_it_is_immutable_and_unpacks_as_it_did(lr):
     assert found.to_dict() == before
     with pytest.raises(dataclasses.FrozenInstanceError):
         found.mask = None
-    noise_std, kernel, jpeg = found
-    assert (noise_std.shape, kernel.shape, kernel.dtype, jpeg) == ((), (3, 3), torch.float32, [None])
+    assert (found.noise_std.shape, found.kernel.shape, found.kernel.dtype, found.jpeg) == (
+        (),
+        (3, 3),
+        torch.float32,
+        [None],
+    )
 
 
 def test_traces_take_a_degradation(lr):
@@ -148,12 +151,6 @@ def test_a_bursts_degradation_makes_that_burst(photo):
     frames = burst_of(photo, noise=0)
     found = MultiFrameSolver(2, "gaussian:0.8").inspect(frames).replaced(noise_std=0)
     assert psnr(found.apply(photo), frames, border=3).min() > 42
-
-
-def test_observe_gives_the_loop_what_the_solver_gives_it(lr):
-    solver = EBSRSolver(2, iterations=3)
-    *_, last = infer(solver.inspect(lr[:1]).observe(lr[:1]), solver.prior, solver.stopping, 3)
-    assert float((255 * solver(lr[:1]) - last.image).std()) < 1e-3
 
 
 def test_each_channel_of_a_mosaic_is_filled_from_its_own_pixels(photo):

@@ -81,7 +81,7 @@ def compressed():
 def later_results():
     """Of what the first release did not have."""
     small, mask = small_input(), torch.arange(144).view(12, 12) % 7 > 0
-    noise_std, kernel, _ = EBSRSolver(2, "gaussian:1").inspect(small)
+    found = EBSRSolver(2, "gaussian:1").inspect(small)
     return {
         "adaptive2": EBSRSolver(2, prior="adaptive2")(small),
         "jpeg": EBSRSolver(2, jpeg=40)(compressed()),
@@ -89,8 +89,8 @@ def later_results():
         "size": EBSRSolver(size=(20, 31))(small),
         "ensemble": EBSRSolver(2, ensemble=True)(small[:1]),
         "burst": torch_ebsr.MultiFrameSolver(2)(frames()),
-        "inspected_noise": noise_std,
-        "inspected_kernel": kernel,
+        "inspected_noise": found.noise_std,
+        "inspected_kernel": found.kernel,
     }
 
 

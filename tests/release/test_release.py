@@ -93,19 +93,6 @@ def test_a_score_file_loads_whole_and_its_scores_repeat(release, tmp_path):
     assert "planes" in loaded.with_published().table()
 
 
-def test_a_subclass_may_use_the_names_that_were_free():
-    class Own(EBSRSolver):
-        def __init__(self):
-            super().__init__(2)
-            self.size, self.jpeg, self.description = (48, 48), 75, "mine"
-            self.register_buffer("kernel", torch.ones(3, 3))
-
-        def run(self):
-            return self(snapshot.small_input())
-
-    assert_as_released(Own().run(), SECOND, "foe")
-
-
 def test_results_of_later_features():
     for name, result in snapshot.later_results().items():
         # "adaptive2" now has another preconditioner. Both solvers stop short of the exact solution, the recorded one

@@ -15,6 +15,7 @@ from torch_ebsr.evaluation import psnr
 from torch_ebsr.operators import FilterBank
 from torch_ebsr.priors import Prior
 from torch_ebsr.priors.base import dct_filters
+from torch_ebsr.priors.closed_form import ClosedFormPrior
 from torch_ebsr.utils.launches import LaunchCounter
 
 trained_priors = pytest.mark.parametrize("prior", ["foe", "adaptive", "adaptive2"])
@@ -45,7 +46,7 @@ def test_a_compiled_solver_follows_its_arguments_settings_and_weights(pair):
     sizes = [{"size": size} for size in ((44, 52), (48, 60), (None, 40))]
     for options in ({}, {"size": (40, 50), "noise_std": 0.02}, {"kernel": "box", "mask": mask}, *sizes):
         assert compiled(pair[0], **options).equal(solver(pair[0], **options))
-    solver.iterations, solver.taps = 3, EBSRSolver(3, "gaussian:2").taps
+    solver.iterations, solver.kernel, solver.scale = 3, "gaussian:2", 3
     solver.prior.log_weights.add_(0.5)
     for small in (pair[0], pair[1][..., :20, :27]):
         assert compiled(small).equal(solver(small))
@@ -72,7 +73,7 @@ class Laplacian(Prior):
 def test_other_solvers_and_priors_compile(pair):
     cases = [
         (EBSRSolver(2, prior=Laplacian(dct_filters()), iterations=2), pair[0]),
-        (EBSRSolver(1, torch.rand(9, 9), iterations=2), pair[0]),
+        (EBSRSolver(1, torch.rand(9, 9), prior=ClosedFormPrior(dct_filters()[:5]), iterations=2), pair[0]),
         (NBSRSolver(2, samples=2, burn_in=1, seed=3), pair[0]),
         (MultiFrameSolver(2, motion="translation", iterations=2), torch.cat([pair[0], pair[0].roll(1, -1)])),
     ]

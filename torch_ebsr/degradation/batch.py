@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 from torch import Tensor
 
@@ -12,7 +12,7 @@ from ..operators.color import COLOR_SPACES, YCBCR, Colors
 from ..operators.grid import Grid
 from ..operators.sampling import SUPPORT
 from ..utils import checks
-from ..utils.checks import DataRange
+from ..utils.checks import DataRange, each
 from ..utils.devices import may_read, placed_like
 from ..utils.tensors import working_dtype
 from .bounds import BoundsLike, bounds_for
@@ -22,19 +22,10 @@ from .planes import Planes
 from .sources.burst import BurstSource
 from .sources.frame import Source
 from .sources.jpeg import JpegSource
+from .value import Degradation
 
-if TYPE_CHECKING:
-    from .value import Degradation
-
-T = TypeVar("T")
 #: A source, with its images' places in the batch.
 Group = tuple[list[int], Source]
-
-
-def each(name: str, values: Sequence[T], count: int) -> list[T]:
-    """One value for each of ``count`` images, from one for all or one for each."""
-    checks.one_or_each(name, len(values), count)
-    return list(values) * count if len(values) == 1 else list(values)
 
 
 def _differs_by_channel(valid: Tensor | None, count: int) -> list[bool]:
@@ -54,7 +45,7 @@ class Batch:
     def __init__(
         self,
         given: Tensor,
-        known: "Degradation",
+        known: Degradation,
         grid: Grid,
         data_range: DataRange,
         color: str = "luma",
@@ -99,14 +90,14 @@ class Batch:
             part = slice(None) if len(places) == len(self) else places
             valid = None if self.valid is None or (is_burst and self.valid[part].all()) else self.valid[part]
             if space and valid is not None and is_jpeg and _is_mosaic(valid):
-                refuse_conflicts({"jpeg", "a mosaic"})
+                refuse_conflicts({"jpeg": True, "a mosaic": True})
             arguments = (self.data_range, space, self.color == "all", valid, self.backend)
             self._planes[key] = Planes(
                 self.images[part], *arguments, None if self.bounds is None else self.bounds[:, part]
             )
         return self._planes[key]
 
-    def groups(self, found: "Degradation") -> list[Group]:
+    def groups(self, found: Degradation) -> list[Group]:
         """The sources under a degradation in which at most the noise is still open."""
         count, taps = len(self), found.blur.taps(self.grid)
         checks.one_or_each("kernels", len(taps), count)
@@ -122,7 +113,7 @@ class Batch:
         for places in alike.values() or [[]]:
             stored = [setting for place in places if isinstance(setting := settings[place], Compression)]
             kind = type(noises[places[0]]) if noises else NOISE_MODELS.get(found.noise, Noise)
-            refuse_conflicts({"jpeg" * bool(stored), "uneven noise" * (not kind.is_even)})
+            refuse_conflicts({"jpeg": stored, "uneven noise": not kind.is_even})
             planes = self._planes_of(places, bool(stored), bool(registrations), kind.is_even)
             own_taps = taps if len(places) == count else taps.select(places)
             arguments = (planes, own_taps, found.boundary, [noises[place] for place in places if noises])
@@ -141,7 +132,7 @@ class Batch:
         valid = None if self.frames_valid is None else self.frames_valid[place]
         return BurstSource(alone, self.frames[place], valid, self.reference, registration)
 
-    def only_source(self, found: "Degradation") -> Source:
+    def only_source(self, found: Degradation) -> Source:
         """The source of a batch whose images were all degraded alike."""
         found.noises()
         (_, source), *others = self.groups(found)

@@ -1,12 +1,11 @@
 """What cannot be combined, and why. Every other combination of features works."""
 
-from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from .value import Degradation
+from .value import Degradation
 
 _HOST = "fixed_steps never reads the image on the host, so"
 _NBSR = "NBSR runs burn_in + samples whole sweeps under white noise, and takes no"
@@ -28,9 +27,10 @@ CONFLICTS = {
 }
 
 
-def features_of(known: "Degradation", fixed_steps: bool, kernel: Any) -> set[str]:
+def features_of(known: Degradation, fixed_steps: bool, kernel: Any) -> dict[str, Any]:
     """The features of a call that is told this degradation, and was given this ``kernel``."""
-    has = {
+    return {
+        known.boundary: True,
         "a burst": known.motion,
         "fixed_steps": fixed_steps,
         "an unknown kernel": known.blur.search,
@@ -39,10 +39,9 @@ def features_of(known: "Degradation", fixed_steps: bool, kernel: Any) -> set[str
         "an unknown kind of noise": known.noise == "auto",
         "a kernel on a device": isinstance(kernel, Tensor) and kernel.device.type != "cpu",
     }
-    return {known.boundary, *(name for name, value in has.items() if value)}
 
 
-def refuse_conflicts(features: Collection[str]) -> None:
-    """Raise with the reasons, if some of these features cannot be combined."""
-    if reasons := [reason for pair, reason in CONFLICTS.items() if all(name in features for name in pair)]:
+def refuse_conflicts(features: Mapping[str, Any]) -> None:
+    """Raise with the reasons, if features whose values are true cannot be combined."""
+    if reasons := [reason for pair, reason in CONFLICTS.items() if all(map(features.get, pair))]:
         raise ValueError("; ".join(reasons))

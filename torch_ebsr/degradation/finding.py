@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from ..estimation.kernel.search import kernels_and_doubts, shake_doubts
 from ..operators.filling import fill
+from ..utils.checks import each
 from ..utils.progress import Progress, unwatched
 from ..utils.tensors import has_values, working_dtype
-from .batch import Batch, each
+from .batch import Batch
 from .blur import Blur
 from .jpeg import compressions
 from .noise import AUTO, NOISE_MODELS, Noise

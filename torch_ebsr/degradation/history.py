@@ -40,7 +40,7 @@ def summed_up(history: History, scale: float, channels: int) -> Summary:
     return Summary(joint_kernel(history, scale), noise, stored)
 
 
-def lived_through(
+def run_history(
     history: History,
     images: Tensor,
     size: tuple[int, int],

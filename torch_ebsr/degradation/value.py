@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,21 +11,19 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..observations import Observation
 from ..operators import sizes
 from ..operators.grid import Grid
 from ..operators.kernels import KernelLike, as_tensor
 from ..simulation import as_step
 from ..utils import checks
 from ..utils.atomic import PathLike, atomic_write
-from ..utils.checks import DataRange
+from ..utils.checks import DataRange, each
 from ..utils.devices import exact_on, placed_like
 from ..utils.tensors import to_dtype, working_dtype
 from . import storage
-from .batch import Batch, each
 from .blur import Blur, Decimation
-from .history import History, lived_through
-from .jpeg import Compression, JpegSetting, jpeg_settings, through_jpeg
+from .history import History, run_history
+from .jpeg import Compression, JpegLike, JpegSetting, jpeg_settings, through_jpeg
 from .motion import Motion, moved_frames
 from .noise import AUTO, NOISE_MODELS, Noise
 
@@ -56,7 +54,7 @@ class Degradation:
 
     `EBSRSolver.inspect` finds one, and `Degradation.of` makes one from a solver's plain arguments. A call takes it
     as ``degradation=``, and then estimates only what it leaves open, as the kernel ``"auto"`` does. Each part holds
-    one entry for all images of a batch, or one for each. It unpacks as ``noise_std, kernel, jpeg``.
+    one entry for all images of a batch, or one for each.
     """
 
     decimation: Decimation
@@ -111,29 +109,13 @@ class Degradation:
         reference: int | None = None,
     ) -> "Degradation":
         """A copy in which the given parts replace its own. They are as the solvers take them, and None keeps a part."""
-        parts: dict[str, Any] = {}
-        if kernel is not None or boundary is not None:
-            blur = self.blur if kernel is None else Blur(kernel, self.blur.boundary)
-            parts["blur"] = blur if boundary is None else replace(blur, boundary=boundary)
+        noise = noise_model if noise_std is None else stated_noise(noise_std, self.batch_shape)
+        parts = changed(vars(self), kernel, noise, jpeg, mask, motion, reference)
+        if boundary is not None:
+            parts["blur"] = replace(parts["blur"], boundary=boundary)
         if align is not None:
-            parts["decimation"] = replace(self.decimation, align=align)
-        if noise_std is not None or noise_model is not None:
-            parts |= {
-                "noise": noise_model if noise_std is None else stated_noise(noise_std, self.batch_shape),
-                "noise_range": None,
-            }
-        if jpeg is not None:
-            parts["compressions"] = tuple(jpeg_settings(jpeg))
-        if any(part is not None for part in (kernel, align, noise_std, noise_model, jpeg, motion)):
-            parts["histories"] = ()
-        if mask is not None:
-            parts["mask"] = mask.clone() if isinstance(mask, Tensor) else mask
-        own = self.motion or Motion()
-        if motion is not None or reference not in (None, own.reference):
-            parts["motion"] = Motion(
-                own.model if motion is None else motion, own.reference if reference is None else reference
-            )
-        return replace(self, **parts) if parts else self
+            parts |= {"decimation": replace(self.decimation, align=align), "histories": ()}
+        return Degradation(**parts)
 
     def of_reference(self) -> "Degradation":
         """That of a burst's reference frame alone."""
@@ -213,7 +195,7 @@ class Degradation:
         grid = Grid(sizes.input_size(size, self.scale, None), size, self.align)
         images = hr.reshape(-1, *hr.shape[-3:]).to(working_dtype(hr.dtype))
         if self.histories:
-            run = partial(lived_through, size=grid.input_size, value_range=value_range, generator=generator)
+            run = partial(run_history, size=grid.input_size, value_range=value_range, generator=generator)
             small = (
                 _for_each("histories", self.histories, images, run) if len(images) else self.blur.reduce(images, grid)
             )
@@ -249,11 +231,6 @@ class Degradation:
             bursts.append((frames - unit * offset) / gain.where(gain != 0, 1))
         return torch.stack(bursts)
 
-    def observe(self, y: Tensor, backend: str = "auto") -> Observation:
-        """What the loop takes for inputs ``y``: their leading planes, whole, centred and on the 0–255 scale."""
-        batch = Batch(y, self, self.decimation.on(y.shape), self.data_range, backend=backend)
-        return batch.only_source(self).observe_whole()
-
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as `save` writes them. ``degradation=`` takes these too."""
         return storage.written(self)
@@ -288,20 +265,34 @@ class Degradation:
     def __hash__(self) -> int:
         return hash(json.dumps(self.to_dict()))
 
-    def __len__(self) -> int:
-        return 3
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.noise_std, self.kernel, self.jpeg))
-
-    def __getitem__(self, index: int | slice) -> Any:
-        return tuple(self)[index]
-
-    def _asdict(self) -> dict[str, Any]:
-        return dict(zip(("noise_std", "kernel", "jpeg"), self, strict=True))
-
-    def _replace(self, **parts: Any) -> "Degradation":
-        return self.replaced(**parts)
+def changed(
+    parts: dict[str, Any],
+    kernel: KernelLike | None,
+    noise: Any,
+    jpeg: JpegLike,
+    mask: Tensor | None,
+    motion: Tensor | str | None,
+    reference: int | None,
+) -> dict[str, Any]:
+    """The fields of a `Degradation`, from its ``parts`` and what replaces them. None keeps a part."""
+    parts = dict(parts)
+    if kernel is not None:
+        parts["blur"] = Blur(kernel, parts["blur"].boundary)
+    if noise is not None:
+        parts |= {"noise": noise, "noise_range": None}
+    if jpeg is not None:
+        parts["compressions"] = tuple(jpeg_settings(jpeg))
+    if any(part is not None for part in (kernel, noise, jpeg, motion)):
+        parts["histories"] = ()
+    if mask is not None:
+        parts["mask"] = mask.clone() if isinstance(mask, Tensor) else mask
+    own = parts.get("motion") or Motion()
+    if motion is not None or reference not in (None, own.reference):
+        parts["motion"] = Motion(
+            own.model if motion is None else motion, own.reference if reference is None else reference
+        )
+    return parts
 
 
 def _for_each(name: str, parts: Sequence[T], images: Tensor, change: Callable[[T, Tensor], Tensor]) -> Tensor:

@@ -26,7 +26,7 @@ def _blur(kernel: Array, scale: tuple[float, float]) -> str:
         ]
     )
     softness = next(words for least, words in SOFTNESS.items() if gains[:, -1].min() >= least)
-    halos = ", with halos from sharpening" * bool(gains.mean(0).max() > HALO_GAIN)
+    halos = ", with halos from sharpening" if gains.mean(0).max() > HALO_GAIN else ""
     # The widths are those of the box that is as high as the kernel's profile.
     return f"{softness}{halos} (kernel about {1 / profiles[1].max():.1f}×{1 / profiles[0].max():.1f} pixels wide)"
 

@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..degradation.batch import each
 from ..degradation.blur import Blur
 from ..degradation.bounds import checked_bounds, converted_bounds
 from ..degradation.noise import NOISE_MODELS, Noise
@@ -17,10 +16,11 @@ from ..degradation.value import Degradation
 from ..estimation.levels.sky import sky_level
 from ..operators.filling import fill
 from ..operators.grid import Grid
+from ..solvers import arguments
 from ..solvers.base import Solver
 from ..solvers.nbsr import NBSRSolver
 from ..solvers.single import EBSRSolver
-from ..utils.checks import value_range
+from ..utils.checks import each, value_range
 from ..utils.devices import widest_float
 from ..utils.tensors import to_dtype
 from .intensity import IntensityRange, shown, warn_of_lost_light
@@ -106,8 +106,7 @@ def _is_single(solver: Solver) -> bool:
 
 
 def _known(solver: Solver, call: Call) -> Degradation:
-    parts = {name: value for name, value in call.options.items() if name not in ("progress", "bounds")}
-    return solver.known_degradation(call.images.shape, **parts)[0]
+    return solver.known_degradation(call.images.shape, arguments.Call(**call.options))[0]
 
 
 def _stretching(solver: Solver, picture: Picture, call: Call) -> list[tuple[float, float]]:

@@ -1,20 +1,24 @@
 """`MultiFrameSolver`: one image from several frames."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..degradation.bounds import BoundsLike
 from ..degradation.conflicts import refuse_conflicts
-from ..degradation.motion import stacked_frames
-from ..degradation.value import Degradation
+from ..degradation.jpeg import JpegLike
+from ..degradation.motion import Motion, stacked_frames
+from ..degradation.value import Degradation, DegradationLike
 from ..estimation.registration.register import MOTION_MODELS
 from ..operators.kernels import KernelLike
 from ..operators.sizes import ScaleLike, SizeLike
 from ..utils import checks
-from ..utils.progress import Progress, unwatched
-from .base import NoiseLike, Solver
+from ..utils.progress import Progress
+from .arguments import Argument, Call, NoiseLike, NoiseModelLike
+from .base import Solver
 from .pieces import Plan
 from .solve import Solution
 
@@ -43,16 +47,15 @@ class MultiFrameSolver(Solver):
             their kernel and their compression. Unless ``iterations`` is given, fusing takes at least six of them.
     """
 
+    motion = Argument(partial(checks.one_of, choices=MOTION_MODELS))
     _image_axes = 4
-    _chose_iterations = True
 
     def __init__(
         self, scale: ScaleLike | None = None, kernel: KernelLike = "bicubic", *, motion: str = "affine", **options: Any
     ) -> None:
         super().__init__(scale, kernel, **options)
-        self.motion = checks.one_of("motion", motion, MOTION_MODELS)
-        self._chose_iterations = options.get("iterations") is not None
-        refuse_conflicts({"a burst", self.boundary, "fixed_steps" * self.fixed_steps})
+        self.motion = motion
+        refuse_conflicts({"a burst": True, self.boundary: True, "fixed_steps": self.fixed_steps})
 
     def forward(
         self,
@@ -60,12 +63,15 @@ class MultiFrameSolver(Solver):
         kernel: KernelLike | None = None,
         noise_std: NoiseLike | None = None,
         *,
-        reference: int | None = None,
-        motion: Tensor | str | None = None,
         size: SizeLike | None = None,
+        jpeg: JpegLike = None,
         mask: Tensor | None = None,
-        progress: Progress = unwatched,
-        **given: Any,
+        noise_model: NoiseModelLike | None = None,
+        degradation: DegradationLike | None = None,
+        bounds: BoundsLike = None,
+        progress: Progress | None = None,
+        motion: Tensor | str | None = None,
+        reference: int | None = None,
     ) -> Tensor:
         """Fuse ``frames``, which may also be a list of ``F`` tensors. The default ``reference`` is frame ``F // 2``.
 
@@ -74,9 +80,8 @@ class MultiFrameSolver(Solver):
         ``mask`` broadcasts to the frames, and is false at pixels to ignore. ``progress``, such as ``tqdm``, wraps the
         loops over frames and tiles. The other arguments are those of `EBSRSolver.forward`.
         """
-        given |= {"kernel": kernel, "noise_std": noise_std, "reference": reference, "motion": motion, "size": size}
-        watched = {} if progress is unwatched else {"progress": progress}
-        return self._dispatch(stacked_frames(frames), mask=mask, **given, **watched)
+        call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress, motion, reference)
+        return self._dispatch(stacked_frames(frames), call)
 
     def solve(
         self,
@@ -85,35 +90,35 @@ class MultiFrameSolver(Solver):
         noise_std: NoiseLike | None = None,
         *,
         variances: bool = True,
-        **given: Any,
+        size: SizeLike | None = None,
+        jpeg: JpegLike = None,
+        mask: Tensor | None = None,
+        noise_model: NoiseModelLike | None = None,
+        degradation: DegradationLike | None = None,
+        bounds: BoundsLike = None,
+        progress: Progress | None = None,
+        motion: Tensor | str | None = None,
+        reference: int | None = None,
     ) -> Fusion:
         """As `forward`, with the motion and the weights. ``variances=False`` leaves γ out, which saves memory."""
-        with self._call(frames, self.differentiable, kernel=kernel, noise_std=noise_std, **given) as (found, solve):
+        call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress, motion, reference)
+        with self._call(frames, self.differentiable, call) as (found, solve):
             solution, weights = solve.solution(variances, weighs=True)
             assert found.motion
             return Fusion(**vars(solution), motion=found.motion.in_batch(weights), weights=weights)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "iterations":
-            vars(self).update(_chose_iterations=True)
-        super().__setattr__(name, value)
-
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "iterations": self._burst_iterations, "motion": self.motion}
 
-    def _arguments(self) -> dict[str, Any]:
-        iterations = self.iterations if self._chose_iterations else None
-        return {**super()._arguments(), "iterations": iterations, "motion": getattr(self, "motion", None)}
-
     @property
     def _burst_iterations(self) -> int:
-        return self.iterations if self._chose_iterations else max(self.iterations, self.prior.burst_iterations)
+        return self._arguments["iterations"] or max(self.iterations, self.prior.burst_iterations)
 
     def _stacked(self, images: Any) -> Tensor:
         return stacked_frames(images)
 
-    def _for_this_solver(self, known: Degradation) -> Degradation:
-        return known if known.motion else known.replaced(motion=self.motion)
+    def _motion(self, known: Motion | None, call: Call) -> Tensor | str | None:
+        return self.motion if known is None and call.motion is None else call.motion
 
     def _plan(self, found: Degradation, like: Tensor, progress: Progress) -> Plan:
         fuses = found.motion and any(each.belongs.sum() > 1 for each in found.motion.registrations)

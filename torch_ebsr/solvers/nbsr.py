@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -17,10 +18,9 @@ from ..operators.sizes import ScaleLike
 from ..priors import MixturePrior, Prior
 from ..utils import checks
 from ..utils.progress import Progress
+from .arguments import Argument
 from .pieces import Plan
 from .single import EBSRSolver
-
-FIXED = {"iterations", "tile", "jpeg", "ensemble", "differentiable"}
 
 
 class NBSRSolver(EBSRSolver):
@@ -38,6 +38,10 @@ class NBSRSolver(EBSRSolver):
             ``differentiable``.
     """
 
+    samples = Argument(partial(checks.whole_number, least=1))
+    burn_in = Argument(partial(checks.whole_number, least=0))
+    seed = Argument(partial(checks.whole_number, least=0))
+
     def __init__(
         self,
         scale: ScaleLike | None = None,
@@ -50,32 +54,33 @@ class NBSRSolver(EBSRSolver):
         cg_steps: int = 40,
         **options: Any,
     ) -> None:
-        samples, burn_in = checks.whole_number("samples", samples, 1), checks.whole_number("burn_in", burn_in, 0)
-        refuse_conflicts({"NBSR", *options})
-        super().__init__(scale, kernel, prior=prior, iterations=burn_in + samples, tile=0, cg_steps=cg_steps, **options)
+        super().__init__(scale, kernel, prior=prior, cg_steps=cg_steps, **options)
+        self.samples, self.burn_in, self.seed = samples, burn_in, seed
+        self._refuse({})
         if not isinstance(self.prior, MixturePrior):
             raise ValueError(
                 f"NBSR needs a prior trained by contrastive divergence, such as 'gsm', got {self.prior_name!r}"
             )
-        self.samples, self.burn_in = samples, burn_in
-        self.seed = checks.whole_number("seed", seed, 0)
+
+    def _refuse(self, features: dict[str, Any]) -> None:
+        given = {name: self._arguments[name] for name in ("iterations", "tile", "ensemble", "differentiable")}
+        refuse_conflicts({"NBSR": True, "jpeg": any(self.jpeg), **given, **features})
 
     def settings(self) -> dict[str, Any]:
-        return {**super().settings(), "samples": self.samples, "burn_in": self.burn_in, "seed": self.seed}
-
-    def _arguments(self) -> dict[str, Any]:
-        chain = {name: getattr(self, name, 1) for name in ("samples", "burn_in", "seed")}
-        return {name: value for name, value in super()._arguments().items() if name not in FIXED} | chain
+        chain = {"samples": self.samples, "burn_in": self.burn_in, "seed": self.seed}
+        return {**super().settings(), "iterations": self.burn_in + self.samples, "tile": 0, **chain}
 
     def _plan(self, found: Degradation, like: Tensor, progress: Progress) -> Plan:
-        refuse_conflicts({"NBSR", *("uneven noise" for noise in found.noises() if not noise.is_even)})
+        self._refuse({"uneven noise": not all(noise.is_even for noise in found.noises())})
         sample_noise = all(noise.estimated for noise in found.noises())
 
         def sweeps(observation: Observation, prior: Prior, stopping: Stopping, _: int) -> Iterator[Iterate]:
             assert isinstance(prior, MixturePrior)
-            refuse_conflicts({"NBSR", "bounds" * bool(observation.bounds)})
+            self._refuse({"bounds": observation.bounds})
             data = (observation.values, observation.noise_std, observation.backend)
             chain: dict[str, Any] = {"samples": self.samples, "burn_in": self.burn_in, "seed": self.seed}
             return gibbs_mean(*data, prior, stopping, sample_noise=sample_noise, **chain)
 
-        return super()._plan(found, like, progress)._replace(infer=sweeps)
+        return (
+            super()._plan(found, like, progress)._replace(infer=sweeps, iterations=self.burn_in + self.samples, tile=0)
+        )

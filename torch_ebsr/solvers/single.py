@@ -1,13 +1,15 @@
 """`EBSRSolver`: the method as a module."""
 
-from typing import Any
-
 from torch import Tensor
 
+from ..degradation.bounds import BoundsLike
 from ..degradation.jpeg import JpegLike
+from ..degradation.value import DegradationLike
 from ..operators.kernels import KernelLike
 from ..operators.sizes import SizeLike
-from .base import NoiseLike, Solver
+from ..utils.progress import Progress
+from .arguments import Call, NoiseLike, NoiseModelLike
+from .base import Solver
 from .solve import Solution
 
 
@@ -66,18 +68,33 @@ class EBSRSolver(Solver):
         size: SizeLike | None = None,
         jpeg: JpegLike = None,
         mask: Tensor | None = None,
-        **given: Any,
+        noise_model: NoiseModelLike | None = None,
+        degradation: DegradationLike | None = None,
+        bounds: BoundsLike = None,
+        progress: Progress | None = None,
     ) -> Tensor:
         """Super-resolve ``lr``. A ``degradation`` replaces the module's own, and the other arguments replace its parts.
 
         ``mask`` broadcasts to ``lr``, and is true where a value is valid. The others are ignored, and come back filled.
-        A call also takes ``noise_model``, ``bounds``, and ``progress``, such as ``tqdm``, to wrap the loop over tiles.
+        ``progress``, such as ``tqdm``, wraps the loop over tiles.
         """
-        return self._dispatch(lr, kernel=kernel, noise_std=noise_std, size=size, jpeg=jpeg, mask=mask, **given)
+        return self._dispatch(lr, Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress))
 
     def solve(
-        self, lr: Tensor, kernel: KernelLike | None = None, noise_std: NoiseLike | None = None, **given: Any
+        self,
+        lr: Tensor,
+        kernel: KernelLike | None = None,
+        noise_std: NoiseLike | None = None,
+        *,
+        size: SizeLike | None = None,
+        jpeg: JpegLike = None,
+        mask: Tensor | None = None,
+        noise_model: NoiseModelLike | None = None,
+        degradation: DegradationLike | None = None,
+        bounds: BoundsLike = None,
+        progress: Progress | None = None,
     ) -> Solution:
         """As `forward`, with the degradation, the filter variances and diagnostics."""
-        with self._call(lr, self.differentiable, kernel=kernel, noise_std=noise_std, **given) as (_, solve):
+        call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress)
+        with self._call(lr, self.differentiable, call) as (_, solve):
             return solve.solution()[0]

@@ -18,10 +18,12 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor
 
+from .. import migrations
 from ..degradation.value import as_degradation
 from ..operators import sizes
 from ..priors import Prior
-from ..priors.store import blank_prior, prior_kind
+from ..priors.store import new_prior, prior_kind
+from .arguments import Call
 
 # Priors of a class that no file holds. A trace that uses one runs only in the process that has it.
 _OWN_PRIORS: "WeakValueDictionary[int, Prior]" = WeakValueDictionary()
@@ -31,17 +33,27 @@ _LIBRARY.define(
     # It plans on the host, so the compiler must keep it out of the CUDA graphs that it makes by itself.
     tags=[torch.Tag.cudagraph_unsafe],
 )
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def describe(solver: Any, arguments: dict[str, Any]) -> str:
-    """The class of ``solver``, the plain ``arguments`` that rebuild it, and its kind of prior, as a Python literal."""
-    kind = prior_kind(solver.prior)
-    if kind is None:
-        _OWN_PRIORS[id(solver.prior)] = solver.prior
-    owner = next(base for base in type(solver).__mro__ if base.__module__.startswith(f"{__package__}."))
-    prior = (kind, len(solver.prior.raw_filters)) if kind else id(solver.prior)
-    return repr((FORMAT_VERSION, owner.__module__, owner.__name__, arguments, prior))
+def register_prior(prior: Prior) -> None:
+    """Let a trace find a prior whose class no file holds. The compiler cannot do this as it traces."""
+    if prior_kind(prior) is None:
+        _OWN_PRIORS[id(prior)] = prior
+
+
+@torch.compiler.assume_constant_result
+def _own_class(kind: type) -> str:
+    """The module and the name of the package's own class among the bases of ``kind``."""
+    owner = next(base for base in kind.__mro__ if base.__module__.startswith(f"{__package__}."))
+    return f"{owner.__module__!r}, {owner.__name__!r}"
+
+
+def _describe(solver: Any) -> str:
+    """The class of ``solver``, the plain arguments that rebuild it, and its kind of prior, as a Python literal."""
+    kind, arguments = prior_kind(solver.prior), ", ".join(list(solver._literals.values()))
+    prior = f"'{kind}'" if kind else f"{id(solver.prior)}"
+    return f"({FORMAT_VERSION}, {_own_class(type(solver))}, {{{arguments}}}, {prior})"
 
 
 def is_traced() -> bool:
@@ -49,23 +61,28 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
 
 
-def traced(solver: Any, images: Tensor, **given: Any) -> Tensor:
-    """``solver(images, **given)`` inside a trace: the operator, or a call that the compiler steps around."""
-    degradation, tracks = given.get("degradation"), solver.differentiable and torch.is_grad_enabled()
+def traced(solver: Any, images: Tensor, call: Call) -> Tensor:
+    """A call inside a trace: the operator, or a call that the compiler steps around."""
+    degradation, tracks = call.degradation, solver.differentiable and torch.is_grad_enabled()
     is_guided = "_guide" in solver._modules
     # In torch 2.8, is_exporting() is true under torch.compile too. A strict export fails by itself here.
     if torch.compiler.is_dynamo_compiling() and (tracks or is_guided or degradation is not None):
         # The operator has no gradient and no guide, and the compiler cannot write a degradation out.
-        return torch.compiler.disable(solver._run)(images, **given)
+        return torch.compiler.disable(solver._run)(images, call)
     if tracks or is_guided:
         raise ValueError(
             f"{'a guide' if is_guided else 'differentiable=True'} works with backward() and torch.compile, but not "
             "with export, jit.trace or torch.func: pass the whole batch to the solver, or do without it"
         )
+    given = dict(zip(Call._fields, call, strict=True))
+    if isinstance(solver.kernel, Tensor) and call.kernel is None and (degradation or solver.degradation) is None:
+        given["kernel"] = solver.kernel  # It is being trained, so its text is out of date.
+    if not torch.compiler.is_dynamo_compiling():
+        register_prior(solver.prior)
     if degradation is not None:
         with _untraced():
             given["degradation"] = as_degradation(degradation).to_dict()
-    return call(solver, images, **given)
+    return _recorded(solver, images, given.pop("size"), given)
 
 
 @contextmanager
@@ -77,8 +94,8 @@ def _untraced() -> Iterator[None]:
         yield
 
 
-def call(solver: Any, images: Tensor, size: Any = None, **given: Any) -> Tensor:
-    """``solver(images, size=size, **given)`` as the operator. The size may be symbolic, and -1 stands for None."""
+def _recorded(solver: Any, images: Tensor, size: Any, given: dict[str, Any]) -> Tensor:
+    """The call as the operator. The size may be symbolic, and -1 stands for None."""
     sides = [] if size is None else [-1 if side is None else side for side in size]
     tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}
     plain = "".join(
@@ -87,20 +104,24 @@ def call(solver: Any, images: Tensor, size: Any = None, **given: Any) -> Tensor:
     names = "".join([f"'{name}', " for name in tensors])
     weights = [tensor.detach() for tensor in chain(solver.prior.parameters(), solver.prior.buffers())]
     operands = (images.detach(), weights, [tensor.detach() for tensor in tensors.values()])
-    return torch.ops.torch_ebsr.solve.default(*operands, sides, solver._description, f"([{names}], {{{plain}}})")
+    return torch.ops.torch_ebsr.solve.default(*operands, sides, _describe(solver), f"([{names}], {{{plain}}})")
 
 
 @lru_cache(maxsize=64)
 def _rebuilt(settings: str) -> Any:
-    """The solver, with a prior of the right shape."""
+    """The solver, with a prior of the right kind, whose weights are yet to be replaced."""
     version, module, name, arguments, prior = ast.literal_eval(settings)
-    if version != FORMAT_VERSION or not module.startswith(f"{__package__}."):
-        raise ValueError(f"the trace has format version {version!r}, and this release reads {FORMAT_VERSION}")
+    if version not in (1, FORMAT_VERSION) or not module.startswith(f"{__package__}."):
+        raise ValueError(f"the trace has format version {version!r}, and this release reads up to {FORMAT_VERSION}")
+    if version == 1:
+        arguments, prior = migrations.solver_arguments(arguments), prior if isinstance(prior, int) else prior[0]
     if isinstance(prior, int) and prior not in _OWN_PRIORS:
-        raise ValueError("a solver with a prior of your own class runs only in the process that traced it")
+        raise ValueError(
+            "a solver with a prior of your own class runs only in the process that built it with that prior"
+        )
     with _untraced():
         return getattr(sys.modules[module], name)(
-            prior=_OWN_PRIORS[prior] if isinstance(prior, int) else blank_prior(*prior), **arguments
+            prior=_OWN_PRIORS[prior] if isinstance(prior, int) else new_prior(prior), **arguments
         )
 
 
@@ -119,19 +140,19 @@ def _arguments(tensors: Sequence[Tensor], arguments: str) -> dict[str, Any]:
 def _solve(
     images: Tensor, weights: list[Tensor], tensors: list[Tensor], size: list[int], settings: str, arguments: str
 ) -> Tensor:
-    solver = copy.copy(_rebuilt(settings))
-    blanks = chain(solver.prior.parameters(), solver.prior.buffers())
-    replacements: dict[int, Any] = {id(blank): weight for blank, weight in zip(blanks, weights, strict=True)}
-    prior = copy.deepcopy(solver.prior, replacements)
-    vars(solver).update(_modules={"prior": prior}, _constants=_rebuilt(settings)._constants)
-    return solver._run(images, size=_size(size), **_arguments(tensors, arguments)).contiguous()
+    blank = _rebuilt(settings)
+    blanks = chain(blank.prior.parameters(), blank.prior.buffers())
+    replacements: dict[int, Any] = {id(tensor): weight for tensor, weight in zip(blanks, weights, strict=True)}
+    solver = object.__new__(type(blank))
+    vars(solver).update(vars(blank), _modules={"prior": copy.deepcopy(blank.prior, replacements)})
+    return solver._run(images, Call(size=_size(size), **_arguments(tensors, arguments))).contiguous()
 
 
 def _shape_only(
     images: Tensor, weights: list[Tensor], tensors: list[Tensor], size: list[int], settings: str, arguments: str
 ) -> Tensor:
     solver = _rebuilt(settings)
-    sides = sizes.enlarged(images.shape[-2:], solver.scale, _size(size) or solver._size)
+    sides = sizes.enlarged(images.shape[-2:], solver.scale, _size(size) or solver.size)
     return images.new_empty(*images.shape[: -solver._image_axes], images.shape[-3], *sides)
 
 

@@ -4,13 +4,14 @@ import math
 import warnings
 from collections.abc import Collection, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from .devices import may_read, widest_float
 
+T = TypeVar("T")
 INTEGER_DTYPES = (torch.uint8, torch.int8, torch.uint16, torch.int16, torch.int32)
 
 #: The value of white, or (black, white).
@@ -131,6 +132,12 @@ def one_or_each(name: str, given: int, images: int) -> None:
     """Check that there is one value for all images, or one for each."""
     if given not in (1, images):
         raise ValueError(f"got {given} {name} for {images} images: give one, or one per image")
+
+
+def each(name: str, values: Sequence[T], count: int) -> list[T]:
+    """One value for each of ``count`` images, from one for all or one for each."""
+    one_or_each(name, len(values), count)
+    return list(values) * count if len(values) == 1 else list(values)
 
 
 def check_layout(images: Any) -> None:

@@ -57,6 +57,6 @@ def explained(error: BaseException, subject: object = "") -> str:
     """An error's message, which names the ``subject`` that was being worked on."""
     text = str(error)
     if lacks_memory(error):
-        device = "GPU " * isinstance(error, torch.OutOfMemoryError)
+        device = "GPU " if isinstance(error, torch.OutOfMemoryError) else ""
         text = f"there is not enough {device}memory: try a smaller --tile, a smaller scale, or a part of the input"
     return text if str(subject) in text else f"{subject}: {text}"
