@@ -85,7 +85,7 @@ def test_another_program_runs_on_the_written_inputs(folder, tmp_path, capsys):
 def test_written_inputs_hold_what_a_method_may_be_told(folder):
     for name, kind, field in [
         ("anisotropic", "kernels", lambda case: case.protocol.kernel),
-        ("usrnet", "exact", lambda case: case.small[0]),
+        ("paper", "exact", lambda case: case.small[0]),
         ("burst", "motion", lambda case: case.motion[0]),
     ]:
         protocol = Protocol.named(name, 3)
@@ -251,9 +251,9 @@ def test_score_files_of_version_one_migrate_and_later_ones_are_refused(tmp_path)
     assert old.compare(old["ebsr"], "bicubic").gain.mean == pytest.approx(old["ebsr"].psnr - old["bicubic"].psnr)
     old.save(path)
     content = json.loads(path.read_text())
-    assert content["format_version"] == 3 and Results.load(path) == old
-    path.write_text(json.dumps(content | {"format_version": 4}))
-    with pytest.raises(ValueError, match="version is 4"):
+    assert content["format_version"] == 4 and Results.load(path) == old
+    path.write_text(json.dumps(content | {"format_version": 5}))
+    with pytest.raises(ValueError, match="version is 5"):
         Results.load(path)
 
 

@@ -67,8 +67,10 @@ def test_bd_and_usrnet_match_their_recipes(photo):
     np.testing.assert_allclose(255 * Protocol.named("bd", 3).degrade(photo[None])[0, 0], expected, atol=1e-4)
     usrnet = Protocol.named("usrnet", 3)
     assert usrnet.crop(photo[None, :, :71, :49]).shape == (1, 3, 48, 48)
-    expected = ndimage.gaussian_filter(image, 1.6, mode="wrap", radius=12)[::3, ::3]
-    np.testing.assert_allclose(usrnet.degrade(photo[None])[0, 0], expected, atol=1e-6)
+    distance = np.arange(-12, 13)
+    gaussian = np.exp(-(distance[:, None] ** 2 + distance**2) / (2 * 1.6**2))
+    expected = ndimage.convolve((255 * image).round().astype(np.uint8), gaussian / gaussian.sum(), mode="wrap")
+    np.testing.assert_allclose(255 * usrnet.degrade(photo[None])[0, 0], expected[::3, ::3], atol=1e-4)
 
 
 def test_noise_is_seeded_by_the_images_name(folder):

@@ -47,7 +47,7 @@ def test_lr_psnr_reduces_the_result_by_the_true_kernel(grey):
     assert row.score("lr-psnr") == pytest.approx(-10 * np.log10(np.mean(error**2)), abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["bicubic", "usrnet", "paper", "anisotropic", "burst"])
+@pytest.mark.parametrize("name", ["bicubic", "bd", "paper", "anisotropic", "burst"])
 def test_the_original_agrees_with_its_own_input(grey, name):
     (case,) = cases([grey], Protocol.named(name, 3, noise=0))
     assert catalogue.METRICS["lr-psnr"](case.reference, case) > 55
@@ -94,6 +94,24 @@ def test_pyiqa_gives_metrics_by_name(astronaut):
         (False, False),
         (True, True),
     ]
+
+
+def test_pyiqa_gets_a_name_as_it_spells_it(photo, tmp_path, monkeypatch, capsys):
+    def create(name, device):
+        metric = {"clipiqa+_vitL14_512": lambda image: torch.tensor(0.625)}[name]
+        metric.lower_better, metric.metric_mode = False, "NR"
+        return metric
+
+    library = SimpleNamespace(list_models=lambda: ["clipiqa+_vitL14_512"], create_metric=create)
+    monkeypatch.setitem(sys.modules, "pyiqa", library)
+    save(photo, tmp_path / "a.png")
+    assert main(["evaluate", str(tmp_path), "-m", "bicubic", "--metric", "clipiqa+_vitL14_512"]) == 0
+    assert "0.6250" in capsys.readouterr().out
+
+
+def test_colour_is_solved_for_a_metric_that_sees_it(images):
+    rows = [evaluate(images[:1], "foe", scale=2, metrics=metrics)[0] for metrics in (["psnr", "lr-psnr"], [ERROR])]
+    assert [row.settings["solver"]["color"] for row in rows] == ["luma", "all"]
 
 
 def test_what_stops_pyiqa_is_named(images, monkeypatch):

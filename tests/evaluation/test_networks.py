@@ -16,7 +16,8 @@ from torch_ebsr.evaluation.running.contenders import Setting, table_rows
 from torch_ebsr.evaluation.running.guiding import with_guided
 from torch_ebsr.evaluation.running.methods import bicubic
 from torch_ebsr.evaluation.sets.case import open_images
-from torch_ebsr.priors.store import BEST_PRIOR
+from torch_ebsr.operators.resize import resize
+from torch_ebsr.priors.store import BEST_PRIOR, PRIOR_NAMES
 
 
 def doubled(small):
@@ -72,6 +73,29 @@ def test_the_example_in_the_help_runs_and_a_guide_serves_other_scales(face, caps
     assert main([*example, "-s", "3", "--json", "scores.json"]) == 0 and "no row at ×3" in capsys.readouterr().err
     rows = [(row.scale, row.method) for row in Results.load("scores.json") if row.method != "bicubic"]
     assert rows == [(4, "NET"), (4, "NET-guided"), (3, "NET-guided")]
+
+
+class InLevels(nn.Module):
+    """It sharpens to agree with its input, and works only on 0-255."""
+
+    def forward(self, small):
+        small = (small + 0.5).floor() / 255
+        large = doubled(small)
+        for _ in range(6):
+            large = large + doubled(small - resize(large, small.shape[2:]))
+        return 255 * large
+
+
+@pytest.mark.filterwarnings("ignore:.*guide")
+def test_a_module_that_takes_levels_gets_them_alone_as_when_it_guides(face):
+    methods = {"net": InLevels(), "scaled": lambda small: InLevels()(255 * small) / 255}
+    alone, scaled = evaluate([face], methods, scale=2)
+    assert alone.psnr == pytest.approx(scaled.psnr, abs=0.01) and alone.psnr > 28
+
+
+def test_every_prior_is_a_method(face):
+    rows = evaluate([face[:1, :24, :24]], [*PRIOR_NAMES, "ebsr", "ebsr+", "ebsr++"], scale=2)
+    assert [row.settings["solver"]["prior"] for row in rows] == [*PRIOR_NAMES, "foe", "adaptive", "adaptive2"]
 
 
 class Hungry(nn.Module):

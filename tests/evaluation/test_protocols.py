@@ -161,7 +161,7 @@ def test_jpeg_is_pillows(photo, channels):
         (("bicubic", 2), {"jpeg": 101}, "1 to 100, got 101"),
         (("bicubic", 2), {"jpeg": 0}, "1 to 100, got 0"),
         (("bicubic", 2), {"frames": 4}, "'burst'"),
-        (("bicubic", 2), {"kernel": "auto"}, "ebsr:blind"),
+        (("bicubic", 2), {"kernel": "auto"}, "foe:blind"),
         (("camera", 2), {"kernel": "box"}, "draws its own blur"),
         (("burst", 2), {"kernel": "box"}, "gaussian:SIGMA"),
     ],

@@ -41,7 +41,7 @@ def test_pairs_are_read_as_they_come_and_tell_their_scale(photo, large, small, s
         shot = (255 * 0.9 * image[:, ::scale, ::scale]).round() / 255
         save(image, f"set/{large}".replace("#", str(number)))
         save(shot, f"set/{small}".replace("#", str(number)))
-        convention = {"color": "rgb"} if scale == 1 else {"color": "luma", "border": scale}
+        convention = {"color": "rgb"} if scale == 1 else {"color": "rounded-luma"}
         expected.append(float(psnr(bicubic(shot[None], scale)[0], image, levels=255, **convention)))
     (row,) = scored("set", "-p", "real", "-m", "bicubic")
     assert row.scale == scale and [image.psnr for image in row.images] == pytest.approx(expected)

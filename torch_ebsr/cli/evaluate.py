@@ -22,6 +22,8 @@ protocols:
 """
 
 import argparse
+import os
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -33,6 +35,7 @@ from ..evaluation.reports.figure import cases_to_draw, stacked_figure
 from ..evaluation.reports.plots import plot_format
 from ..evaluation.run import score_settings
 from ..evaluation.running.lineup import named_metrics
+from ..evaluation.running.saving import free_input_folder
 from ..files import Picture, write_picture
 from ..files.capacity import check_format
 from ..files.folders.guarding import files_named, guard_inputs
@@ -43,6 +46,16 @@ from .evaluate_options import configure as configure
 from .options import report
 
 
+def _try_writing(path: Path) -> None:
+    """Fail now, and not after the scoring, if nothing can be made where ``path`` is to be."""
+    folder = next(folder for folder in path.absolute().parents if os.path.lexists(folder))
+    try:
+        with tempfile.NamedTemporaryFile(dir=folder):
+            pass
+    except OSError as error:
+        raise OSError(f"nothing can be written in {folder}: {error.strerror}") from None
+
+
 def _checked_files(args: argparse.Namespace) -> list[Path]:
     tables = [getattr(args, style) for style in FILE_STYLES]
     files = [Path(path) for path in (*tables, args.plot, args.figure and args.figure[1]) if path]
@@ -50,6 +63,8 @@ def _checked_files(args: argparse.Namespace) -> list[Path]:
         raise ValueError("two tables are to be written to the same file")
     for path in files:
         refuse_existing(path, args.overwrite)
+    for path in (*files, *(Path(folder, "images") for folder in (args.save_images, args.save_inputs) if folder)):
+        _try_writing(path)
     if args.plot:
         plot_format(args.plot)
     if args.figure:
@@ -82,11 +97,11 @@ def run(args: argparse.Namespace) -> int:
     if scoring := asked or not args.save_inputs:
         check_rows(methods, settings, args.against)
     drawn = cases_to_draw(settings, args.figure[0], args.region) if args.figure else []
+    written = settings if args.save_inputs else []
+    for setting in written:
+        free_input_folder(args.save_inputs, setting.dataset, setting.images, setting.protocol, args.overwrite)
     results, failures = Results(), []
     with distributed.process_group():
-        for setting in settings if args.save_inputs and distributed.is_first() else []:
-            folder = write_inputs(setting.images, setting.protocol, args.save_inputs, overwrite=args.overwrite)
-            report(f"inputs written to {folder}")
         options = args.cost, args.save_images, args.overwrite, not args.quiet and distributed.is_first()
         try:
             results = score_settings(settings, methods, metrics, *options, distribute=True) if scoring else results
@@ -97,6 +112,10 @@ def run(args: argparse.Namespace) -> int:
                 report(f"error: {failure}")
             if results:
                 _write(results, args)
+            # These come after the scoring, so that they do not stand in the way of resuming it.
+            for setting in written:
+                folder = write_inputs(setting.images, setting.protocol, args.save_inputs, overwrite=args.overwrite)
+                report(f"inputs written to {folder}")
             if drawn:
                 figure = stacked_figure(drawn, methods, args.region, metrics)
                 write_picture(Picture.from_pil(figure), args.figure[1], overwrite=args.overwrite)

@@ -13,7 +13,7 @@ from ..evaluation.reports.tables import WRITERS
 from ..evaluation.run import DEFAULT_METHODS
 from ..evaluation.running.contenders import MethodLike, Setting
 from ..evaluation.running.guiding import with_guided
-from ..evaluation.running.lineup import kernel_titles, lineup
+from ..evaluation.running.lineup import file_titles, lineup
 from ..evaluation.running.methods import METHODS
 from ..utils import distributed
 from .options import KERNEL_HELP, add_shared_options, kernel_from, solver_options
@@ -53,7 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--kernels", type=Path, metavar="FOLDER", help="Levin's true kernels (default: 'kernels' in or beside FOLDER)")
 
     methods = parser.add_argument_group("methods (repeat an option for several rows)").add_argument
-    names = f"{', '.join(METHODS)}, or a solver in one mode, as ebsr+:blind (default: {', '.join(DEFAULT_METHODS)})"
+    names = f"{', '.join(METHODS)}, or a solver in one mode, as foe:blind (default: {', '.join(DEFAULT_METHODS)})"
     methods("-m", "--method", action="append", help=names)
     methods("--outputs", action="append", type=_named_path, metavar="NAME=FOLDER", help="another program's results")
     methods("--outputs-pattern", action="append", type=_named_path, metavar="NAME=PATTERN", help="how they are named")
@@ -92,11 +92,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--region", type=_region, metavar="LEFT,TOP,WIDTH,HEIGHT", help="what it enlarges (default: the middle)")
 
     add_shared_options(parser)
-    methods("--prior", action="append", help="for the method ebsr: foe (default), adaptive2, another name or a file")
+    methods("--prior", action="append", help="a prior file, or a name, for a row that is called ebsr")
 
 
 def _recipe(args: argparse.Namespace) -> dict[str, Any]:
-    kernels = {title: kernel_from(text) for title, text in kernel_titles(args.kernel or []).items()}
+    kernels = {title: kernel_from(text) for title, text in file_titles(args.kernel or []).items()}
     shared = {name: getattr(args, name) for name in ("noise", "photons", "seed", "frames", "score_on")}
     return {"kernel": kernels or None, "jpeg": args.qualities, "default_scale": 3, **shared}
 

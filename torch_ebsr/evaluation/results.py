@@ -3,7 +3,6 @@
 import platform
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -16,7 +15,7 @@ from .reports.tables import write_tables
 from .scoring.intervals import Comparison
 from .scoring.published import published_scores
 from .scoring.rows import Row, rival_of
-from .scoring.score_file import decode_scores, encode_scores
+from .scoring.score_file import DAMAGE, MAX_SCORE_BYTES, encode_scores, read_scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,8 +67,9 @@ class Results:
         rows = []
         for group in groups.values():
             first = group[0]
-            where, protocol = (first.dataset, first.protocol, first.scale), first.settings["protocol"]
-            quoted = published_scores(first.dataset, protocol, [image.name for image in first.images])
+            where, protocol = (first.dataset, first.protocol, first.scale), first.settings.get("protocol")
+            names = [image.name for image in first.images]
+            quoted = published_scores(first.dataset, protocol, names) if protocol else []
             rows += group + [
                 Row(*where, method, psnr, ssim, settings={"protocol": protocol}, source=source)
                 for method, psnr, ssim, source in quoted
@@ -112,9 +112,15 @@ class Results:
             file.write(f"{text}\n".encode(errors="replace"))
 
     @classmethod
-    def load(cls, path: PathLike) -> "Results":
-        """Read a JSON file that `save` wrote, in this release or an earlier one."""
+    def load(cls, path: PathLike, *, max_bytes: int = MAX_SCORE_BYTES) -> "Results":
+        """The results in a JSON file that `save` wrote, in any release. A file of over ``max_bytes`` is refused."""
         try:
-            return cls(*decode_scores(Path(path).read_bytes()))
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            results = cls(*read_scores(path, max_bytes))
+            # A value of the wrong kind is found now, and not when it is used.
+            for row in results:
+                Results([row]).with_published()
+                Results([row]).table("csv", per_image=True)
+            results.to_json()
+        except DAMAGE as error:
             raise ValueError(f"{path} is not a score file that this release reads: {error}") from None
+        return results

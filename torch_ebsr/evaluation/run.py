@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,15 @@ import torch
 from tqdm import tqdm
 
 from ..utils import distributed
-from ..utils.atomic import PathLike, refuse_existing
+from ..utils.atomic import PathLike
 from .plan import settings_for
 from .recipes.protocols import Protocol
 from .recipes.ratios import Scale, scale_text
 from .results import Results
 from .running.contenders import Methods, PerCase, Setting, named_methods, table_rows
 from .running.guiding import with_guided
-from .running.saving import run_folder, safe_name, save_image
+from .running.resuming import SavedRow
+from .running.saving import run_folder, safe_name
 from .running.trial import attempt
 from .scoring.catalogue import Metric, Metrics, chosen_metrics, usable_metrics
 from .scoring.rows import ImageScore, Row, unusable_cases
@@ -56,8 +58,9 @@ def evaluate(
 
     Args:
         data: A folder of originals or of LR/HR pairs, a data set's own folder, an `ImageFolder`, or a torch dataset.
-        methods: A list, or a dict from the rows' names, of names from `METHODS`, callables, `Builtin`, `Outputs`,
-            `Checkpoint`, `Factory` and `PerCase`. A callable maps ``(1, C, h, w)`` in 0–1 to its enlargement.
+        methods: A list, or a dict from the rows' names, of names such as ``"bicubic"`` or a prior's, callables,
+            `Builtin`, `Outputs`, `Checkpoint`, `Factory` and `PerCase`. A callable maps ``(1, C, h, w)`` in 0–1 to
+            its enlargement.
         protocol: A name, with ``scale`` and optionally ``kernel``, ``noise`` (0–255), ``seed``, ``jpeg`` (a quality)
             and ``score_on`` (``"luma"`` or ``"rgb"``); or a `Protocol`. The protocol, the kernel, the noise and the
             quality may each be a list, and every combination is then scored.
@@ -68,11 +71,12 @@ def evaluate(
         guide: The name of a network among the methods, or several. Each gets a second row, ``NAME-guided``, in which
             it guides the solver with the best prior.
         name: The data set's name in the table. The default is the folder's.
-        solver_options: For ``"ebsr"``, ``"ebsr+"`` and ``"ebsr++"``, such as ``{"color": "all", "jpeg": "auto"}``.
+        solver_options: For the solver's rows, such as ``{"color": "all", "jpeg": "auto"}``.
         known_noise: Tell the solver each protocol's noise level. It estimates the level otherwise.
         device: Where inputs go, unless the method is a network whose weights are elsewhere.
         cost: Also measure weights, FLOPs and peak memory. Each method then runs four times on each case.
-        save_images: A folder for the results, as ``DATASET/PROTOCOL_xSCALE/METHOD/NAME.png``.
+        save_images: A folder for the results, as ``DATASET/PROTOCOL_xSCALE/METHOD/NAME.png``. With it, a run
+            that was interrupted goes on where it stopped.
         distribute: Share the images among the processes of `torch.distributed`. All must call, and all get the table.
     """
     recipe = {"kernel": kernel, "noise": noise, "photons": photons, "seed": seed, "jpeg": jpeg, "score_on": score_on}
@@ -95,7 +99,7 @@ def score_settings(
 ) -> Results:
     """The rows of every setting. All are prepared first, so that a mistake in the last does not waste the others."""
     chosen = chosen_metrics(metrics, settings[0].device)
-    runs = [_Run(setting, methods, chosen, cost, distribute) for setting in settings]
+    runs = [_Run(setting.scored_by(chosen), methods, chosen, cost, distribute) for setting in settings]
     if save_images is not None:
         folders = [folder for run in runs for folder in run.save_in(save_images, overwrite)]
         if twice := [folder for folder in folders if folders.count(folder) > 1]:
@@ -103,6 +107,8 @@ def score_settings(
     results = Results([row for run in runs for row in run.score(progress)])
     if failures := [failure for run in runs for failure in run.failures]:
         raise IncompleteEvaluation(list(dict.fromkeys(failures)), results)
+    for saved in (saved for run in runs for saved in run.saved.values()):
+        saved.finish()
     return results
 
 
@@ -123,32 +129,32 @@ class _Run:
             )
         indices = range(len(setting.images.names))
         self.mine = distributed.my_share(indices) if distribute else indices
-        self.folders: dict[str, Path] = {}
+        self.saved: dict[str, SavedRow] = {}
         self.failures: list[str] = []
 
     def save_in(self, root: PathLike, overwrite: bool) -> list[Path]:
         """Have the results saved under ``root``, and return their folders."""
         images, protocol = self.setting.images, self.setting.protocol
-        self.folders = {
-            label: run_folder(root, self.setting.dataset, protocol) / safe_name(label) for label in self.rows
-        }
-        for case in (case for index in self.mine for case in protocol.variants(images.names[index])):
-            for folder in self.folders.values():
-                refuse_existing(folder / f"{case}.png", overwrite)
-        return list(self.folders.values())
+        folder = run_folder(root, self.setting.dataset, protocol)
+        names = [case for index in self.mine for case in protocol.variants(images.names[index])]
+        self.saved = {label: SavedRow(folder / safe_name(label), names, overwrite) for label in self.rows}
+        return [saved.folder for saved in self.saved.values()]
+
+    def _row(self, label: str, scores: list[ImageScore], left_out: dict[str, list[str]] | None = None) -> Row:
+        dataset, _, protocol, *_ = self.setting
+        return Row.measured(dataset, protocol, label, self.rows[label].module, scores, self.metrics, left_out)
 
     def _score_image(self, index: int, warm_up: bool) -> _Scores:
         setting, scores = self.setting, {label: list[ImageScore]() for label in self.rows}
         for case in cases_of(setting.images, index, setting.protocol):
             for label, row in self.rows.items():
-                first = warm_up and not scores[label]
+                first, saved = warm_up and not scores[label], self.saved.get(label)
+                solve = partial(attempt, row, case, setting.device, first, self.cost, self.metrics)
                 try:
-                    result, score = attempt(row, case, setting.device, first, self.cost, self.metrics)
+                    score = saved.score(case, solve, partial(self._row, label)) if saved else solve()[1]
                 except ValueError as error:
                     raise ValueError(f"method {label!r}: {error}") from error
                 scores[label].append(replace(score, original=setting.images.scenes[index]))
-                if self.folders:
-                    save_image(result[0], self.folders[label] / f"{case.name}.png", case.levels)
         return scores
 
     def score(self, progress: bool) -> list[Row]:
@@ -172,10 +178,7 @@ class _Run:
         for metric, names in left_out.items():
             message = f"{metric} is not finite for {', '.join(names)} of {dataset}, as happens with a blank image"
             warnings.warn(f"{message}, so every row's mean of it is taken without", stacklevel=4)
-        return [
-            Row.measured(dataset, protocol, label, row.module, scores[label], self.metrics, left_out)
-            for label, row in self.rows.items()
-        ]
+        return [replace(self._row(label, scores[label], left_out), dataset=dataset) for label in self.rows]
 
 
 class IncompleteEvaluation(ValueError):

@@ -70,6 +70,8 @@ class Protocol:
     tag: str = ""
     #: The photons that are counted at white, which adds their noise. 0 adds none.
     photons: float = 0.0
+    #: Whether the blurred image is cut down to whole levels before the noise, as a convolution in integers does.
+    truncate: bool = False
 
     @staticmethod
     def named(
@@ -101,7 +103,7 @@ class Protocol:
             if name in PRESETS:
                 raise ValueError(f"the protocol {name!r} draws its own blur, so it takes no kernel")
             if blind_search(kernel):
-                raise ValueError(f"a protocol's kernel makes the input: for {kernel!r}, score the method 'ebsr:blind'")
+                raise ValueError(f"a protocol's kernel makes the input: for {kernel!r}, score the method 'foe:blind'")
             if len(place_kernel(kernel, protocol.whole_scale)) != 1:
                 raise ValueError("a protocol has one kernel: evaluate several kernels one at a time")
             if protocol.frames and not (isinstance(kernel, str) and re.fullmatch("gaussian:[^:]+", kernel)):
@@ -135,6 +137,11 @@ class Protocol:
     def photographed(self) -> bool:
         """Whether the inputs come from a camera, so that the protocol can only read them."""
         return self.name in ("levin", "real")
+
+    @property
+    def has_whole_levels(self) -> bool:
+        """Whether an image file holds the input exactly."""
+        return bool(self.round_input or self.jpeg or (self.truncate and not self.noise and not self.photons))
 
     @property
     def blind(self) -> bool:
@@ -182,7 +189,11 @@ class Protocol:
             raise ValueError(f"each case of {self.name!r} has its own kernel: degrade with one of protocol.variants()")
         if self.frames:
             return self.burst(reference, name, levels)[0][:, self.frames // 2]
-        return self.record(self.reduce(reference), name, levels).to(reference.dtype)
+        small = self.reduce(reference)
+        if self.truncate:
+            # The margin keeps a flat area at its level, which float32 holds only nearly.
+            small = (levels * (small + 1e-7)).floor() / levels
+        return self.record(small, name, levels).to(reference.dtype)
 
     def reduce(self, image: Tensor) -> Tensor:
         """The blur and the decimation alone, in double precision."""
@@ -230,6 +241,7 @@ class Protocol:
             "align": self.align,
             "boundary": self.boundary,
             "data_range": 1.0,
+            "prior": "gsm" if issubclass(kind, NBSRSolver) else "foe",
             "color": "all" if self.color == "rgb" else "luma",
             "noise_model": "photon" if self.photons and not self.jpeg else "white",
         }
@@ -279,7 +291,13 @@ class Protocol:
         return {**vars(self), "scale": np.asarray(self.scale).tolist(), "kernel": np.asarray(kernel).tolist()}
 
 
-def _from_camera(name: str, scale: int) -> Protocol:
+def _usrnet(scale: int) -> Protocol:
+    """As in USRNet's script, which blurs in 8 bits."""
+    blur = Protocol("usrnet", scale, "gaussian:1.6:25", "corner", "circular", multiple=8)
+    return replace(blur, truncate=True, round_input=False, color="rgb", border=scale**2)
+
+
+def _from_preset(name: str, scale: int) -> Protocol:
     """Papers on real noise score whole images in RGB, and those on real enlargement score luma."""
     return Protocol(name, scale, "auto", color="luma" if scale > 1 else "rgb", border=scale if scale > 1 else 0)
 
@@ -287,14 +305,14 @@ def _from_camera(name: str, scale: int) -> Protocol:
 PROTOCOLS: dict[str, Callable[[int], Protocol]] = {
     "bicubic": lambda s: Protocol("bicubic", s, "bicubic", border=s),
     "bd": lambda s: Protocol("bd", s, "gaussian:1.6:7", boundary="replicate", border=s),
-    "usrnet": lambda s: Protocol(
-        "usrnet", s, "gaussian:1.6:25", "corner", "circular", multiple=8, round_input=False, color="rgb", border=s * s
-    ),
+    "usrnet": _usrnet,
     "paper": lambda s: Protocol("paper", s, "gaussian:2.0:7", "corner", "circular", resize=True, round_input=False),
     "gaussian8": lambda s: Protocol("gaussian8", s, "auto", border=s, grey_as_rgb=True),
     "anisotropic": lambda s: Protocol("anisotropic", s, "auto", border=s),
     "levin": lambda s: Protocol("levin", s, "auto:motion", boundary="open", border=15, shift=10),
     "burst": lambda s: Protocol("burst", s, f"gaussian:{0.4 * s:g}", border=s, noise=2.0, frames=8 if s < 4 else 16),
-    **{name: partial(_from_camera, name) for name in ("real", *PRESETS)},
+    # As RealSR's script scores enlargement.
+    "real": lambda s: Protocol("real", s, "auto", color="rounded-luma" if s > 1 else "rgb"),
+    **{name: partial(_from_preset, name) for name in PRESETS},
 }
 _ONLY_AT: dict[str, list[Scale]] = {"gaussian8": [*GAUSSIAN8_RANGES], "levin": [1]}

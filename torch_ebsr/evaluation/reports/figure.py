@@ -88,7 +88,7 @@ def _sheet(
     shown = usable_metrics(chosen_metrics(metrics, setting.device), case.has_original)
     first = ("original", case.reference) if case.has_original else ("input", nearest(case.small, case.protocol.scale))
     panels = [(*first, _caption([printed_title(metric.name) for metric in shown]))]
-    for label, row in table_rows(methods, setting).items():
+    for label, row in table_rows(methods, setting.scored_by(shown)).items():
         result, score = attempt(row, case, setting.device, metrics=shown)
         panels.append((label, result, _caption([figure_cell(score.score(m.name), f".{m.digits}f") for m in shown])))
     zoom = -(-PANEL_WIDTH // width)

@@ -3,16 +3,19 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
+from ...guides import Guide
 from ...solvers.base import Solver
 from ...solvers.multiframe import MultiFrameSolver
 from ...utils import checks
 from ..recipes.protocols import Protocol
+from ..scoring.catalogue import METRICS, Metric
 from ..sets.case import Case, Images
 from .methods import EBSR_OPTIONS, METHODS, Method
 
@@ -29,6 +32,11 @@ class Setting(NamedTuple):
     protocol: Protocol
     solver_options: Mapping[str, Any]
     device: torch.device | str | None
+
+    def scored_by(self, metrics: Sequence[Metric] | None) -> "Setting":
+        """What is scored is solved, and metrics other than the built-in ones see all colours."""
+        sees_colour = any(metric.name not in METRICS for metric in metrics or [])
+        return self._replace(solver_options={"color": "all", **self.solver_options}) if sees_colour else self
 
 
 class Contender(ABC):
@@ -63,9 +71,9 @@ def fixed(method: Method) -> PerCase:
 
 
 class Builtin(Contender):
-    """One of `METHODS` with solver options of its own, as in ``Builtin("ebsr", prior="dct")``.
+    """One of `METHODS` with solver options of its own, as in ``Builtin("foe", iterations=20)``.
 
-    A solver's name may end in a mode, as in ``"ebsr+:blind"``. Without one, each mode of the protocol gets a row.
+    A solver's name may end in a mode, as in ``"foe:blind"``. Without one, each mode of the protocol gets a row.
     """
 
     def __init__(self, name: str, **options: Any) -> None:
@@ -128,12 +136,25 @@ def named_methods(methods: Methods) -> dict[str, MethodLike]:
     return dict(methods)
 
 
+def _in_its_range(network: Method, setting: Setting) -> Method:
+    """A network that enlarges 0–255 or −1 to 1 gets that range, as it does when it is a guide."""
+    if setting.protocol.scale != 1:
+        # A function may fail on the guide's test picture in any way, and still take the cases.
+        with suppress(Exception):
+            served = Guide(network, tile=0)
+            if served.needs(torch.empty(0, device=setting.device)).value_range != (0, 1):
+                return served
+    return network
+
+
 def table_rows(methods: Methods, setting: Setting) -> dict[str, PerCase]:
     """The rows that the methods have under one setting."""
     rows: dict[str, PerCase] = {}
     for label, method in named_methods(methods).items():
         if isinstance(method, Solver):
             setting.protocol.check(method)
+        elif callable(method):
+            method = _in_its_range(method, setting)
         contender = method if isinstance(method, Contender) else fixed(method) if callable(method) else Builtin(method)
         added = contender.rows(label, setting)
         if twice := sorted(added.keys() & rows.keys()):

@@ -1,5 +1,6 @@
 """The methods and the metrics that the words of a command stand for."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,17 @@ Named = Sequence[tuple[str, str]]
 
 
 def _builtins(names: Sequence[str], priors: Sequence[str]) -> list[tuple[str, MethodLike]]:
-    """With several priors, ``ebsr`` has a row such as ``ebsr(dct)`` for each."""
-    priors, methods = list(dict.fromkeys(priors)), list[tuple[str, MethodLike]]()
+    """The method ``ebsr`` takes the ``priors``, and has a row such as ``ebsr(mine)`` for each if there are several."""
+    titles, methods = file_titles(priors), list[tuple[str, MethodLike]]()
+    if priors and not any(name.split(":")[0] == "ebsr" for name in names):
+        names = [*names, "ebsr"]
     for name in dict.fromkeys(names):
         if name.split(":")[0] != "ebsr" or not priors:
             methods.append((name, Builtin(name)))
             continue
-        labels = [name.replace("ebsr", f"ebsr({prior})") for prior in priors] if len(priors) > 1 else [name]
-        methods += [(label, Builtin(name, prior=prior)) for label, prior in zip(labels, priors, strict=True)]
+        for title, prior in titles.items():
+            label = name.replace("ebsr", f"ebsr({title})") if len(titles) > 1 else name
+            methods.append((label, Builtin(name, prior=prior)))
     return methods
 
 
@@ -76,8 +80,12 @@ def named_metrics(words: Sequence[str]) -> dict[str, Any]:
     return metrics
 
 
-def kernel_titles(texts: Sequence[str]) -> dict[str, str]:
-    """Kernels' names and files, by what tables call them: a file's stem, or its whole path if two share that."""
-    texts = list(dict.fromkeys(texts))
-    stems = [Path(text).stem if Path(text).is_file() else Path(text).name for text in texts]
-    return {stem if stems.count(stem) == 1 else text: text for stem, text in zip(stems, texts, strict=True)}
+def file_titles(texts: Sequence[str]) -> dict[str, str]:
+    """Names and paths, by what tables call them: a file's stem, or as much of its path as tells it from the others."""
+    paths = {text: os.path.abspath(text) for text in texts}
+    stems = {text: Path(text).stem if Path(text).is_file() else Path(text).name for text in paths}
+    titles = {}
+    for text, stem in stems.items():
+        alike = [paths[other] for other in paths if stems[other] == stem]
+        titles[os.path.relpath(text, os.path.commonpath(alike)) if len(set(alike)) > 1 else stem] = text
+    return titles

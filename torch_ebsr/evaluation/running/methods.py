@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ...operators.interpolation import interpolate
 from ...operators.kernels import place_kernel
 from ...operators.resize import resize
+from ...priors.store import PRIOR_NAMES
 from ...solvers.nbsr import NBSRSolver
 from ...solvers.single import EBSRSolver
 from ..metrics import studio_luma
@@ -18,8 +19,9 @@ from ..recipes.protocols import Protocol
 from ..recipes.ratios import Scale, enlarged
 
 Method = Callable[[Tensor], Tensor]
-#: The solver's names in a table, with the options that each stands for.
-EBSR_OPTIONS: dict[str, dict[str, Any]] = {"ebsr": {}, "ebsr+": {"prior": "adaptive"}, "ebsr++": {"prior": "adaptive2"}}
+#: The solver's names in a table, with the options that each stands for. "ebsr" takes its prior from the options.
+EBSR_OPTIONS: dict[str, dict[str, Any]] = {name: {"prior": name} for name in PRIOR_NAMES}
+EBSR_OPTIONS |= {"ebsr": {}, "ebsr+": {"prior": "adaptive"}, "ebsr++": {"prior": "adaptive2"}}
 
 
 def nearest(small: Tensor, scale: Scale) -> Tensor:
@@ -46,7 +48,7 @@ def _bicubic_aligned(protocol: Protocol, _: dict[str, Any]) -> Method:
 
 
 def _ebsr(protocol: Protocol, options: dict[str, Any], own: dict[str, Any]) -> Method:
-    return protocol.solver(**({"prior": "foe"} | options | own))
+    return protocol.solver(**(options | own))
 
 
 def _nbsr(protocol: Protocol, options: dict[str, Any]) -> Method:

@@ -12,7 +12,7 @@ from ...files import Picture, write_picture
 from ...utils.atomic import PathLike, atomic_write, refuse_existing
 from ...utils.tensors import to_dtype
 from ..recipes.protocols import Protocol
-from ..sets.case import Case, case_names, cases, open_images
+from ..sets.case import Case, Images, case_names, cases, open_images
 
 
 def safe_name(name: str) -> str:
@@ -35,10 +35,18 @@ def _arrays(case: Case, protocol: Protocol) -> dict[str, Any]:
     """What an image file cannot hold, by the subfolder that it goes to."""
     known = protocol.blind and not case.protocol.blind
     return {
-        "exact": None if protocol.round_input or protocol.jpeg else case.small[0],
+        "exact": None if protocol.has_whole_levels else case.small[0],
         "kernels": case.protocol.kernel if known else None,
         "motion": None if case.motion is None else case.motion[0],
     }
+
+
+def free_input_folder(root: PathLike, dataset: str, images: Images, protocol: Protocol, overwrite: bool) -> Path:
+    """Where `write_inputs` writes, if it would replace nothing without leave."""
+    folder = run_folder(root, dataset, protocol)
+    for name in case_names(images, protocol):
+        refuse_existing(folder / f"{name}.png", overwrite)
+    return folder
 
 
 def write_inputs(
@@ -50,10 +58,8 @@ def write_inputs(
     and, where the protocol does not round its inputs, ``exact``.
     """
     images = open_images(data, protocol)
-    folder = run_folder(folder, name or images.name, protocol)
-    for case_name in case_names(images, protocol):
-        refuse_existing(folder / f"{case_name}.png", overwrite)
-    if not protocol.round_input and not protocol.jpeg:
+    folder = free_input_folder(folder, name or images.name, images, protocol, overwrite)
+    if not protocol.has_whole_levels:
         warnings.warn(
             f"{protocol.name!r} does not round its inputs, but PNG does: see {folder / 'exact'}", stacklevel=2
         )

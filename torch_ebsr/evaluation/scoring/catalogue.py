@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...utils import checks
 from ..metrics import psnr, quantise
 from ..recipes.protocols import Protocol
 from ..sets.case import Case
@@ -37,6 +38,9 @@ class Metric:
     needs_original: bool = True
     digits: int = 4
     takes_case: bool = field(default=False, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        checks.whole_number("a metric's digits", self.digits, 0, 20)
 
     def __call__(self, result: Tensor, case: Case) -> float:
         if self.function is None:
@@ -90,7 +94,8 @@ def _from_pyiqa(name: str, device: str) -> Metric:
         import pyiqa
     except ImportError:
         raise ImportError(f"{built_in}. Others come from pyiqa: pip install 'torch-ebsr[metrics]'") from None
-    if name not in pyiqa.list_models():
+    name = next((known for known in pyiqa.list_models() if known.lower() == name.lower()), "")
+    if not name:
         raise ValueError(f"{built_in}, and not in pyiqa.list_models()")
     if "fid" in name or name == "inception_score":
         raise ValueError(f"{name!r} compares whole folders: save the results, and give their folder to pyiqa")
@@ -127,7 +132,7 @@ def _from_callable(name: str, function: Any) -> Metric:
 
 def _metric(name: str | None, given: MetricLike, device: str) -> Metric:
     if isinstance(given, str):
-        given = METRICS.get(given.lower()) or _from_pyiqa(given.lower(), device)
+        given = METRICS.get(given.lower()) or _from_pyiqa(given, device)
     if not callable(given):
         raise ValueError(f"a metric is a name, a callable or a Metric, got {given!r}")
     if given is PSNR or given is SSIM:

@@ -45,7 +45,8 @@ def published_scores(
     if recipe.name == "usrnet":
         # Its table is for its own twelve kernels, on a cropped copy of BSD68 that can be told by its names.
         kernel = re.fullmatch(r"usrnet_?(\d+)", recipe.kernel_name)
-        if not kernel or recipe.color != "rgb" or not all(re.fullmatch(r"test_\d\d", image) for image in images):
+        is_theirs = recipe.truncate and all(re.fullmatch(r"test_\d\d", image) for image in images)
+        if not kernel or recipe.color != "rgb" or not is_theirs:
             return []
         label += f"_kernel{int(kernel[1])}"
     elif recipe.custom_kernel or (recipe.color == "rgb" and not re.search(_GREY_SETS, dataset, re.IGNORECASE)):

@@ -1,13 +1,16 @@
 """One method's scores on one data set."""
 
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 from torch import nn
 
+from ...priors.store import PRIOR_NAMES
 from ...solvers.base import Solver
 from ..recipes.protocols import PROTOCOLS, Protocol
 from ..recipes.ratios import Scale, ratios, scale_text
@@ -50,6 +53,15 @@ def _mean(figures: Sequence[float | None]) -> float | None:
     return fmean(known) if known else None
 
 
+def _solver_settings(solver: Solver) -> dict[str, Any]:
+    """A file is recorded by its name and its SHA-256, as its path tells of the user's disk and not of its content."""
+    settings, digests = solver.settings(), {}
+    for role in ("prior", "guide"):
+        if (given := settings.get(role, "")) not in PRIOR_NAMES and Path(given).is_file():
+            settings[role], digests[role] = Path(given).name, hashlib.sha256(Path(given).read_bytes()).hexdigest()
+    return {"solver": settings, "digests": digests}
+
+
 @dataclass(frozen=True)
 class Row(_Scored):
     """One method on one data set: means over the images, or figures quoted from ``source``."""
@@ -62,7 +74,7 @@ class Row(_Scored):
     ssim: float | None
     seconds: float | None = None
     images: list[ImageScore] = field(default_factory=list)
-    #: ``"protocol"`` and, for the solver, ``"solver"``: what is needed to repeat the row.
+    #: What is needed to repeat the row: the ``"protocol"``, and the ``"solver"`` with the ``"digests"`` of its files.
     settings: dict[str, Any] = field(default_factory=dict)
     source: str | None = None
     weights: int | None = None
@@ -85,7 +97,7 @@ class Row(_Scored):
     ) -> "Row":
         settings: dict[str, Any] = {"protocol": protocol.describe()}
         if isinstance(method, Solver):
-            settings["solver"] = method.settings()
+            settings |= _solver_settings(method)
         left_out, means = dict(left_out or {}), {}
         for name in ("psnr", "ssim", *(metric.name for metric in metrics)):
             kept = [image.score(name) for image in images if image.name not in left_out.get(name, ())]

@@ -2,14 +2,19 @@
 
 import json
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
+from ...utils.atomic import PathLike
 from .catalogue import PSNR, SSIM, Metric
 from .rows import ImageScore, Row
 
-SCORES_VERSION = 3
+SCORES_VERSION = 4
+#: The largest file that is read. It has room for about a million scores.
+MAX_SCORE_BYTES = 256 * 2**20
+DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 Entry = dict[str, Any]
 
 
@@ -29,6 +34,7 @@ def _from_version_2(row: Entry) -> Entry:
     return {**scored(row), **added, "images": [scored(image) for image in row["images"]]}
 
 
+# Version 4 added to the settings only: the digests of files, and the fields of the protocols with an operator.
 _MIGRATIONS = [_from_version_1, _from_version_2]
 
 
@@ -67,9 +73,12 @@ def encode_scores(rows: Sequence[Row], environment: Entry) -> str:
     return json.dumps(content, indent=1, allow_nan=False)
 
 
-def decode_scores(text: bytes) -> tuple[list[Row], Entry]:
-    """The rows and the environment in a file of any version."""
-    content, rows = json.loads(text), []
+def read_scores(path: PathLike, max_bytes: int = MAX_SCORE_BYTES) -> tuple[list[Row], Entry]:
+    """The rows and the environment in a file of any version. A damaged one raises one of `DAMAGE`."""
+    with open(path, "rb") as file:
+        if (size := os.fstat(file.fileno()).st_size) > max_bytes:
+            raise ValueError(f"it has {size:,} bytes, and max_bytes is {max_bytes:,}")
+        content, rows = json.loads(file.read(size)), []
     if (version := content["format_version"]) not in range(1, SCORES_VERSION + 1):
         raise ValueError(f"its format version is {version!r}, not 1 to {SCORES_VERSION}")
     for entry in content["results"] + content["published"]:
@@ -81,4 +90,4 @@ def decode_scores(text: bytes) -> tuple[list[Row], Entry]:
         fields["images"] = [ImageScore(**image) for image in entry["images"]]
         fields["metrics"] = [Metric(**metric) for metric in entry["metrics"]]
         rows.append(Row(**fields))
-    return rows, content["environment"]
+    return rows, dict(content["environment"])
