@@ -21,12 +21,14 @@ from .degradation.value import Degradation, DegradationLike, as_degradation
 from .files import Picture
 from .files.upscaling import fill_hidden, upscale_picture
 from .operators.kernels import KernelLike
-from .operators.sizes import ScaleLike, checked_scale, factors, input_size
+from .operators.resize import resize
+from .operators.sizes import ScaleLike, SizeLike, checked_scale, enlarged, factors, input_size
 from .simulation.presets import PRESETS
 from .solvers.arguments import Call
 from .solvers.single import EBSRSolver
 from .utils import checks
 from .utils.checks import DataRange
+from .utils.tensors import to_dtype, working_dtype
 
 _Geometry = (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)
 
@@ -94,30 +96,65 @@ class _Resample(v2.Transform):
 
 
 class SuperResolve(_Resample):
-    """Enlarge images and videos with `EBSRSolver`, whose arguments these are. Masks, boxes and key points follow."""
+    """Enlarge images and videos with `EBSRSolver`, whose arguments these are. Masks, boxes and key points follow.
 
-    def __init__(self, scale: ScaleLike | None = None, kernel: KernelLike = "bicubic", **options: Any) -> None:
+    ``size`` is as in torchvision's ``Resize``: one number is the shorter side, and a side that must shrink is reduced.
+    """
+
+    _shorter_side: int | None = None
+
+    def __init__(
+        self,
+        scale: ScaleLike | None = None,
+        kernel: KernelLike = "bicubic",
+        *,
+        size: int | SizeLike | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__()
-        self.solver = EBSRSolver(scale, kernel, **options)
+        if size is not None and not (isinstance(size, Sequence) and len(size) != 1):
+            self._shorter_side = checks.whole_number("size", size[0] if isinstance(size, Sequence) else size, 1)
+            scale, size = scale or 1, None
+        self.solver = EBSRSolver(scale, kernel, size=size, **options)
 
     @property
     def _align(self) -> str:
         return self.solver.align
 
     def __repr__(self) -> str:
-        return f"SuperResolve({self.solver.extra_repr()})"
+        size = f"size={self._shorter_side}, " if self._shorter_side else ""
+        return f"SuperResolve({size}{self.solver.extra_repr()})"
+
+    def _size(self, shape: Sequence[int]) -> tuple[int, int]:
+        height, width = shape[-2:]
+        if not (side := self._shorter_side):
+            return enlarged((height, width), self.solver.scale, self.solver.size)
+        return (side, side * width // height) if height <= width else (side * height // width, side)
+
+    def _solved_size(self, shape: Sequence[int]) -> tuple[int, int] | None:
+        """What the solver is asked for, if not for its scale. It cannot shrink a side."""
+        height, width = map(max, self._size(shape), shape[-2:])
+        return (height, width) if self._shorter_side or self.solver.size else None
+
+    def _shrunk(self, image: Tensor, size: tuple[int, int]) -> Tensor:
+        if image.shape[-2:] == size:
+            return image
+        return to_dtype(resize(image.to(working_dtype(image.dtype)), size, self._align), image.dtype)
 
     def _image(self, image: Tensor) -> Tensor:
-        return self.solver(image)
+        return self._shrunk(self.solver(image, size=self._solved_size(image.shape)), self._size(image.shape))
 
     def _picture(self, picture: Picture) -> Picture:
-        return upscale_picture(self.solver, picture)
+        size = self._size(shape := picture.pixels.shape)
+        large = upscale_picture(self.solver, picture, size=self._solved_size(shape))
+        alpha = None if large.alpha is None else self._shrunk(large.alpha, size)
+        return replace(large, pixels=self._shrunk(large.pixels, size), alpha=alpha)
 
     def _mask(self, mask: Tensor) -> Tensor:
-        return self._nearest(mask, self.solver.output_size(mask.shape))
+        return self._nearest(mask, self._size(mask.shape))
 
     def _geometry(self, shapes: Any) -> Any:
-        size = self.solver.output_size(shapes.canvas_size)
+        size = self._size(shapes.canvas_size)
         return self._move(
             v2.functional.resize(shapes, list(size)), [-shift for shift in self._shifts(shapes.canvas_size, size)]
         )

@@ -47,6 +47,20 @@ def test_the_settings_for_cuda_are_changed_for_cuda_alone():
     assert cuda()[0] == "ieee"
 
 
+@pytest.mark.parametrize("products", ["highest", "high"])
+def test_the_older_settings_work_during_a_cuda_call(products):
+    torch.set_float32_matmul_precision(products)
+    try:
+        with exact_on(torch.device("cuda")):
+            with backends.cudnn.flags(enabled=False):
+                assert not backends.cudnn.enabled
+            assert not (backends.cudnn.allow_tf32 or backends.cuda.matmul.allow_tf32) and "tf32" not in cuda()
+        assert backends.cudnn.allow_tf32 and torch.get_float32_matmul_precision() == products
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        backends.mkldnn.matmul.fp32_precision = backends.cuda.matmul.fp32_precision = "none"
+
+
 def test_cudnn_flags_can_be_set_during_a_cpu_solve(grey):
     def set_flags(*_):
         with backends.cudnn.flags(enabled=False):

@@ -19,7 +19,7 @@ from ..utils import checks
 from ..utils.atomic import PathLike, atomic_write
 from ..utils.checks import DataRange, each
 from ..utils.devices import exact_on, placed_like
-from ..utils.tensors import to_dtype, working_dtype
+from ..utils.tensors import plain_tensor, to_dtype, working_dtype
 from . import storage
 from .blur import Blur, Decimation
 from .history import History, run_history
@@ -187,7 +187,7 @@ class Degradation:
         are black. The noise comes from ``generator``, or from torch's global one.
         """
         # No value is suspect here, because none is compared with a prior.
-        checks.check_images(hr, torch.finfo(torch.float32).max)
+        checks.check_images(hr := plain_tensor(hr), torch.finfo(torch.float32).max)
         value_range = checks.value_range(
             hr, self.data_range if data_range is None else checks.checked_range(data_range)
         )

@@ -119,6 +119,10 @@ class Guide(nn.Module):
         if state["_call"]:
             self._call = load_descriptor(dict(self.network.state_dict()), _OWN_CODE)._call_fn
 
+    def apply(self, fn: Callable[[nn.Module], None]) -> "Guide":
+        """A network that was loaded from a file is trained, and ``model.apply(init)`` leaves it alone."""
+        return self if self.path else super().apply(fn)
+
     def _raw(self, images: Tensor, value_range: tuple[float, float]) -> Tensor:
         """One call of the network, on its own device and in its own precision and range."""
         if self.path is not None:

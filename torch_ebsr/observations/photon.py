@@ -64,7 +64,9 @@ def censored(limit: Tensor, predicted: Tensor, std: Tensor) -> tuple[Tensor, Ten
     It has the slope and the curvature of that statement's log-likelihood at ``predicted``.
     """
     above = ((predicted - limit) / std).clamp(-FAR, FAR)
-    slope = (-above.square() / 2 - torch.special.log_ndtr(above)).exp() / math.sqrt(2 * math.pi)
+    # Apple's GPUs have no kernel for this function.
+    log_share = torch.special.log_ndtr(above.cpu() if above.device.type == "mps" else above).to(above.device)
+    slope = (-above.square() / 2 - log_share).exp() / math.sqrt(2 * math.pi)
     return (predicted + std / (slope + above)).maximum(limit), slope * (slope + above)
 
 

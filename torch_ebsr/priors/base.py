@@ -123,6 +123,10 @@ class Prior(nn.Module, ABC):
         centred = self.raw_filters - self.raw_filters.mean((1, 2), keepdim=True)
         return centred / centred.norm(dim=(1, 2), keepdim=True)
 
+    def apply(self, fn: Callable[[nn.Module], None]) -> "Prior":
+        """Do nothing, so that ``model.apply(init)`` on a model that holds a solver leaves the trained weights alone."""
+        return self
+
     def matching(self, like: Tensor) -> "Prior":
         """This prior on the device and dtype of ``like``: itself, or a view whose gradients still reach it."""
         if (self.raw_filters.device, self.raw_filters.dtype) == (like.device, like.dtype):

@@ -39,7 +39,7 @@ from ..utils.checks import DataRange
 from ..utils.crowding import yielding
 from ..utils.devices import exact_on, sparing_transfers
 from ..utils.progress import Progress, unwatched
-from ..utils.tensors import to_dtype, working_dtype
+from ..utils.tensors import plain_tensor, to_dtype, working_dtype
 from . import tracing
 from .arguments import NOTHING_GIVEN, Argument, Call, NoiseLike, NoiseModelLike, checked_kernel, plain_kernel
 from .pieces import Plan
@@ -257,7 +257,8 @@ class Solver(nn.Module):
     @contextmanager
     def _call(self, images: Any, differentiable: bool, call: Call) -> Iterator[tuple[Degradation, Solve]]:
         """The degradation of ``images``, with all that is not known found, and the solve that it leads to."""
-        checks.check_layout(images := self._stacked(images))
+        checks.check_layout(images := plain_tensor(self._stacked(images)))
+        call = Call._make(map(plain_tensor, call))
         with self._mode(images, differentiable, *call):
             known, grid = self.known_degradation(images.shape, call)
             refuse_conflicts(features_of(known, self.fixed_steps, call.kernel))
@@ -356,7 +357,7 @@ class Solver(nn.Module):
     def interpolate(self, planes: Tensor, kernel: KernelLike | None = None, *, size: SizeLike | None = None) -> Tensor:
         """Enlarge ``(..., C, h, w)`` by bicubic interpolation onto the result's grid, as for an alpha channel."""
         known, grid = self.known_degradation(planes.shape, Call(kernel, size=size))
-        images = planes.reshape(-1, *planes.shape[-3:]).to(working_dtype(planes.dtype))
+        images = plain_tensor(planes).reshape(-1, *planes.shape[-3:]).to(working_dtype(planes.dtype))
         return to_dtype(known.blur.interpolate(images, grid), planes.dtype).reshape(*planes.shape[:-2], *grid.size)
 
     def degrade(self, hr: Tensor, kernel: KernelLike | None = None, *, size: SizeLike | None = None) -> Tensor:
@@ -364,7 +365,7 @@ class Solver(nn.Module):
 
         At a whole scale both sides must be multiples of it. ``size`` sets the result's size in place of the scale.
         """
-        checks.check_layout(hr)
+        checks.check_layout(hr := plain_tensor(hr))
         with self._mode(hr, self.differentiable, kernel):
             checks.check_images(hr, self.data_range)
             small = sizes.input_size(hr.shape[-2:], self.scale, size)

@@ -5,46 +5,58 @@ thread that it waits for could have run. Torch keeps its number of threads, on w
 """
 
 import ctypes
+import math
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from .openmp import gnu_openmp
+from .openmp import gnu_openmp, is_gnu
 
-# The cores must be taken at each of this many looks, half a millisecond apart.
-LOOKS = 3
+# The load is measured over at least this many seconds, because Linux counts it in hundredths.
+INTERVAL = 0.1
 
 _left: ContextVar[int | None] = ContextVar("cores left", default=None)
 
 
-def _running() -> int:
-    """How many threads run or wait for a core, on the whole machine."""
-    return int(Path("/proc/loadavg").read_text().split()[3].partition("/")[0])
+def _busy_seconds(cores: Collection[int]) -> float:
+    """For how long these cores have worked in all, for any process."""
+    names, rows = {f"cpu{core}" for core in cores}, map(str.split, Path("/proc/stat").read_text().splitlines())
+    return sum(sum(map(int, row[1:4])) for row in rows if row[0] in names) / os.sysconf("SC_CLK_TCK")
 
 
-def _running_here() -> int:
-    """How many of them belong to this process."""
-    states = (path.read_bytes().rpartition(b")")[2].split()[0] for path in Path("/proc/self/task").glob("*/stat"))
-    return sum(state == b"R" for state in states)
+class _Load:
+    """How many of this process's cores others kept busy between the last two looks. Only Linux tells."""
+
+    def __init__(self) -> None:
+        self.last: tuple[Any, float, float] = (None, -math.inf, 0.0)
+        self.cores = 0.0
+        self.look()
+
+    def look(self) -> float:
+        whose, then, before = self.last
+        if (now := time.monotonic()) - then >= INTERVAL:
+            with suppress(AttributeError, OSError, ValueError, IndexError):
+                own = os.getpid(), os.sched_getaffinity(0)
+                others = _busy_seconds(own[1]) - time.process_time()
+                self.cores = (others - before) / (now - then) if own == whose else 0.0
+                self.last = own, now, others
+        return self.cores
+
+
+_load = _Load()
 
 
 def free_cores(wanted: int) -> int:
-    """How many of the ``wanted`` cores other processes leave. Only Linux tells."""
-    cores, most = os.cpu_count() or 1, 0
-    with suppress(OSError, ValueError, IndexError):
-        for look in range(LOOKS):
-            if look:
-                time.sleep(5e-4)
-            if cores - _running() + 1 >= wanted or (most := max(most, cores - _running() + _running_here())) >= wanted:
-                return wanted
-        return most
-    return wanted
+    """How many of the ``wanted`` cores other processes leave, among those that this one may use."""
+    taken = round(_load.look())
+    return wanted if taken <= 0 else min(max(len(os.sched_getaffinity(0)) - taken, 0), wanted)
 
 
 @contextmanager
@@ -75,7 +87,7 @@ def _passive_openmp(threads: int) -> Iterator[None]:
 def yielding(device: torch.device) -> Iterator[None]:
     """Inside, threads that work for ``device`` wait by sleeping if there are fewer `free_cores` than threads."""
     threads = torch.get_num_threads()
-    may_yield = device.type == "cpu" and threads > 1 and cores_left() is None and gnu_openmp()
+    may_yield = device.type == "cpu" and threads > 1 and cores_left() is None and is_gnu()
     if not may_yield or (free := free_cores(threads)) == threads:
         yield
         return

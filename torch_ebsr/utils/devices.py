@@ -63,11 +63,23 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def _has_older_settings(library: str) -> bool:
+    """Whether torch's older settings are in use. Once they disagree with those of torch 2.9, reading them raises."""
+    backends: Any = torch.backends
+    if not hasattr(backends.cudnn, "conv"):
+        return True
+    try:
+        _ = backends.cudnn.allow_tf32, torch.get_float32_matmul_precision()
+    except RuntimeError:
+        return False
+    return library == "cuda" and backends.cudnn.fp32_precision == "none"
+
+
 def _forbid_rounding(library: str) -> list[Callable[[], Any]]:
     """Keep one of torch's libraries from rounding float32, and return the calls that undo this."""
     backends: Any = torch.backends
     undo: list[Callable[[], Any]] = []
-    if not hasattr(backends.cudnn, "conv"):  # Before torch 2.9, one setting serves the products of every device.
+    if _has_older_settings(library):  # One of them serves the products of every device.
         products = torch.get_float32_matmul_precision()
         if products == "medium" or (products == "high" and library == "cuda"):
             undo.append(partial(torch.set_float32_matmul_precision, products))

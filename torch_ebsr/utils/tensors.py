@@ -1,9 +1,12 @@
 """Small helpers for tensors: their data types, joining them, and whether they have values."""
 
 from collections.abc import Sequence
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -16,6 +19,13 @@ def to_dtype(x: Tensor, dtype: torch.dtype) -> Tensor:
     if not dtype.is_floating_point:
         x = x.round().clamp(torch.iinfo(dtype).min, torch.iinfo(dtype).max)
     return x.to(dtype)
+
+
+def plain_tensor(x: T) -> T:
+    """``x`` without a subclass that only adds to it, whose geometry a result must not inherit. Gradients pass."""
+    if not isinstance(x, Tensor) or type(x) is Tensor or type(x).__torch_dispatch__ is not Tensor.__torch_dispatch__:
+        return x
+    return cast(T, Tensor.as_subclass(x, Tensor))
 
 
 def joined(parts: Sequence[Tensor], dim: int) -> Tensor:

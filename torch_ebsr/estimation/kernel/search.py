@@ -14,7 +14,7 @@ from ...operators.kernels import ALIGNMENTS, Array, Taps
 from ...operators.sizes import ScaleLike
 from ...utils import checks
 from ...utils.checks import DataRange
-from ...utils.tensors import has_values, working_dtype
+from ...utils.tensors import has_values, plain_tensor, working_dtype
 from ..photo.family import FILTER_REACH
 from ..photo.reading import read_blur, spread_crops
 from . import shake, smooth_kernel
@@ -128,7 +128,7 @@ def kernels_and_doubts(
             raise ValueError(f"size goes with the family 'motion', not {family!r}")
         size = checks.whole_number("the size of a motion kernel", size, 3, shake.MAX_SIZE)
     data_range = checks.checked_range(data_range)
-    checks.check_images(lr, data_range)
+    checks.check_images(lr := plain_tensor(lr), data_range)
     between_pixels = (centred and vertical % 2 == 0, centred and horizontal % 2 == 0)
     search = _Search(family, (vertical, horizontal), between_pixels, shake.kernel_side(lr.shape[-2:], size))
 
