@@ -1,5 +1,6 @@
 """What describes the values is kept, or its loss is said."""
 
+import io
 import struct
 import warnings
 
@@ -7,13 +8,13 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from commands import enlarged
-from PIL import Image, features
+from commands import enlarged, upscale
+from PIL import Image, ImageCms, features
 from PIL.ExifTags import GPS, IFD, Base
 from PIL.PngImagePlugin import putchunk
 
 from torch_ebsr import Degradation
-from torch_ebsr.files import Picture, read_kernel, read_picture, write_picture
+from torch_ebsr.files import Picture, Stack, read_kernel, read_picture, write_picture
 
 QUICK = ("--iterations", 1)
 GREEN = np.outer([0, 257, 0], np.arange(256)).astype(np.uint16)
@@ -116,7 +117,64 @@ def test_exif_is_kept_with_the_size_and_orientation_put_right(tagged, capsys, to
         exif = result.getexif()
     assert dict(exif).items() >= {**CREDITS, Base.Orientation: 1}.items() and "EXIF" not in capsys.readouterr().err
     assert exif.get_ifd(IFD.Exif) == {Base.FNumber: 2.5, Base.ExifImageWidth: 48, Base.ExifImageHeight: 64}
-    assert exif.get_ifd(IFD.GPSInfo) == {GPS.GPSLatitudeRef: "N"}
+    assert not exif.get_ifd(IFD.GPSInfo)
+
+
+@pytest.fixture
+def personal(small, tmp_path):
+    """As a camera that is set to Adobe RGB saves it."""
+    exif = Image.Exif()
+    exif.update({**CREDITS, Base.PrimaryChromaticities: (0.64, 0.33, 0.21, 0.71, 0.15, 0.06)})
+    named = (Base.BodySerialNumber, Base.LensSerialNumber, Base.CameraOwnerName, Base.ImageUniqueID, 0xFDE9)
+    exif[IFD.Exif] = {Base.ColorSpace: 65535, IFD.Interop: {1: "R03"}, **dict.fromkeys(named, "secret")}
+    exif[IFD.GPSInfo] = {GPS.GPSLatitudeRef: "N", GPS.GPSMapDatum: "secret"}
+    small.save(tmp_path / "a.jpg", exif=exif)
+    return tmp_path / "a.jpg"
+
+
+@pytest.mark.parametrize("to", ["b.jpg", "b.png", "b.webp"])
+def test_the_place_and_the_owner_are_copied_only_when_asked_for(personal, tmp_path, to):
+    write_picture(read_picture(personal), tmp_path / f"python_{to}")
+    for path in (enlarged(personal, *QUICK, to=to), tmp_path / f"python_{to}"):
+        assert b"secret" not in path.read_bytes() and b"the author" in path.read_bytes()
+    with Image.open(enlarged(personal, *QUICK, "--keep-exif", to=f"all_{to}")) as result:
+        assert result.getexif().get_ifd(IFD.GPSInfo)[GPS.GPSLatitudeRef] == "N"
+        assert result.getexif().get_ifd(IFD.Exif)[Base.BodySerialNumber] == "secret"
+
+
+@pytest.mark.parametrize(("to", "flags"), [("b.jpg", []), ("b.png", ["--strip-exif"]), ("b.tif", [])])
+def test_adobe_rgb_keeps_its_colours(personal, to, flags):
+    with Image.open(enlarged(personal, *QUICK, *flags, to=to)) as result:
+        profile = ImageCms.ImageCmsProfile(io.BytesIO(result.info["icc_profile"])).profile
+        # The specification's green, adapted to D50.
+        assert profile.green_colorant[0] == pytest.approx((0.20528, 0.62567, 0.06087), abs=1e-4)
+        if to == "b.jpg":
+            assert result.getexif().get_ifd(IFD.Interop) == {1: "R03"}
+            assert result.getexif()[Base.PrimaryChromaticities][2:4] == pytest.approx((0.21, 0.71))
+
+
+def test_a_gain_map_is_mentioned(small, tmp_path):
+    small.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[small], xmp=b' hdrgm:Version="1.0"')
+    with pytest.warns(UserWarning, match="gain map"):
+        read_picture(tmp_path / "a.jpg")
+
+
+@pytest.mark.parametrize(("name", "beside"), [("a.tif", "a.tfw"), ("a.jpeg", "a.JGW"), ("a.png", "a.wld")])
+def test_a_world_file_is_mentioned(small, tmp_path, name, beside):
+    small.save(tmp_path / name)
+    (tmp_path / beside).write_text("1\n0\n0\n-1\n10\n20\n")
+    with pytest.warns(UserWarning, match="its world file"):
+        read_picture(tmp_path / name)
+
+
+@pytest.mark.parametrize("shape", [(24, 24, 31), (24, 32, 31), (20, 24, 31)])
+def test_an_array_whose_bands_may_come_last(tmp_path, capsys, shape):
+    np.save(tmp_path / "a.npy", np.ones(shape, "f4"))
+    assert upscale(tmp_path / "a.npy", "-o", tmp_path / "b.npy") == 1 and "is ambiguous" in capsys.readouterr().err
+    assert read_picture(tmp_path / "a.npy", bands="last").pixels.shape == (31, *shape[:2])
+    assert len(Stack(tmp_path / "a.npy", bands="first")) == shape[0]
+    if shape[0] == shape[1]:
+        assert np.load(enlarged(tmp_path / "a.npy", *QUICK, "--bands", "last")).shape == (48, 48, 31)
 
 
 def test_exif_in_a_tiff_and_a_deep_png(tagged, tmp_path, capsys):
@@ -129,6 +187,7 @@ def test_exif_in_a_tiff_and_a_deep_png(tagged, tmp_path, capsys):
         assert dict(result.getexif()).items() >= CREDITS.items()
 
 
+@pytest.mark.filterwarnings("ignore:.*a background")
 @pytest.mark.parametrize("side", [5, 8, 64])
 @pytest.mark.parametrize("sigma", [0.4, 1.2])
 def test_a_kernel_with_its_origin_in_the_corner(tmp_path, side, sigma):
@@ -136,12 +195,12 @@ def test_a_kernel_with_its_origin_in_the_corner(tmp_path, side, sigma):
     kernel = np.outer(profile, profile) + 1e-3
     np.save(tmp_path / "centred.npy", kernel)
     np.save(tmp_path / "corner.npy", np.fft.ifftshift(kernel))
-    with pytest.warns(UserWarning, match="centre it"):
+    with pytest.raises(ValueError, match="centre it"):
         read_kernel(tmp_path / "corner.npy")
     with pytest.warns(UserWarning, match="centre it"):
         Degradation.of(1, np.fft.ifftshift(kernel))
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", ".*centre it")
         read_kernel(tmp_path / "centred.npy")
 
 

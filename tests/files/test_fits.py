@@ -70,6 +70,8 @@ def test_dark_and_bright_keep_their_places(tmp_path):
 SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10.0, "CRVAL2": 41.0, "CRPIX1": 3.0, "CRPIX2": -2.5}
 MATRIX = {"CD1_1": -1e-3, "CD1_2": 2e-4, "CD2_1": 3e-4, "CD2_2": 1e-3}
 SIP = {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "A_ORDER": 2, "B_ORDER": 2, "A_1_1": 0.01, "B_2_0": -0.02}
+TPV = {"CTYPE1": "RA---TPV", "CTYPE2": "DEC--TPV", "CRPIX1": -3000.0, "CRPIX2": 2000.0}
+TPV |= {"PV1_1": 1.0, "PV2_1": 1.0, "PV1_7": -1e-9, "PV2_9": -5e-4}
 
 
 @pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
@@ -83,6 +85,11 @@ SIP = {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "A_ORDER": 2, "B_ORDE
         SKY | {"CDELT1": -1e-3, "CDELT2": 2e-3, "PC1_2": 0.3, "PC2_1": -0.2},
         SKY | {name.replace("CD", "PC"): value for name, value in MATRIX.items()},
         {"CRVAL1": 5.0, "CRVAL2": 7.0},
+        SKY | TPV | MATRIX,
+        SKY | TPV | {"PC1_1": -2.8e-4, "PC2_2": 2.8e-4, "CDELT1": 1.0, "CDELT2": 1.0},
+        SKY | TPV | {"CDELT1": -2.8e-4, "CDELT2": 2.8e-4},
+        SKY | MATRIX | {"PC1_1": -2e-3, "PC1_2": 1e-3, "PC2_2": 2e-3},
+        SKY | {"CDELT1": -1e-3, "CDELT2": 2e-3, "PC001001": 0.9, "PC001002": 0.3},
     ],
 )
 def test_stars_stay_where_they_are(tmp_path, cards, corner):
@@ -101,12 +108,38 @@ def test_an_image_in_an_extension_and_what_is_left_out(tmp_path, kind):
     array = np.arange(40000, 40070, dtype="u2").reshape(2, 5, 7)
     first, image = fits.PrimaryHDU(header=fits.Header({"TELESCOP": "ours"})), kind(array, name="SCI")
     image.header["DATASEC"] = "[1:7,1:5]"
-    fits.HDUList([first, image, fits.ImageHDU(array, name="DQ")]).writeto(tmp_path / "a.fits")
+    fits.HDUList([first, image, fits.BinTableHDU(np.zeros(2, [("x", "f4")]), name="DQ")]).writeto(tmp_path / "a.fits")
     with pytest.warns(UserWarning) as caught:
         data, header = copied(tmp_path / "a.fits")
     np.testing.assert_array_equal(data, array)
     told = " ".join(str(warning.message) for warning in caught)
     assert header["TELESCOP"] == "ours" and "DATASEC" not in header and "leaves out DQ" in told and "DATASEC" in told
+
+
+@pytest.mark.parametrize(("inherits", "own"), [(False, SKY | MATRIX), (True, SKY | MATRIX), (False, {})])
+def test_an_extension_does_not_mix_in_the_first_units_coordinates(tmp_path, inherits, own):
+    first = fits.Header(SKY | {"CRVAL1": 11.0, "PC1_1": 0.5, "RADESYS": "FK4", "TELESCOP": "ours"})
+    header = fits.Header(own | {"INHERIT": inherits, "PIXAR_SR": 8e-14, "PIXAR_A2": 0.004})
+    fits.HDUList([fits.PrimaryHDU(None, first), fits.ImageHDU(np.ones((8, 8)), header)]).writeto(tmp_path / "a.fits")
+    after = fits.getheader(enlarged(tmp_path / "a.fits", "--iterations", 1))
+    assert (after["PIXAR_SR"], after["PIXAR_A2"], after["TELESCOP"]) == (2e-14, 0.001, "ours")
+    if own:
+        assert WCS(after).pixel_to_world(6.5, 2.5).separation(WCS(header).pixel_to_world(3, 1)).arcsec < 1e-6
+    else:
+        assert not WCS(after).has_celestial
+
+
+def test_one_of_several_images_must_be_chosen(tmp_path, capsys):
+    units = [
+        fits.ImageHDU(np.full((6, 6), n, "i2"), name=name, ver=n) for n, name in enumerate(["SCI", "SCI", "ERR"], 1)
+    ]
+    fits.HDUList([fits.PrimaryHDU(), *units]).writeto(path := tmp_path / "a.fits")
+    for flags, listed in (([], "SCI,1; SCI,2; ERR,3 with --hdu"), (["--hdu", "SCI"], "SCI,1; SCI,2 with --hdu")):
+        assert upscale(path, "-o", tmp_path / "b.fits", *flags) == 1 and listed in capsys.readouterr().err
+    for choice, value in (("1", 1), ("sci,2", 2), ("ERR", 3)):
+        assert (fits.getdata(enlarged(path, "--hdu", choice, "--overwrite")) == value).all()
+    with pytest.warns(UserWarning, match="leaves out SCI"):
+        assert read_kernel(f"{path}:ERR").shape == (6, 6)
 
 
 def test_other_formats_mention_the_header_and_fits_takes_colours(small, tmp_path, capsys):

@@ -1,4 +1,6 @@
 import io
+import struct
+import zlib
 
 import h5py
 import numpy as np
@@ -143,3 +145,74 @@ def test_old_and_damaged_mat_files(tmp_path):
 def test_a_written_kernel_is_read_back(tmp_path, suffix):
     write_kernel(KERNEL, tmp_path / f"k{suffix}")
     np.testing.assert_allclose(read_kernel(tmp_path / f"k{suffix}"), KERNEL / KERNEL.sum(), atol=1e-5)
+
+
+def gaussian(side, sigma):
+    profile = np.exp(-((np.arange(side) - side // 2) ** 2) / (2 * sigma**2))
+    return np.outer(profile, profile) / profile.sum() ** 2
+
+
+@pytest.mark.filterwarnings("ignore:.*title")
+@pytest.mark.parametrize("kernel", [gaussian(9, 1.3), gaussian(5, 1)[1:4], np.outer([1, 4, 1], [2, 9, 2])])
+@pytest.mark.parametrize(("header", "corner"), [(True, None), (False, ""), (True, ""), (True, "y"), ("words", "")])
+@pytest.mark.parametrize("start", [0, 1])
+def test_numbered_rows_and_columns_are_no_weights(tmp_path, kernel, header, corner, start):
+    rows = [[start + number] * (corner is not None) + row for number, row in enumerate(kernel.tolist())]
+    names = [f"V{number}" if header == "words" else number for number in range(start, start + kernel.shape[1])]
+    rows = [[corner] * (corner is not None) + names] * bool(header) + rows
+    (tmp_path / "k.csv").write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+    np.testing.assert_allclose(read_kernel(tmp_path / "k.csv"), kernel / kernel.sum())
+
+
+def test_whole_weights_that_count_up_are_ambiguous(tmp_path):
+    (tmp_path / "k.txt").write_text("1 2 3\n3 9 5\n2 4 1")
+    with pytest.raises(ValueError, match="first row is ambiguous"):
+        read_kernel(tmp_path / "k.txt")
+
+
+@pytest.mark.parametrize(("side", "level", "noise"), [(33, 100, 0), (33, 3000, 3), (11, 100, 1), (21, -20, 0)])
+def test_a_background_is_subtracted(tmp_path, side, level, noise):
+    kernel = gaussian(side, 1.5)
+    counts = np.random.default_rng(0).normal(28000 * kernel + level, noise)
+    tifffile.imwrite(tmp_path / "k.tif", counts.round().astype("i2"))
+    with pytest.warns(UserWarning, match="background"):
+        np.testing.assert_allclose(read_kernel(tmp_path / "k.tif"), kernel, atol=0.01 * kernel.max())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_blur_that_is_cut_off_or_has_wings_keeps_them(tmp_path):
+    radii = np.hypot(*(np.indices((15, 15)) - 7))
+    blurs = [gaussian(side, sigma) for side in (7, 15) for sigma in (1, 1.6, 3, 8)] + [np.ones((9, 9)), np.eye(9)]
+    for kernel in [*blurs, radii <= 7.5, *(1 / (1 + (radii / width) ** 2) for width in (1, 2, 4))]:
+        np.save(tmp_path / "k.npy", kernel)
+        np.testing.assert_allclose(read_kernel(tmp_path / "k.npy"), kernel / kernel.sum(), atol=1e-15)
+
+
+def save_empty_hdf5(path):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.create_dataset("k", (10**5, 10**5), "f8", chunks=(10, 10))
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def save_lying_mat(path):
+    packed = zlib.compress(struct.pack("<II", 14, 2**31))
+    path.write_bytes(b"MATLAB 5.0".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed)) + packed)
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [
+        ("k.png", lambda path: Image.new("L", (512, 512), 9).save(path)),
+        ("k.png", lambda path: Image.new("1", (5000, 5000)).save(path)),
+        ("k.txt", lambda path: path.write_text("1 " * 2**21 + "1")),
+        ("k.npy", lambda path: np.save(path, np.ones((5000, 2, 2)))),
+        ("k.mat", lambda path: savemat(path, {"k": np.ones((2, 2, 5000))})),
+        ("k.mat", save_empty_hdf5),
+        ("k.mat", save_lying_mat),
+    ],
+)
+def test_a_kernel_file_past_a_limit(tmp_path, name, save):
+    save(tmp_path / name)
+    with pytest.raises(ValueError, match="above the limit of"):
+        read_kernel(tmp_path / name)

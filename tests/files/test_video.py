@@ -9,7 +9,7 @@ from commands import upscale
 from videos import film
 
 from torch_ebsr.cli import main
-from torch_ebsr.files import read_picture
+from torch_ebsr.files import Stack, read_picture
 from torch_ebsr.files.sequences.video import Video
 
 # The weights of red and blue in luma, by the number of the matrix in ITU-T H.273.
@@ -72,6 +72,50 @@ def test_pq_and_hlg_are_kept_or_mentioned(small, tmp_path, capsys, curve):
         assert ("without the transfer curve" in capsys.readouterr().err) == (name == "b.tif")
     assert b"cICP" + bytes([9, curve, 0, 1]) in (tmp_path / "b.png").read_bytes()
     assert read_picture(tmp_path / "b.png").is_deep
+
+
+@pytest.mark.parametrize(("size", "matrix"), [((1280, 720), 1), ((720, 576), 6)])
+def test_an_untagged_video_has_the_matrix_of_its_size(tmp_path, size, matrix):
+    frame = av.VideoFrame(*size, "yuv420p")
+    for plane, value in zip(frame.planes, (126, 128, 184), strict=True):
+        np.frombuffer(plane, "u1")[:] = value
+    with av.open(tmp_path / "a.mkv", "w") as file:
+        stream = file.add_stream("ffv1", 25, width=size[0], height=size[1], pix_fmt="yuv420p")
+        file.mux(stream.encode(frame) + stream.encode())
+    red = 255 * (110 / 219 + 2 * (1 - WEIGHTS[matrix][0]) * 56 / 224)
+    assert first(tmp_path / "a.mkv").pixels[0, 9, 9] == pytest.approx(red, abs=0.6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("name", "codec"), [("a.mkv", "ffv1"), ("a.avi", "mpeg4"), ("a.flv", "flv")])
+def test_a_video_that_is_cut_short_says_so(tmp_path, name, codec):
+    film(path := tmp_path / name, np.random.default_rng(0).integers(0, 255, (12, 48, 64, 3), "u1"), codec, "yuv420p")
+    assert len(Video(path)) == 12
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
+    with pytest.warns(UserWarning, match="cut short"):
+        assert len(Video(path)) < 12
+
+
+@pytest.mark.filterwarnings("error")
+def test_sound_that_goes_on_is_no_sign_of_a_cut(tmp_path):
+    with av.open(tmp_path / "a.mkv", "w") as file:
+        video, sound = file.add_stream("ffv1", 25, width=16, height=16), file.add_stream("flac", 8000, layout="mono")
+        samples = av.AudioFrame.from_ndarray(np.zeros((1, 16000), "i2"), "s16", "mono")
+        samples.sample_rate, samples.pts = 8000, 0
+        file.mux(video.encode(av.VideoFrame(16, 16, "yuv420p")) + video.encode())
+        file.mux(sound.encode(samples) + sound.encode())
+    assert len(Video(tmp_path / "a.mkv")) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_gif_that_is_cut_between_frames_says_so(small, tmp_path):
+    small.save(
+        path := tmp_path / "a.gif", save_all=True, append_images=[small.rotate(9), small.rotate(18)], duration=50
+    )
+    assert len(Stack(path)) == 3
+    path.write_bytes(path.read_bytes().rpartition(b"\x21\xf9\x04")[0])
+    with pytest.warns(UserWarning, match="cut short, after 2 frames"):
+        assert len(list(Stack(path))) == 2
 
 
 def test_a_pyav_that_gets_colours_wrong_is_refused(tmp_path, monkeypatch):

@@ -30,7 +30,7 @@ from ..utils import distributed
 from ..utils.atomic import refuse_existing
 from ..utils.process import explained
 from .options import add_shared_options
-from .settings import add_settings, output_size, own_compression, solver_arguments
+from .settings import add_settings, output_size, own_compression, solver_arguments, with_chosen_exif
 
 # A frame with less, as a share of what it could have, changes nothing that can be seen.
 LEAST_WEIGHT = 0.02
@@ -64,7 +64,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="what moves between frames; with flow, each pixel may move in its own way (default: affine)",
     )
     add("--fill-missing", action="store_true", help="estimate the reference's NaN and no-data pixels")
-    add("--strip-exif", action="store_true", help="leave out the date, camera, author and place")
     add_settings(parser)
     add_shared_options(parser)
 
@@ -74,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
     device = distributed.choose_device(args.device)
     for path in (outputs := [args.output, *filter(None, [args.save_degradation])]):
         refuse_existing(path, args.overwrite)
-    frames = Frames(args.inputs, args.max_pixels, args.output)
+    frames = Frames(args.inputs, args.max_pixels, args.output, hdu=args.hdu, bands=args.bands)
     guard_inputs(outputs, frames.paths + files_named(vars(args), besides=("command", "output", "save_degradation")))
     numbers, reference = frames.choose(args.frames, args.reference)
     progress = partial(tqdm, leave=False, disable=args.quiet)
@@ -90,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
         fused = fuse_pictures(solver, pictures, place, device, intensity=intensity, **options)
     except (MemoryError, RuntimeError) as error:  # Torch reports a lack of memory as a RuntimeError.
         raise ValueError(f"the {len(numbers)} frames could not be fused: {explained(error)}") from error
-    write_picture(fused.picture.described(exif=None) if args.strip_exif else fused.picture, args.output, args.overwrite)
+    write_picture(with_chosen_exif(fused.picture, args), args.output, args.overwrite)
     if args.save_degradation:
         fused.found.save(args.save_degradation, overwrite=args.overwrite)
 

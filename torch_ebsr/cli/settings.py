@@ -86,6 +86,12 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--degradation", type=Path, metavar="FILE", help="take all this from a saved file")
     parser.add_argument("--guide", type=Path, metavar="FILE", help="a network's checkpoint, to guide the solver")
     model.add_argument("--save-degradation", type=Path, metavar="FILE", help="write what was given or found, as JSON")
+    contents = parser.add_argument_group("contents of the files")
+    contents.add_argument("--hdu", metavar="NAME", help="the image of a FITS file that has several: SCI, SCI,2 or 1")
+    contents.add_argument("--bands", choices=("first", "last"), help="the axis of a .npy array's bands or pages")
+    exif = contents.add_mutually_exclusive_group()
+    exif.add_argument("--keep-exif", action="store_true", help="also copy the place, the owner and serial numbers")
+    exif.add_argument("--strip-exif", action="store_true", help="also leave out the date, camera and author")
 
 
 def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
@@ -111,6 +117,12 @@ def own_compression(picture: Picture, args: argparse.Namespace) -> dict[str, Any
     """The call's ``jpeg`` for a JPEG file, whose own tables hold unless the command line gives others."""
     is_own = args.jpeg in (None, "auto") and picture.compression
     return {"jpeg": coarsest_compression(picture.pixels, picture.compression)} if is_own else {}
+
+
+def with_chosen_exif(picture: Picture, args: argparse.Namespace) -> Picture:
+    """The picture with the tags that are to be written."""
+    tags = picture.metadata.private_exif if args.keep_exif else picture.metadata.exif
+    return picture.described(exif=None if args.strip_exif else tags)
 
 
 def output_size(solver: Solver, shape: Sequence[int]) -> tuple[int, int]:

@@ -34,7 +34,7 @@ from ..utils import distributed
 from ..utils.process import explained
 from .findings import most_detailed
 from .options import USER_ERRORS, add_shared_options, report
-from .settings import add_settings, output_size, own_compression, solver_arguments
+from .settings import add_settings, output_size, own_compression, solver_arguments, with_chosen_exif
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +56,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write the kernel used: .png to look at; .npy, .mat, .txt or .tif for --kernel. May be repeated",
     )
-    parser.add_argument("--strip-exif", action="store_true", help="leave out the date, camera, author and place")
     add_settings(parser)
     add_shared_options(parser)
 
@@ -96,7 +95,7 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
     paths = job.pending(args.uncertainty, _findings(args), args.overwrite)
     if not paths:
         return "skipped"
-    stack = Stack(job.source, args.max_pixels)
+    stack = Stack(job.source, args.max_pixels, hdu=args.hdu, bands=args.bands)
     check_format(
         retyped(stack.first, args.dtype), job.output, len(stack), output_size(solver, stack.first.pixels.shape)
     )
@@ -108,8 +107,7 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
     for path in paths:
         if make := makers.get(path):
             pages = (retyped(page, args.dtype) for page in _pages(stack, path.name, args))
-            pictures = (make(solver, page, prepare(page)) for page in pages)
-            pictures = (picture.described(exif=None) if args.strip_exif else picture for picture in pictures)
+            pictures = (with_chosen_exif(make(solver, page, prepare(page)), args) for page in pages)
             job.write(pictures, len(stack), path, args.overwrite)
         elif found and path == args.save_degradation:
             found.save(path, overwrite=args.overwrite)

@@ -11,6 +11,7 @@ from PIL import Image
 
 from ..utils.atomic import PathLike
 from ..utils.tensors import to_dtype
+from .formats.deep import adobe_rgb_profile
 from .formats.exif import CREDITS, exif_tags
 from .formats.fits import astropy_fits
 from .picture import Picture
@@ -127,6 +128,8 @@ def check_format(picture: Picture, path: PathLike, pages: int = 1, size: Sequenc
 def adapted(picture: Picture, name: str) -> tuple[Picture, list[str]]:
     """The picture as the format ``name`` is to get it, and a sentence on each thing that is left out or changed."""
     capacity, about = _FORMATS[name], picture.metadata
+    if about.adobe_rgb and not (picture.profile or about.transfer or picture.bands) and len(picture.pixels) == 3:
+        picture = replace(picture, profile=adobe_rgb_profile())
     lost = [feature for feature in _descriptions(picture) if feature not in capacity.features]
     if about.dpi and _DPI not in lost and max(about.dpi) > capacity.highest_dpi:
         picture, lost = picture.described(resolution=None), [*lost, _DPI]

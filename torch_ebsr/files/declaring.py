@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..utils.atomic import PathLike
+from .kernels.storage import split_choice
 from .picture import Picture
 from .reading import Stack
 
@@ -44,7 +45,8 @@ class Declared:
     def _masks(self, count: int) -> Iterator[Tensor | None]:
         if self.mask is None:
             return cycle([None])
-        if len(stack := Stack(self.mask)) not in (1, count):
+        path, hdu = split_choice(self.mask)
+        if len(stack := Stack(path, hdu=hdu or None)) not in (1, count):
             raise ValueError(f"the mask {self.mask} has {len(stack)} pages, and must have 1 or {count}")
         masks = (torch.from_numpy(np.nan_to_num(page.pixels.numpy()) != 0) for page in stack)
         return cycle(masks) if len(stack) == 1 else masks

@@ -67,8 +67,12 @@ class Metadata:
     white_is_zero: bool = False
     #: The transfer curve and the primaries, if they are not sRGB's and no ICC profile states them.
     transfer: Chunks = ()
-    #: The EXIF tags of the camera, the time, the place and the author.
+    #: The EXIF tags of the camera, the time and the author.
     exif: bytes | None = field(default=None, repr=False)
+    #: Those, with the place, the owner and the serial numbers. They are written only if they are put into ``exif``.
+    private_exif: bytes | None = field(default=None, repr=False)
+    #: Whether EXIF marks the colours as Adobe RGB. They are then written with that profile, unless they have one.
+    adobe_rgb: bool = False
     #: A FITS header, without what says how the values are stored.
     cards: Cards = field(default=(), repr=False)
     #: A line by which a folder's output names the input that it was made from. It is written, and never carried over.

@@ -10,6 +10,7 @@ from typing import BinaryIO
 from PIL import Image, UnidentifiedImageError
 
 from ..utils.atomic import PathLike
+from ..utils.checks import one_of
 from .formats import Contents, warn
 from .formats.fits import open_fits
 from .formats.heif import is_heif, open_heif
@@ -21,18 +22,13 @@ from .picture import Picture
 
 # Above the 200 megapixels of the largest camera sensors.
 MAX_PIXELS = 250_000_000
-# By a file's first bytes. Pillow gets the others.
-_OPENERS = {
-    (b"P2", b"P3", b"P5", b"P6"): open_netpbm,
-    (b"\x93NUMPY",): open_npy,
-    (b"SIMPLE  =",): open_fits,
-}
+_NETPBM = (b"P2", b"P3", b"P5", b"P6")
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _START_BYTES, _ICON = 64, b"\0\0\1\0"
 _pillow_limit = threading.Lock()
 
 
-def _open(file: BinaryIO, start: bytes) -> AbstractContextManager[Contents]:
+def _open(file: BinaryIO, start: bytes, hdu: str | None, bands: str | None) -> AbstractContextManager[Contents]:
     if is_raw(Path(file.name), start):
         raise ValueError(RAW)
     if start.startswith(_TIFF):
@@ -41,20 +37,37 @@ def _open(file: BinaryIO, start: bytes) -> AbstractContextManager[Contents]:
         return open_tiff(file)
     if is_heif(start):
         return open_heif(file)
-    return next((opener for marks, opener in _OPENERS.items() if start.startswith(marks)), open_pillow)(file)
+    if start.startswith(b"SIMPLE  ="):
+        return open_fits(file, hdu)
+    if start.startswith(b"\x93NUMPY"):
+        return open_npy(file, bands)
+    return open_netpbm(file) if start.startswith(_NETPBM) else open_pillow(file)
+
+
+def _world_files(path: Path) -> list[Path]:
+    """The files beside an image that put it on a map, as ``a.tfw`` does for ``a.tif``."""
+    suffix = path.suffix.lower()
+    ends = (f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld")
+    return [file for end in ends for case in (end, end.upper()) if (file := path.parent / (path.stem + case)).is_file()]
 
 
 class Stack:
     """The pages or frames of a file as upright `Picture` objects, decoded one at a time on every pass over them.
 
     It warns of anything that is left out, and raises a `ValueError` that names a bad file. ``max_pixels`` limits the
-    pixels of all pages and bands together, and is checked before any is decoded.
+    pixels of all pages and bands together, and is checked before any is decoded. ``hdu`` names the image of a FITS file
+    that has several, and ``bands`` says whether those of a ``.npy`` array come ``"first"`` or ``"last"``.
     """
 
-    def __init__(self, path: PathLike, max_pixels: int = MAX_PIXELS) -> None:
+    def __init__(
+        self, path: PathLike, max_pixels: int = MAX_PIXELS, *, hdu: str | None = None, bands: str | None = None
+    ) -> None:
         self.path, self.max_pixels = path, max_pixels
+        self._choices = hdu, bands and one_of("bands", bands, ("first", "last"))
         with self._contents() as contents:
-            self._pages = contents.pages
+            self._pages, self.pixels = contents.pages, contents.pixels
+        if beside := _world_files(Path(path)):
+            warn(path, f"its world file, {beside[0].name}, is left out: convert both to a GeoTIFF to keep its place")
 
     def __len__(self) -> int:
         return self._pages
@@ -82,7 +95,7 @@ class Stack:
             file.seek(0)
             # Pillow decodes an icon as it opens it.
             with self._decoding(self.max_pixels if self._start.startswith(_ICON) else None):
-                contents = closing.enter_context(_open(file, self._start))
+                contents = closing.enter_context(_open(file, self._start, *self._choices))
             if contents.pixels > self.max_pixels:
                 raise ValueError(
                     f"{self.path} has {contents.pixels:,} pixels in all its pages and bands, above the limit of "
@@ -109,9 +122,11 @@ class Stack:
                 Image.MAX_IMAGE_PIXELS = previous
 
 
-def read_picture(path: PathLike, max_pixels: int = MAX_PIXELS) -> Picture:
-    """The first picture of a `Stack`, with a warning if there are more."""
-    stack = Stack(path, max_pixels)
+def read_picture(
+    path: PathLike, max_pixels: int = MAX_PIXELS, *, hdu: str | None = None, bands: str | None = None
+) -> Picture:
+    """The first picture of a `Stack` with these arguments, and a warning if there are more."""
+    stack = Stack(path, max_pixels, hdu=hdu, bands=bands)
     if len(stack) > 1:
         warn(path, f"it has {len(stack)} frames: only the first is used")
         return stack.first.described(series=None)

@@ -33,6 +33,11 @@ def _codecs() -> ModuleType:
     return import_module("imagecodecs")
 
 
+def adobe_rgb_profile() -> bytes:
+    """An ICC profile."""
+    return bytes(_codecs().cms_profile("adobergb"))
+
+
 def decode_deep(image: Image.Image, file: BinaryIO) -> list[NDArray[Any]] | None:
     """The frames of a file that Pillow has open but would not read exactly. None for any other."""
     if image.format not in ("PNG", "JPEG2000", "AVIF", "SGI"):

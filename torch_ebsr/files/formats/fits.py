@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ...utils.atomic import PathLike
 from ..metadata import Series
 from ..picture import Picture
-from ..sky import TIED_TO_PIXELS, Cards
+from ..sky import OF_COORDINATES, TIED_TO_PIXELS, Cards
 from . import Contents, warn
 
 _BLOCK, _STAMP = 2880, "EBSRFROM"
@@ -63,11 +63,30 @@ def _is_image(unit: Any) -> bool:
     return bool(unit.is_image) and len(unit.shape) >= 2 and 0 not in unit.shape
 
 
+def _chosen(units: Any, choice: str | None) -> Any:
+    """The only image, or the one that ``choice`` names by its name, its name and version, or its unit's number."""
+    images = {number: unit for number, unit in enumerate(units) if _is_image(unit)}
+    if not images:
+        raise ValueError("it holds no image, only tables or spectra")
+    names = {number: (unit.name.upper(), f"{unit.name.upper()},{unit.ver}") for number, unit in images.items()}
+    chosen = [number for number in images if choice is None or choice.upper() in (str(number), *names[number])]
+    if len(chosen) == 1:
+        return images[chosen[0]]
+    problem = f"{len(chosen)} images" if chosen else f"no image called {choice}"
+    listed = "; ".join(names[number][1] if images[number].name else str(number) for number in chosen or images)
+    raise ValueError(
+        f"it holds {problem}: choose one of {listed} with --hdu (hdu= in Python, or after a colon for a kernel or mask)"
+    )
+
+
 def _cards(units: Any, image: Any, file: BinaryIO) -> Cards:
     """The image's own, after those of an empty first unit, which describe the whole observation."""
     image.verify("silentfix+ignore")
     units[0].verify("silentfix+ignore")
     shared = [] if units[0] is image else units[0].header.cards
+    # A place on the sky is inherited whole or not at all.
+    if not image.header.get("INHERIT", True) or any(map(OF_COORDINATES.fullmatch, image.header)):
+        shared = [card for card in shared if not OF_COORDINATES.fullmatch(card.keyword)]
     cards = [card for card in shared if card.keyword in ("HISTORY", "COMMENT") or card.keyword not in image.header]
     cards = [card for card in (*cards, *image.header.cards) if not _STORAGE.fullmatch(card.keyword)]
     if tied := [card.keyword for card in cards if TIED_TO_PIXELS.fullmatch(card.keyword)]:
@@ -76,15 +95,13 @@ def _cards(units: Any, image: Any, file: BinaryIO) -> Cards:
 
 
 @contextmanager
-def open_fits(file: BinaryIO) -> Iterator[Contents]:
+def open_fits(file: BinaryIO, hdu: str | None) -> Iterator[Contents]:
     # Astropy closes the file that it is given.
     with (
         open(file.name, "rb") as own,
         astropy_fits(file.name).open(own, "readonly", False, do_not_scale_image_data=True) as units,
     ):
-        image = next(filter(_is_image, units), None)
-        if image is None:
-            raise ValueError("it holds no image, only tables or spectra")
+        image = _chosen(units, hdu)
         series = Series("Q" * len(image.shape[:-2]), image.shape[:-2])
 
         def pictures() -> Iterator[Picture]:
@@ -95,7 +112,7 @@ def open_fits(file: BinaryIO) -> Iterator[Contents]:
             ) > file.seek(0, 2):
                 raise ValueError("it is cut short")
             if others := [unit.name or "one without a name" for unit in units if unit is not image and unit.size]:
-                warn(file, f"only its first image is used, which leaves out {', '.join(others)}")
+                warn(file, f"only one image is used, which leaves out {', '.join(others)}")
             if "BAYERPAT" in image.header and not series.shape:
                 warn(file, "its header names a Bayer pattern: if the colours are still a mosaic, debayer it first")
             cards = _cards(units, image, file)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..picture import Picture
 from . import Contents, warn
-from .exif import exif_tags, lasting_exif
+from .exif import exif_fields, exif_tags
 from .png import transfer_of
 
 _BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
@@ -33,7 +33,7 @@ def _pictures(image: Any, file: BinaryIO) -> Iterator[Picture]:
         picture = picture.described(transfer=transfer_of(codes["color_primaries"], codes["transfer_characteristics"]))
     if info.get("depth_images") or info.get("aux"):
         warn(file, "its depth map, gain map or mattes are left out")
-    yield picture.described(exif=lasting_exif(lambda: exif_tags(info.get("exif") or b""), file))
+    yield picture.described(**exif_fields(lambda: exif_tags(info.get("exif") or b""), file))
 
 
 @contextmanager

@@ -9,30 +9,36 @@ import numpy as np
 
 from ..metadata import Series
 from ..picture import Picture
-from . import Contents, warn
+from . import Contents
 
 # A last axis up to the first length holds channels. Up to the second it does if it is shorter than the image's sides.
 _COLOURS, _BANDS = 4, 16
 
 
-def _page_axes(shape: tuple[int, ...], file: BinaryIO) -> int:
+def _page_axes(shape: tuple[int, ...], bands: str | None) -> int:
     """How many of the last axes form one picture: 3 if the very last holds channels, otherwise 2."""
     if len(shape) < 2 or 0 in shape:
         raise ValueError(f"its shape is {shape}, and an image has at least two axes, none of them empty")
     if len(shape) == 2:
         return 2
     before, rows, last = shape[-3:]
+    if bands:
+        return 3 if bands == "last" else 2
     if last <= _COLOURS or (last <= _BANDS and last < min(before, rows)):
         return 3
-    if rows != last and before >= min(rows, last):
-        warn(file, f"the shape {shape} is read as pages of {last}×{rows} pixels; if bands come last, move them first")
-    return 2
+    # Pages are square, or clearly fewer than their sides are long.
+    if rows == last or before <= _COLOURS or before < min(rows, last, max(_BANDS + 1, min(rows, last) / 2)):
+        return 2
+    raise ValueError(
+        f"its shape {shape} is ambiguous: for pictures of {last}×{rows} pixels give --bands first, and for "
+        f"{rows}×{before} give --bands last (bands= in Python)"
+    )
 
 
 @contextmanager
-def open_npy(file: BinaryIO) -> Iterator[Contents]:
+def open_npy(file: BinaryIO, bands: str | None) -> Iterator[Contents]:
     shape = np.load(file.name, mmap_mode="r", allow_pickle=False).shape
-    leading = shape[: -_page_axes(shape, file)]
+    leading = shape[: -_page_axes(shape, bands)]
     series = Series("Q" * len(leading), leading)
 
     def pictures() -> Iterator[Picture]:

@@ -13,7 +13,7 @@ from PIL import ExifTags, Image
 from ..picture import Picture
 from . import Contents, warn
 from .deep import PNG_COMPRESSION, decode_deep, stated_transfer
-from .exif import exif_for, lasting_exif
+from .exif import exif_fields, exif_for
 from .jpeg import stored_compression
 from .png import described_chunks, write_with_chunks
 from .variants import check_variant
@@ -29,7 +29,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 # Milliseconds for each page of a stack that becomes an animation.
 _PAGE_DURATION = 100
-_CLEAR_INDEX = 255
+_CLEAR_INDEX, _TRAILER_BYTES = 255, 1024
 # The grey modes that a format lacks, or that other programs cannot read in it, and those that stand in for them.
 _WIDENED = {(name, "LA"): "RGBA" for name in ("DDS", "QOI", "SGI", "TGA")} | {("DDS", "L"): "RGB", ("QOI", "L"): "RGB"}
 
@@ -51,6 +51,12 @@ def _plays(image: Image.Image) -> int:
     """GIF counts the repeats after the first time."""
     loop = image.info.get("loop")
     return 1 if loop is None else loop + (image.format == "GIF" and loop > 0)
+
+
+def _has_trailer(file: BinaryIO) -> bool:
+    """Whether a GIF's last block is followed by its closing sign. Pillow takes the end of the file for that."""
+    file.seek(max(file.seek(0, io.SEEK_END) - _TRAILER_BYTES, 0))
+    return file.read().rstrip(b"\0 \r\n").endswith(b"\0;")
 
 
 def _common_mode(image: Image.Image, frames: range) -> str:
@@ -81,8 +87,8 @@ def _pictures(image: Image.Image, frames: range, file: BinaryIO) -> Iterator[Pic
             plays = _plays(image) if plays is None else plays
             picture = picture.described(duration=image.info.get("duration"), plays=plays)
         orientation = _orientation(image, file)
-        exif = lasting_exif(image.getexif, file)
-        picture = picture.described(resolution=_resolution(image), transfer=transfer, exif=exif).upright(orientation)
+        exif = exif_fields(image.getexif, file)
+        picture = picture.described(resolution=_resolution(image), transfer=transfer, **exif).upright(orientation)
         yield replace(picture, compression=stored_compression(image, orientation))
 
 
@@ -95,6 +101,10 @@ def open_pillow(file: BinaryIO) -> Iterator[Contents]:
         if count > 1 and image.format not in _WITH_PAGES:
             warn(file, f"it holds {count} images, of which only the main one is used")
             count = 1
+        elif b"hdrgm:" in image.info.get("xmp", b""):
+            warn(file, "its HDR gain map is left out")
+        if image.format == "GIF" and not _has_trailer(file):
+            warn(file, f"it is cut short, after {count} frames")
         # An animated PNG may start with a still for viewers that cannot play it.
         frames = range(count > 1 and bool(image.info.get("default_image")), count)
         yield Contents(len(frames), len(frames) * image.width * image.height, _pictures(image, frames, file))
@@ -122,6 +132,8 @@ def write_pillow(file: BinaryIO, pictures: Iterable[Picture], name: str) -> int:
         options["dpi"] = first.metadata.dpi
     if first.metadata.exif:
         options["exif"] = exif_for(first.metadata.exif, *images[0].size)
+    if first.metadata.stamp and name in ("GIF", "JPEG", "JPEG2000"):
+        options["comment"] = first.metadata.stamp
     if name == "ICO":
         options["sizes"] = [images[0].size]
     if name == "GIF" and first.alpha is not None:

@@ -1,6 +1,9 @@
 """The matrices in a file that may hold several: MATLAB's files, TIFF stacks and arrays."""
 
+import struct
+import zlib
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 Matrices = dict[str, NDArray[Any]]
+#: The most numbers and the most matrices in one kernel file.
+MOST_NUMBERS, MOST_MATRICES = 2**24, 4096
+_HEADER_BYTES, _COMPRESSED = 128, 15
 # How many names an error message lists.
 _LISTED = 6
+
+
+def check_size(numbers: int, matrices: int) -> None:
+    """Raise if a file holds more than the limits allow."""
+    if numbers > MOST_NUMBERS or matrices > MOST_MATRICES:
+        raise ValueError(
+            f"it is above the limit of {MOST_NUMBERS:,} numbers or {MOST_MATRICES:,} matrices: save the kernel alone"
+        )
 
 
 def _matrices(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -25,6 +39,18 @@ def _matrices(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
             yield from _matrices(f"{name}:{number}", np.asarray(part))
     elif value.dtype.kind in "buif" and value.ndim == 2 and value.size > 1:
         yield name, value
+
+
+def _unpacked_bytes(path: Path) -> int:
+    """What the variables of a MAT file before version 7.3 take in memory. Each starts with its kind and length."""
+    with path.open("rb") as file:
+        total, order = path.stat().st_size, {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
+        while order and total <= 8 * MOST_NUMBERS and len(tag := file.read(8)) == 8:
+            (kind, length), start = struct.unpack(f"{order}II", tag), file.tell()
+            if kind == _COMPRESSED:
+                total += struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(512), 8))[1]
+            file.seek(start + length)
+    return total
 
 
 def _from_hdf5(file: Any, item: Any) -> Any:
@@ -50,17 +76,23 @@ def matlab_matrices(path: Path, is_hdf5: bool) -> Matrices:
             import h5py
 
             with h5py.File(path) as file:
+                sizes: list[int] = []
+                file.visititems(lambda _, item: sizes.append(getattr(item, "size", 0) or 0))
+                check_size(sum(sizes), len(sizes))
                 variables = {name: _from_hdf5(file, file[name]) for name in file if not name.startswith("#")}
         else:
             from scipy.io import loadmat
 
+            check_size(_unpacked_bytes(path) // 8, 1)
             variables = loadmat(path)
     except ImportError:
         raise
     except Exception as error:  # Both raise many types on damaged files.
         raise ValueError(f"it cannot be read as a MAT file: {error}") from error
     named = ((name, value) for name, value in variables.items() if not name.startswith("__"))
-    return dict(matrix for name, value in named for matrix in _matrices(name, value))
+    found = dict(islice((matrix for name, value in named for matrix in _matrices(name, value)), MOST_MATRICES + 1))
+    check_size(0, len(found))
+    return found
 
 
 def choose(matrices: Matrices, choice: str, path: Path) -> NDArray[Any]:

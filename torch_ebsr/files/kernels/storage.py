@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...operators.kernels import CORNER_ADVICE, Array, place_kernel, starts_in_the_corner
+from ...operators.kernels import Array
 from ...utils.atomic import PathLike, atomic_write
 from ..capacity import writable_format
 from ..formats import warn
@@ -13,9 +13,11 @@ from ..picture import Picture
 from ..reading import Stack
 from ..suffixes import FITS_SUFFIXES, IMAGE_SUFFIXES
 from ..writing import write_picture
-from .matrices import Matrices, choose, matlab_matrices
+from .matrices import Matrices, check_size, choose, matlab_matrices
+from .measured import as_blur
 from .text import parse_kernel
 
+MOST_TEXT_BYTES = 2**22
 _SEPARATORS = {".txt": " ", ".csv": ",", ".tsv": "\t"}
 # Negative weights that add up to less than this are rounding errors.
 _NEGLIGIBLE = 1e-4
@@ -34,39 +36,42 @@ def _brightness(picture: Picture) -> Array:
     return (picture.pixels.double().mean(0) * (1 if picture.alpha is None else picture.alpha[0].double())).numpy()
 
 
-def _matrices(path: Path) -> Matrices:
+def _matrices(path: Path, hdu: str | None) -> Matrices:
     with path.open("rb") as file:
         start = file.read(16)
     if start.startswith(b"\x93NUMPY"):
-        array = np.load(path, allow_pickle=False)
+        array = np.load(path, "r", allow_pickle=False)
         array = array if array.ndim == 2 else np.atleast_2d(array.squeeze())
-        if array.ndim > 3:
-            raise ValueError(f"it has shape {array.shape}, and a kernel has two axes")
+        if array.ndim > 3 or array.dtype.kind not in "buif":
+            raise ValueError(f"it holds {array.dtype} of shape {array.shape}, not real numbers on two axes")
+        check_size(array.size, len(array) if array.ndim == 3 else 1)
         found = list(array) if array.ndim == 3 else [array]
     elif path.suffix.lower() in IMAGE_SUFFIXES:
-        found = list(map(_brightness, Stack(path)))
+        stack = Stack(path, hdu=hdu)
+        check_size(stack.pixels, len(stack))
+        found = list(map(_brightness, stack))
     # Version 4 has no header, and starts with a small number of 32 bits. `save -ascii` writes text.
     elif start.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0\0" in start[:4]):
         return matlab_matrices(path, is_hdf5=start.startswith(b"MATLAB 7.3"))
+    elif path.stat().st_size > MOST_TEXT_BYTES:
+        raise ValueError(f"it is above the limit of {MOST_TEXT_BYTES:,} bytes for a kernel as text")
     else:
         found = [parse_kernel(path.read_text("utf-8-sig", errors="replace"))]
     return {str(number): matrix for number, matrix in enumerate(found, 1)}
 
 
 def read_kernel(path: PathLike) -> Array:
-    """A 2-D kernel that sums to 1. In an image, brightness is weight.
+    """The 2-D kernel in the file ``path``, without any constant background, and with a sum of 1.
 
-    If the file holds several, name one after a colon: ``psf.tif:12`` is a page, and ``k.mat:kernels:3`` is a cell.
+    In an image, brightness is weight. If the file holds several, name one after a colon: ``psf.tif:12`` is a page,
+    ``k.mat:kernels:3`` is a cell, and ``psf.fits:SCI`` is a unit.
     """
     path, choice = split_choice(path)
+    hdu = choice if path.suffix.lower() in FITS_SUFFIXES and choice[:1].isalpha() else None
     try:
-        kernel = choose(_matrices(path), choice, path).astype(np.float64)
-        place_kernel(kernel, 1)
+        return as_blur(np.array(choose(_matrices(path, hdu), "" if hdu else choice, path), np.float64), path)
     except (ValueError, TypeError, EOFError, csv.Error) as error:
         raise ValueError(f"kernel file {path}: {error}") from None
-    if starts_in_the_corner(kernel):
-        warn(path, CORNER_ADVICE)
-    return kernel / kernel.sum()
 
 
 def check_kernel_format(path: PathLike) -> None:

@@ -3,13 +3,16 @@
 import csv
 import re
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ...operators.kernels import Array
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_CORNER = re.compile(r"|[^\W\d].*")
 _NOT_FINITE = ("nan", "inf", "na", "n/a")
 # A spreadsheet's error value, such as #DIV/0!, is no comment.
 _COMMENT_OR_BRACKET = re.compile(r"^\s*%.*|#(?![A-Z/0]+[!?]|N/A).*|[][]")
@@ -54,6 +57,30 @@ def _split(lines: dict[int, str]) -> dict[int, list[str]]:
     return dict(zip(lines, rows, strict=False))
 
 
+def _count_up(cells: Sequence[Any] | Array) -> bool:
+    """Whether these are consecutive whole numbers, as those of rows and columns are."""
+    try:
+        numbers = np.array(cells, float)
+    except ValueError:
+        return False
+    return len(numbers) > 1 and numbers[0].is_integer() and bool((np.diff(numbers) == 1).all())
+
+
+def _without_labels(table: Array) -> Array:
+    """Without a first row that numbers the columns, and a first column that numbers the rows, as pandas writes."""
+    left = int(_count_up(table[1:, 0]) and (_count_up(table[:, 0]) or _count_up(table[0, 1:])))
+    top = int(_count_up(table[0, left:]) and len(table) > 1)
+    rest = table[top:, left:]
+    if not (top or left) or not rest.size or max(rest.shape) < 3:
+        return table
+    if (top != left and len(rest) == len(rest.T)) or (rest % 1).any():
+        return rest
+    raise ValueError(
+        f"its first {'row' if top else 'column'} is ambiguous: it counts up, and may hold labels or weights; "
+        "save it without labels, or divided by its sum"
+    )
+
+
 def parse_kernel(text: str) -> Array:
     """A table of numbers with any usual separator, and decimal points or commas."""
     if "\0" in text:
@@ -63,6 +90,11 @@ def parse_kernel(text: str) -> Array:
         raise ValueError("it holds no numbers")
     used = [index for row in rows.values() for index, cell in enumerate(row) if cell]
     first, last = min(used), max(used) + 1
+    # A table with numbered rows and columns has a name or nothing in its corner.
+    top, *below = rows.values()
+    has_corner = bool(below) and len(top) >= last > first + 1 and _CORNER.fullmatch(top[first]) is not None
+    if has_corner and _count_up(top[first + 1 : last]) and _count_up([row[first] for row in below if len(row) > first]):
+        rows, first = dict(list(rows.items())[1:]), first + 1
     cells: list[str] = []
     for number, row in rows.items():
         row = row[first:last]
@@ -82,4 +114,4 @@ def parse_kernel(text: str) -> Array:
     some_plain = any(float(cell) for cell in cells if not re.search("[.,]", cell))
     if both_marks or (marked and some_plain and all(map(_THOUSANDS.fullmatch, marked))):
         raise ValueError(f"{marked[0]!r} is ambiguous: its mark may be decimal or separate thousands; {_ADVICE}")
-    return np.array([float(cell.replace(",", ".")) for cell in cells]).reshape(len(rows), -1)
+    return _without_labels(np.array([cell.replace(",", ".") for cell in cells], float).reshape(len(rows), -1))

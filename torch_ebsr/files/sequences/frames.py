@@ -37,9 +37,18 @@ def _pages(stack: Stack, numbers: Sequence[int]) -> Iterator[Picture]:
 
 
 class Frames:
-    """All frames of ``inputs`` in turn, numbered from 0. A folder gives its images, apart from ``output``."""
+    """All frames of ``inputs`` in turn, numbered from 0. A folder gives its images, apart from ``output``.
 
-    def __init__(self, inputs: Sequence[PathLike], max_pixels: int = MAX_PIXELS, output: Path | None = None) -> None:
+    ``choices`` are the keywords of `Stack`.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[PathLike],
+        max_pixels: int = MAX_PIXELS,
+        output: Path | None = None,
+        **choices: str | None,
+    ) -> None:
         paths: list[Path] = []
         is_among_frames = False
         for path in map(Path, inputs):
@@ -55,7 +64,8 @@ class Frames:
             raise ValueError("there are no frames, apart from the output")
         self.paths, self.max_pixels = paths, max_pixels
         self._sources = [
-            Video(path) if path.suffix.lower() in VIDEO_SUFFIXES else Stack(path, max_pixels) for path in paths
+            Video(path) if path.suffix.lower() in VIDEO_SUFFIXES else Stack(path, max_pixels, **choices)
+            for path in paths
         ]
         self._places = [(source, page) for source in self._sources for page in range(len(source))]
         if output and is_among_frames and _kind(Stack(output, max_pixels).first) == _kind(next(self._decode([0]))):

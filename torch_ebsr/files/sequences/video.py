@@ -15,9 +15,11 @@ from ..picture import Picture
 REORDERED_FRAMES = 16
 # Earlier versions ignore a video's range and colour matrix.
 _LEAST_PYAV = 17
+# A header's duration is in microseconds, and may be this many seconds too long.
+_MICROSECONDS, _SLACK = 1e6, 0.03
 # FFmpeg's flags for bicubic chroma, at every pixel, with accurate rounding. Its default is over a level too dark.
 _ACCURATE = 0x4 | 0x2000 | 0x40000
-_FULL_RANGE = 2
+_FULL_RANGE, _UNSPECIFIED = 2, 2
 
 
 def _orientation(frame: Any) -> int:
@@ -37,13 +39,36 @@ def _picture(frame: Any) -> Picture:
     has_alpha, is_deep = any(part.is_alpha for part in parts), max(part.bits for part in parts) > 8
     is_grey = frame.format.name.startswith(("gray", "mono"))
     names = ("rgba", "rgba64le") if has_alpha else ("gray", "gray16le") if is_grey else ("rgb24", "rgb48le")
-    array = frame.to_ndarray(format=names[is_deep], interpolation=_ACCURATE).copy()
+    # Players take a video that does not name its colour matrix for BT.709 if it is larger than standard definition.
+    is_hd = frame.colorspace == _UNSPECIFIED and (frame.width >= 1280 or frame.height > 576)
+    matrix = "ITU709" if is_hd else None
+    array = frame.to_ndarray(format=names[is_deep], src_colorspace=matrix, interpolation=_ACCURATE).copy()
     if is_deep and not is_grey and not frame.format.is_rgb:
         # The scaler shifts white up to 16 bits, which leaves it short of their largest value.
         white = 2**16 - 2 ** (16 - (parts[0].bits if frame.color_range == _FULL_RANGE else 8))
         array[..., :3] = (array[..., :3] * np.float32(65535 / white)).round().clip(max=65535)
     picture = Picture.from_array(array, has_alpha).upright(_orientation(frame))
     return picture.described(transfer=transfer_of(frame.color_primaries, frame.color_trc))
+
+
+def _times(stream: Any, path: PathLike) -> list[Any]:
+    """When each frame is shown, with a warning if the file ends before its header says."""
+    times, count, end, is_cut, period = [], 0, 0.0, False, 1 / (stream.average_rate or 1)
+    # Sound may go on after the last frame, so it counts towards the file's duration.
+    for part in stream.container.demux():
+        if part.size:
+            end = max(
+                end, (part.pts or part.dts or 0) * part.time_base + ((part.duration or 0) * part.time_base or period)
+            )
+            is_cut = part.is_corrupt
+        if part.size and part.stream_index == stream.index:
+            count += 1
+            if not part.is_discard:
+                times.append(part.pts)
+    promised = (stream.container.duration or 0) / _MICROSECONDS
+    if is_cut or ((count < stream.frames or not stream.frames) and end + max(period / 2, _SLACK) < promised):
+        warn(path, f"it is cut short, after {len(times)} frames")
+    return times
 
 
 class Video:
@@ -54,7 +79,7 @@ class Video:
         with self._stream() as stream:
             #: The pixels in one frame.
             self.pixels: int = stream.width * stream.height
-            self._times = [part.pts for part in stream.container.demux(stream) if part.size and not part.is_discard]
+            self._times = _times(stream, path)
             # These containers store when each frame is shown. Others may leave it out, or guess it.
             self._seeks = stream.container.format.name.startswith(("mov", "matroska")) and None not in self._times
             if (shape := stream.sample_aspect_ratio) and shape != 1:
@@ -103,5 +128,5 @@ class Video:
                 if not container.streams.video:
                     raise ValueError(f"{self.path} holds no video")
                 yield container.streams.video[0]
-        except av.FFmpegError as error:
+        except (av.FFmpegError, OSError) as error:
             raise ValueError(f"{self.path} cannot be read as a video: {error.strerror}") from error

@@ -10,7 +10,7 @@ from tifffile import TiffFile, TiffPage
 
 from ...metadata import GDAL_METADATA, GEO_KEYS, INCH, NO_UNIT, PIXEL_SCALE, TIE_POINTS, TRANSFORMATION
 from .. import warn
-from ..exif import CREDITS, lasting_exif
+from ..exif import CREDITS, exif_fields
 
 NODATA = 42113
 # The tags in `Metadata.geo`, with their types.
@@ -35,7 +35,7 @@ def page_metadata(page: TiffPage, file: BinaryIO) -> dict[str, Any]:
         warn(file, f"its {_LEFT_OUT[code]} is left out")
     nodata = page.tags.valueof(NODATA, "").strip().replace(",", ".")
     fields: dict[str, Any] = {"geo": geo, "nodata": float(nodata) if nodata else None}
-    fields["exif"] = lasting_exif(lambda: _exif(page), file)
+    fields |= exif_fields(lambda: _exif(page), file)
     x, y = (page.tags.valueof(name, (0, 0)) for name in ("XResolution", "YResolution"))
     unit = int(page.tags.valueof("ResolutionUnit", INCH))
     if isinstance(x, tuple) and isinstance(y, tuple) and all(x + y):
