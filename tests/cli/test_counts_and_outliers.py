@@ -52,11 +52,26 @@ def test_a_star_keeps_its_flux_and_gets_no_rings(upscale, options):
     assert np.abs(result - 100).max() < 45
 
 
-def test_rounding_that_loses_light_is_told_and_floats_keep_it(upscale):
+@pytest.mark.parametrize("rate", [0.2, 0.02])
+def test_sparse_counts_keep_their_light(upscale, rate):
+    counts = np.random.default_rng(0).poisson(rate * np.linspace(0.5, 1.5, 64), (64, 64)).astype(np.uint16)
+    result, exact = (upscale(counts, "-s", 2, *flags) for flags in ((), ("--dtype", "float32")))
+    assert result.dtype == np.uint16 and result.mean() == pytest.approx(exact.mean(), rel=0.03)
+    assert result[:, :64].mean() == pytest.approx(exact[:, :64].mean(), rel=0.1)
+
+
+def test_light_that_the_type_cannot_hold_is_refused(upscale):
+    star = ndimage.gaussian_filter(np.pad([[7e5]], 16), 1.5)
+    upscale(np.random.default_rng(0).poisson(star + 100).astype(np.uint16), *BLUR, status=1)
+    assert "too much for its type: give --dtype float32" in upscale.said
+
+
+def test_faint_light_on_a_background_is_kept(upscale):
     spots = ndimage.gaussian_filter((np.random.default_rng(0).random((64, 64)) < 0.004) * 20.0, 2.5)
     counts = (100 + np.random.default_rng(1).poisson(spots)).astype(np.uint16)
-    upscale(counts, *BLUR, "--noise-model", "photon")
+    result = upscale(counts, *BLUR, "--noise-model", "photon")
     assert "--dtype float32" in upscale.said
+    assert (result - 100.0).sum() == pytest.approx((counts - 100.0).sum(), rel=0.03)
     result = upscale(counts, *BLUR, "--noise-model", "photon", "--dtype", "float32")
     assert result.dtype == np.float32 and not upscale.said
     assert (result - 100.0).sum() == pytest.approx((counts - 100.0).sum(), rel=0.03)

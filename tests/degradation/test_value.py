@@ -99,7 +99,7 @@ def test_traces_take_a_degradation(lr):
     [
         (lambda text: text[:200], "is damaged"),
         (lambda _: "[1]", "not a degradation file"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3.*upgrade"),
         (lambda text: text.replace('"blur"', '"blurs"'), "damaged.*'blur'"),
         (lambda text: text.replace('"white"', '"pink"'), "damaged.*'pink'"),
         (lambda text: text.replace('"values": [', '"values": [-'), "damaged.*negative"),

@@ -115,8 +115,9 @@ def test_a_messy_folder_is_done_and_resumed(small, tmp_path, capsys):
     (source / "cut.png").unlink()
     (target / "B.png").write_text("mine")
     assert upscale(source, "-o", target, "--recursive") == 0
-    assert f"1 written to {target}, 4 skipped" in capsys.readouterr().out
+    assert f"2 written to {target}, 3 skipped" in capsys.readouterr().out
     assert (target / "B.png").read_text() == "mine" and (target / "sub" / "a.png").exists()
+    assert (target / "B.JPG.png").exists()
     assert upscale(source / "a.png", source / "sub" / "a.png", "-o", tmp_path / "both") == 0
     assert len(list((tmp_path / "both").iterdir())) == 2
 

@@ -1,6 +1,7 @@
 """Each input has an output of its own, no input is replaced by accident, and a failure leaves nothing but its cause."""
 
 import errno
+import hashlib
 import io
 import signal
 import sys
@@ -18,7 +19,7 @@ from PIL import Image
 from torch_ebsr.cli import main
 from torch_ebsr.files import Picture, Stack, read_picture, write_picture
 from torch_ebsr.files.folders.guarding import files_named
-from torch_ebsr.files.folders.jobs import plan_jobs
+from torch_ebsr.files.folders.jobs import Job, plan_jobs
 
 
 @pytest.fixture(autouse=True)
@@ -56,12 +57,62 @@ def test_an_input_that_comes_later_does_not_take_anothers_output(capsys):
     assert run("in -o out --overwrite") == 0 and levels("out") == {"a.png": 50, "a-2.png": 200}
 
 
-def test_outputs_of_an_earlier_version_count_only_where_the_name_is_enough():
-    for name, value in {"in/a.jpg": 50, "in/a.png": 200, "in/b.png": 90, "out/a.png": 50, "out/b.png": 1}.items():
-        flat(name, value)
+@pytest.mark.parametrize("stamped", [True, False])
+def test_a_named_output_does_not_pass_for_that_of_an_input_of_its_name(stamped):
+    flat("other.png", 50)
+    flat("in/a.png", 200)
+    assert run("other.png -o out/a.png") == 0
+    if not stamped:
+        flat("out/a.png", 50)
     for _ in range(2):
-        assert run("in -o out") == 0
-        assert levels("out") == {"a.png": 50, "a.jpg.png": 50, "a-2.png": 200, "b.png": 1}
+        assert run("in -o out") == 0 and levels("out") == {"a.png": 50, "a-2.png": 200}
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".fits", ".npy"])
+def test_a_folder_is_not_continued_with_other_settings(suffix, capsys):
+    flat(f"in/a{suffix}", 50)
+    Path("k.txt").write_text("1 4 1\n4 9 4\n1 4 1")
+    assert run(f"in/a{suffix} -o out/a{suffix} --kernel k.txt") == 0
+    flat(f"in/b{suffix}", 90)
+    Path("k.txt").rename("moved.txt")
+    Path("k.txt").write_text("1 4 1\n4 19 4\n1 4 1")
+    before = everything()
+    for flags in ("--kernel k.txt", "--kernel moved.txt --scale 3", "--kernel moved.txt --strip-exif", ""):
+        assert run(f"in -o out {flags}") == 1 and "other settings" in capsys.readouterr().err and everything() == before
+    assert run("in -o out --kernel moved.txt --device cpu") == 0 and "1 skipped" in capsys.readouterr().out
+    assert run("in -o out --scale 3 --overwrite") == 0 and read_picture(f"out/a{suffix}").pixels.shape == (1, 24, 24)
+
+
+def test_a_stamp_without_settings_resumes_unless_the_picture_shows_others(capsys):
+    flat("in/a.png", 50)
+    stamp = "torch-ebsr input sha256:" + hashlib.sha256(Path("in/a.png").read_bytes()).hexdigest()[:32]
+    (exif := Image.Exif())[271] = "Acme"
+    write_picture(Picture(torch.ones(1, 16, 16).byte()).described(stamp=stamp, exif=exif.tobytes()), "out/a.png")
+    assert run("in -o out") == 0 and levels("out") == {"a.png": 1}
+    for flags in ("--scale 3", "--strip-exif"):
+        assert run(f"in -o out {flags}") == 1 and "other settings" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("suffix", "flags", "status"), [(".png", "", 0), (".npy", "", 0), (".npy", "--scale 3", 1)])
+def test_another_job_that_finishes_a_picture_first(suffix, flags, status, monkeypatch, capsys):
+    for name in "abc":
+        flat(f"in/{name}{suffix}", 50)
+    write, order = Job.write, []
+
+    def overtaken(job, pictures, *arguments):
+        def slowly():
+            yield from pictures
+            if len(order) == 1:
+                assert run(f"in/a{suffix} -o out {flags}") == 0
+
+        order.append(job.source.stem)
+        return write(job, slowly(), *arguments)
+
+    monkeypatch.setattr(Job, "write", overtaken)
+    assert run("in -o out") == status and len(levels("out")) == 3
+    if not status:
+        assert order == list("aacb") and "2 written to out, 1 skipped" in capsys.readouterr().out
+    assert run(f"in/a{suffix} -o out {flags}") == 0 and "0 written" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("suffix", [".png", ".tif", ".fits", ".npy"])
@@ -87,8 +138,8 @@ def test_whatever_is_added_or_changed_between_runs(tmp_path_factory, rounds):
             flat(folder / "in" / name, next(values))
         jobs = plan_jobs([str(folder / "in")], str(folder / "out"))
         for job in jobs:
-            for path in job.pending(False, [], False):
-                job.write(Stack(job.source), 1, path, False)
+            for path in job.pending(False, [], False, "0" * 11):
+                job.write(Stack(job.source), 1, path, False, "0" * 11)
         assert [level(job.output) for job in jobs] == [level(job.source) for job in jobs]
 
 

@@ -19,10 +19,10 @@ from tqdm import tqdm
 
 from ..degradation.words import in_words
 from ..estimation.registration.register import MOTION_MODELS
-from ..files import IntensityRange, write_picture
 from ..files.capacity import check_format
 from ..files.declaring import Declared, retyped
 from ..files.folders.guarding import files_named, guard_inputs
+from ..files.folders.stamps import Stamp, digest_of, write_stamped
 from ..files.fusing import fuse_pictures
 from ..files.sequences.frames import VIDEO_FRAMES, Frames
 from ..solvers.multiframe import MultiFrameSolver
@@ -30,7 +30,7 @@ from ..utils import distributed
 from ..utils.atomic import refuse_existing
 from ..utils.process import explained
 from .options import add_shared_options
-from .settings import add_settings, output_size, own_compression, solver_arguments, with_chosen_exif
+from .settings import add_settings, output_size, own_compression, settings_digest, solver_arguments, with_chosen_exif
 
 # A frame with less, as a share of what it could have, changes nothing that can be seen.
 LEAST_WEIGHT = 0.02
@@ -80,16 +80,15 @@ def run(args: argparse.Namespace) -> int:
     pictures = list(progress(frames.read(numbers), "reading", len(numbers), unit="frame"))
     place = numbers.index(reference)
     pictures = list(Declared(args.nodata, args.mask).marked(pictures, len(pictures)))
-    intensity = IntensityRange.of(pictures).for_any_type(pictures[place]) if args.dtype else None
-    pictures = [retyped(picture, args.dtype) for picture in pictures]
     size = output_size(solver, pictures[place].pixels.shape)
-    check_format(pictures[place], args.output, size=size)
+    check_format(retyped(pictures[place], args.dtype), args.output, size=size)
     options = {"fill_missing": args.fill_missing, "progress": progress, **own_compression(pictures[place], args)}
     try:
-        fused = fuse_pictures(solver, pictures, place, device, intensity=intensity, **options)
+        fused = fuse_pictures(solver, pictures, place, device, dtype=args.dtype, **options)
     except (MemoryError, RuntimeError) as error:  # Torch reports a lack of memory as a RuntimeError.
         raise ValueError(f"the {len(numbers)} frames could not be fused: {explained(error)}") from error
-    write_picture(with_chosen_exif(fused.picture, args), args.output, args.overwrite)
+    stamp = Stamp(digest_of(*frames.paths), settings_digest(args))
+    write_stamped([with_chosen_exif(fused.picture, args)], 1, args.output, args.overwrite, stamp)
     if args.save_degradation:
         fused.found.save(args.save_degradation, overwrite=args.overwrite)
 

@@ -11,12 +11,18 @@ from ..degradation.noise import AUTO, NOISE_MODELS
 from ..degradation.value import Degradation
 from ..files import Picture
 from ..files.declaring import RESULT_TYPES
+from ..files.folders.stamps import digest_of_settings
 from ..operators.boundary import BOUNDARIES
 from ..operators.kernels import ALIGNMENTS
 from ..operators.sizes import MAX_SCALE
 from ..priors.store import BEST_PRIOR
 from ..solvers.base import PHOTO, Solver
 from .options import KERNEL_HELP, kernel_from, solver_options
+
+_WITHOUT_EFFECT = (
+    *("inputs", "output", "recursive", "overwrite", "quiet", "max_pixels", "device", "backend", "tile"),
+    *("uncertainty", "save_kernel", "save_degradation"),
+)
 
 
 def scale_from(text: str) -> float | tuple[float, float]:
@@ -111,6 +117,12 @@ def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
         | given
         | solver_options(args)
     )
+
+
+def settings_digest(args: argparse.Namespace) -> str:
+    """For a stamp. Every option counts unless it is known not to change the picture, so a new one does too."""
+    options = {name: value for name, value in vars(args).items() if name not in _WITHOUT_EFFECT}
+    return digest_of_settings(options | {"prior": args.prior or BEST_PRIOR})
 
 
 def own_compression(picture: Picture, args: argparse.Namespace) -> dict[str, Any]:

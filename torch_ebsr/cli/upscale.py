@@ -6,12 +6,13 @@ examples:
   torch-ebsr upscale shaken.png -o sharp.png --scale 1 --kernel auto:motion --save-kernel shake.png
   torch-ebsr upscale cells.tif -o large.tif --scale 2 --kernel psf.tif --uncertainty
 
-Outputs in a folder are PNG, or TIFF, FITS or .npy for such input. Those that exist are skipped, so
-the same command resumes an interrupted run. A file that fails is named, and the others are still done.
+Outputs in a folder are PNG, or TIFF, FITS or .npy for such input. Those that the same settings made
+are skipped, so the command resumes an interrupted run. A file that fails is named, and the others are done.
 """
 
 import argparse
-from collections import Counter
+import sys
+from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -27,6 +28,7 @@ from ..files.capacity import check_format
 from ..files.declaring import Declared, retyped
 from ..files.folders.guarding import files_named
 from ..files.folders.jobs import Job, check_jobs, plan_jobs
+from ..files.folders.stamps import stamp_on
 from ..files.kernels.storage import check_kernel_format, write_kernel
 from ..files.upscaling import Call, examined, prepare_call, solved_picture, solved_uncertainty
 from ..solvers.single import EBSRSolver
@@ -34,7 +36,7 @@ from ..utils import distributed
 from ..utils.process import explained
 from .findings import most_detailed
 from .options import USER_ERRORS, add_shared_options, report
-from .settings import add_settings, output_size, own_compression, solver_arguments, with_chosen_exif
+from .settings import add_settings, output_size, own_compression, settings_digest, solver_arguments, with_chosen_exif
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -83,7 +85,7 @@ def _examine(
     known, _ = solver.known_degradation(stack.first.pixels.shape)
     if not (known.blur.search or args.photo or args.save_kernel or args.save_degradation):
         return prepare, None
-    page = most_detailed((retyped(page, args.dtype) for page in _pages(stack, "kernel", args)), intensity)
+    page = most_detailed(_pages(stack, "kernel", args), intensity)
     call, found = examined(solver, page, prepare(page))
     if known.blur.search or args.photo:
         tqdm.write(f"{stack.path}: {in_words(found)}")
@@ -91,8 +93,21 @@ def _examine(
     return (lambda _: call) if len(stack) == 1 else prepare, found
 
 
-def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Namespace) -> str:
-    paths = job.pending(args.uncertainty, _findings(args), args.overwrite)
+def _has_other_settings(job: Job, solver: EBSRSolver, args: argparse.Namespace, settings: str) -> bool:
+    """Whether a job's output was made otherwise. If its stamp does not say, the picture is all that tells."""
+    if (stamp := stamp_on(job.output)) is None or stamp.settings:
+        return stamp is not None and stamp.settings != settings
+    try:
+        given = Stack(job.source, args.max_pixels, hdu=args.hdu, bands=args.bands).first
+        made = Stack(job.output, sys.maxsize, bands="last" if len(given.pixels) > 1 else "first").first
+    except ValueError:
+        return False
+    size, dtype = output_size(solver, given.pixels.shape), retyped(given, args.dtype).pixels.dtype
+    return (made.pixels.shape[1:], made.pixels.dtype) != (size, dtype) or bool(args.strip_exif and made.metadata.exif)
+
+
+def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Namespace, settings: str) -> str:
+    paths = job.pending(args.uncertainty, _findings(args), args.overwrite, settings)
     if not paths:
         return "skipped"
     stack = Stack(job.source, args.max_pixels, hdu=args.hdu, bands=args.bands)
@@ -101,14 +116,15 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
     )
     prepare, found = _examine(stack, solver, device, args)
     makers: dict[Path, Callable[..., Picture]] = {
-        job.output: partial(solved_picture, fill_missing=args.fill_missing),
+        job.output: partial(solved_picture, fill_missing=args.fill_missing, dtype=args.dtype),
         job.uncertainty: solved_uncertainty,
     }
     for path in paths:
         if make := makers.get(path):
-            pages = (retyped(page, args.dtype) for page in _pages(stack, path.name, args))
+            pages = _pages(stack, path.name, args)
             pictures = (with_chosen_exif(make(solver, page, prepare(page)), args) for page in pages)
-            job.write(pictures, len(stack), path, args.overwrite)
+            if not job.write(pictures, len(stack), path, args.overwrite, settings):
+                return "overtaken"
         elif found and path == args.save_degradation:
             found.save(path, overwrite=args.overwrite)
         elif found:
@@ -126,11 +142,18 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"only the degradation or the kernel of one input can be saved, and there are {len(jobs)}")
     read = files_named(vars(args), besides=("command", "inputs", "output", "save_kernel", "save_degradation"))
     check_jobs(jobs, args.uncertainty, _findings(args), args.overwrite, read)
+    settings = settings_digest(args)
+    for job in jobs:
+        if job.resumable and not args.overwrite and _has_other_settings(job, solver, args, settings):
+            raise FileExistsError(f"{job.output} was made with other settings: use another folder, or --overwrite")
     with distributed.process_group():
-        outcomes = []
-        for job in tqdm(distributed.my_share(jobs), unit="image", disable=args.quiet or not distributed.is_first()):
+        outcomes, left = [], deque(distributed.my_share(jobs))
+        for _ in tqdm(range(len(left)), unit="image", disable=args.quiet or not distributed.is_first()):
+            job = left.popleft()
             try:
-                outcomes.append(_do(job, solver, device, args))
+                if (outcome := _do(job, solver, device, args, settings)) == "overtaken":
+                    left.reverse()  # The other job is at this end.
+                outcomes.append("skipped" if outcome == "overtaken" else outcome)
             except (*USER_ERRORS, RuntimeError) as error:  # Torch reports a lack of memory as a RuntimeError.
                 report(f"error: {explained(error, job.source)}")
                 outcomes.append("failed")

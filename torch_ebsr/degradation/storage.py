@@ -1,24 +1,28 @@
 """A `Degradation` as plain values, which is the format of its file."""
 
 import base64
+import json
 import math
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from functools import partial
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..simulation.step import Step
+from ..utils.checks import whole_number
 from .blur import Blur, Decimation
 from .motion import Motion
 from .noise import NOISE_MODELS, Noise
 
-FORMAT, FORMAT_VERSION = "torch_ebsr degradation", 1
+FORMAT, FORMAT_VERSION = "torch_ebsr degradation", 2
+#: The most bytes in a file, and in all its arrays once they are unpacked.
+MOST_BYTES = 2**28
 # A larger tensor, such as a mask or a flow, is stored as compressed bytes and not as a list.
 MOST_LISTED = 4096
 _DTYPES = {"bool": "?", "float32": "<f4", "float64": "<f8"}
@@ -54,22 +58,28 @@ def _model_name(noise: Noise) -> str:
     raise ValueError(f"a {type(noise).__name__} can be saved only once its class is a row of NOISE_MODELS")
 
 
+def _finite(numbers: Any) -> Any:
+    if not np.isfinite(numbers).all():
+        raise ValueError("it holds NaN or infinity")
+    return numbers
+
+
 def _with_tensors(value: Any) -> Any:
     if isinstance(value, list):
         return [_with_tensors(item) for item in value]
     if not isinstance(value, dict):
-        return value
+        return _finite(value) if isinstance(value, float) else value
     if "dtype" not in value:
         return {key: _with_tensors(item) for key, item in value.items()}
     dtype = np.dtype(_DTYPES[value["dtype"]])
     if "zlib" not in value:
-        return torch.from_numpy(np.array(value["values"], dtype).reshape(value["shape"]))
+        return torch.from_numpy(_finite(np.array(value["values"], dtype).reshape(value["shape"])))
     # The limit keeps a damaged file from unpacking to more than its shape holds.
     most = math.prod(value["shape"]) * dtype.itemsize + 1
     data = (stream := zlib.decompressobj()).decompress(base64.b64decode(value["zlib"]), most)
     if not stream.eof:
         raise ValueError("an array's bytes do not fit its shape")
-    return torch.from_numpy(np.frombuffer(data, dtype).reshape(value["shape"]).astype(value["dtype"]))
+    return torch.from_numpy(_finite(np.frombuffer(data, dtype)).reshape(value["shape"]).astype(value["dtype"]))
 
 
 def noise_from(record: dict[str, Any]) -> Noise:
@@ -88,11 +98,43 @@ def written(degradation: Any) -> dict[str, Any]:
     return {"format": FORMAT, "version": FORMAT_VERSION, **plain(degradation)}
 
 
+def parsed(file: BinaryIO, name: object) -> Any:
+    """The record in an open file, if it is within the limit. Nothing is unpacked yet."""
+    sizes = [file.seek(0, 2)]
+
+    def counted(record: dict[str, Any]) -> dict[str, Any]:
+        if "zlib" in record:
+            sides = [whole_number("a side of an array", side, 0) for side in record["shape"]]
+            sizes.append(math.prod(sides) * np.dtype(_DTYPES[record["dtype"]]).itemsize)
+        return record
+
+    file.seek(0)
+    try:
+        record = json.load(file, object_hook=counted) if sizes[0] <= MOST_BYTES else None
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
+        raise ValueError(f"{name} is not a degradation file, or is damaged: {error}") from None
+    if sum(sizes) > MOST_BYTES:
+        raise ValueError(f"{name} unpacks to {sum(sizes):,} bytes, above the limit of {MOST_BYTES:,} for a degradation")
+    return record
+
+
+def _has_another_types_range(parts: dict[str, Any]) -> bool:
+    """In version 1 the command line saved the noise in the input's levels, but with the range of its ``--dtype``."""
+    is_from_files = parts.get("batch_shape") is None and parts["decimation"].get("input_size")
+    if not is_from_files or not parts.get("noise_range") or isinstance(parts["noise"], str):
+        return False
+    level = max(float(noise[name].max()) for noise in parts["noise"] for name in ("std", "gain") if name in noise)
+    # An estimate in 8 bits is at least 0.1, which is much for floats that end at 1, and little for 16 bits.
+    return {1: level > 0.09, 255: False, 65535: level < 32}.get(parts["noise_range"][1], level < 2**15)
+
+
 def _parts(record: dict[str, Any]) -> dict[str, Any]:
     # A part that is lost must not pass for its default.
     names = ("decimation", "blur", "noise", "compressions", "mask", "motion")
     parts = _with_tensors({name: record[name] for name in names} | record)
-    del parts["format"], parts["version"]
+    if parts.pop("version") == 1 and _has_another_types_range(parts):
+        parts["noise_range"] = None
+    del parts["format"]
     blur = Blur(parts["blur"].pop("kernels"), parts["blur"].pop("boundary"), **parts["blur"])
     motion = parts["motion"] and Motion(**parts["motion"])
     return parts | {"decimation": Decimation(**parts["decimation"]), "blur": blur, "motion": motion}
@@ -103,9 +145,9 @@ def reading(record: Any, name: str) -> Iterator[Callable[[], dict[str, Any]]]:
     """Check the format, and give the call that makes the fields. Whatever fails inside is reported as damage."""
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{name} is not a degradation file: --save-degradation and Degradation.save write those")
-    if record.get("version") != FORMAT_VERSION:
+    if record.get("version") not in (1, FORMAT_VERSION):
         raise ValueError(
-            f"{name} has format version {record.get('version')!r}, and this release reads version {FORMAT_VERSION}: "
+            f"{name} has format version {record.get('version')!r}, and this release reads up to {FORMAT_VERSION}: "
             "upgrade torch_ebsr"
         )
     try:

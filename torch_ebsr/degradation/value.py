@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -249,15 +248,13 @@ class Degradation:
         lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in self.to_dict().items())
         with atomic_write(path, overwrite) as file:
             file.write(f"{{\n{lines}\n}}\n".encode())
+            storage.parsed(file, path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Degradation":
         """Read a file that `save` wrote. It holds only numbers and names, and runs no code."""
-        try:
-            record = json.loads(Path(path).read_bytes())
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"{path} is not a degradation file, or is damaged: {error}") from None
-        return cls.from_dict(record, str(path))
+        with open(path, "rb") as file:
+            return cls.from_dict(storage.parsed(file, path), str(path))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Degradation) and self.to_dict() == other.to_dict()

@@ -48,15 +48,16 @@ def fuse_pictures(
     device: torch.device | str = "cpu",
     *,
     fill_missing: bool = False,
-    intensity: IntensityRange | None = None,
+    dtype: str | None = None,
     **options: Any,
 ) -> Fused:
-    """Fuse pictures that are alike into one with the type, alpha and metadata of ``pictures[reference]``.
+    """Fuse pictures that are alike into one with the alpha and metadata of the reference, in its type or ``dtype``.
 
     Missing and wholly transparent pixels are no data. Those missing in the reference stay marked, unless
     ``fill_missing`` is set. ``options`` are those of `MultiFrameSolver.solve`.
     """
-    intensity, still = intensity or IntensityRange.of(pictures), as_still(pictures[reference])
+    intensity, still = IntensityRange.of(pictures), as_still(pictures[reference])
+    intensity = intensity.for_any_type(still) if dtype else intensity
     frames = torch.stack([intensity.stretch(picture, solver.data_range) for picture in pictures])
     call, mask = prepare_call(solver, still, device, intensity, options), _mask(pictures, reference)
 
@@ -66,7 +67,7 @@ def fuse_pictures(
 
     given: dict[str, Any] = dict(call.options, reference=reference, mask=None if mask is None else arranged(mask))
     fusion = solver.solve(arranged(frames), variances=False, **given)
-    picture = finished_picture(solver, still, call, fusion.image, fill_missing)
+    picture = finished_picture(solver, still, call, fusion.image, fill_missing, dtype)
     assert fusion.degradation
     found = calibration(solver, still, call, fusion.degradation)
     return Fused(picture, fusion.weights.mean((2, 3)).amax(0).tolist(), found)

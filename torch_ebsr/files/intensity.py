@@ -15,6 +15,8 @@ from .picture import Picture
 # Pictures of 8 bits whose values all lie below this hold counts rather than a photograph, and are stretched too.
 DIM = 32
 MOST_LOST = 0.03
+# The steps of the R2 sequence, whose fractional parts cover every small area evenly.
+_DITHER = (0.7548776662, 0.5698402910)
 
 
 def shown(picture: Picture) -> Tensor | None:
@@ -77,8 +79,17 @@ class IntensityRange(NamedTuple):
         return cls(low, torch.where(high > low, high - low, 1), dim and not has_deep and bool((high > low).any()))
 
     def for_any_type(self, picture: Picture) -> "IntensityRange":
-        """The range with which the picture's values are solved as they are now, once they have a deeper type."""
-        return self if self.stretches(picture) else IntensityRange(self.low[:1] * 0, self.span[:1] * 0 + 255)
+        """The range with which the picture is solved as it is now, but in floats, so that no result is rounded."""
+        return self if self.stretches(picture) else IntensityRange(self.low[:1] * 0, self.span[:1] * 0 + 255, True)
+
+    def full_scale(self, picture: Picture, data_range: DataRange = 1.0) -> tuple[float, float] | None:
+        """The black and white that the picture's type stands for. None if its values are counts or measurements."""
+        black, white = value_range(picture.pixels, data_range)
+        lowest, highest = float(self.low.min()), float((self.low + self.span).max())
+        if picture.pixels.is_floating_point():
+            return (black, white) if max(highest - black, black - lowest) <= 4 * (white - black) else None
+        is_scaled = picture.pixels.dtype == torch.uint8 or (picture.pixels.dtype == torch.uint16 and highest > 255)
+        return (black, picture.metadata.maxval or white) if is_scaled else None
 
     def stretches(self, picture: Picture) -> bool:
         """Whether `stretch` changes the picture's values."""
@@ -104,19 +115,31 @@ class IntensityRange(NamedTuple):
     def restore(self, result: Tensor, picture: Picture, data_range: DataRange = 1.0) -> Tensor:
         """A solver's result on stretched pixels, in the type and the levels of ``picture``, on the CPU."""
         if self.stretches(picture):
-            return in_type_of(self.levels(result, picture, data_range), picture)
+            return _with_its_light(self.levels(result, picture, data_range), picture)
         return result.cpu() if picture.metadata.nodata is None else in_type_of(result, picture)
 
 
-def warn_of_lost_light(levels: Tensor, rounded: Tensor) -> None:
-    """Warn if an integer type has changed the sum of a result above its background."""
+def _loses_light(levels: Tensor, rounded: Tensor) -> bool:
+    """Whether an integer type has changed the sum of a result above its background."""
     exact, stored = levels.flatten(), rounded.double().flatten()
-    if not rounded.is_floating_point():
-        light = (exact - stored[:: len(exact) // 2**16 | 1].median()).abs().sum()
-        # Chance alone moves the sum by a share of the root of the count.
-        if (lost := (stored - exact).sum().abs()) > MOST_LOST * light and lost > len(exact) ** 0.5:
-            warnings.warn(
-                f"rounding to integers and their limits changes the light above the background by {lost / light:.0%}: "
-                "--dtype float32 keeps it",
-                stacklevel=1,
-            )
+    light = (exact - stored[:: len(exact) // 2**16 | 1].median()).abs().sum()
+    # Chance alone moves the sum by about the root of the squared errors of rounding.
+    errors = stored - exact
+    return bool(errors.sum().abs() > max(MOST_LOST * light, 3.5 * errors.clamp(-1, 1).norm()))
+
+
+def _with_its_light(levels: Tensor, picture: Picture) -> Tensor:
+    """`in_type_of`. Where that would lose or add light, as it does to a fifth of a count, the values are dithered."""
+    rounded = in_type_of(levels, picture)
+    if rounded.is_floating_point() or not _loses_light(levels, rounded):
+        return rounded
+    # What is cut off below the type's least value is taken from the rest.
+    kept = levels.clamp_min(least := torch.iinfo(rounded.dtype).min)
+    added, total = (part.sum((-2, -1), keepdim=True) for part in (kept - levels, kept - least))
+    kept -= (kept - least) * (added / total).nan_to_num().clamp_max(1)
+    rows, columns = (step * torch.arange(side).double() for step, side in zip(_DITHER, levels.shape[-2:], strict=True))
+    rounded = in_type_of((kept + (rows[:, None] + columns) % 1).floor(), picture)
+    if _loses_light(levels, rounded):
+        raise ValueError(f"the result reaches {levels.max():.0f}, too much for its type: give --dtype float32")
+    warnings.warn("the result is dithered, as rounding would change its light: see --dtype float32", stacklevel=1)
+    return rounded

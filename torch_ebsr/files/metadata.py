@@ -75,7 +75,7 @@ class Metadata:
     adobe_rgb: bool = False
     #: A FITS header, without what says how the values are stored.
     cards: Cards = field(default=(), repr=False)
-    #: A line by which a folder's output names the input that it was made from. It is written, and never carried over.
+    #: A line by which an output names its input and its settings. It is written, and never carried over.
     stamp: str = ""
 
     @property

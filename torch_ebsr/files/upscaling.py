@@ -23,7 +23,8 @@ from ..solvers.single import EBSRSolver
 from ..utils.checks import each, value_range
 from ..utils.devices import widest_float
 from ..utils.tensors import to_dtype
-from .intensity import IntensityRange, shown, warn_of_lost_light
+from .declaring import retyped
+from .intensity import IntensityRange, shown
 from .outliers import lights, widened
 from .picture import Picture
 from .stretch import Stretch
@@ -45,6 +46,8 @@ class Call(NamedTuple):
     intensity: IntensityRange
     #: The picture's levels in one of the solver's.
     unit: Tensor
+    #: The picture's `IntensityRange.full_scale`, by which a saved noise is converted.
+    full_scale: tuple[float, float] | None
     #: Where a few lights would leave the rest no contrast, the call for that rest, and the pixels that it leaves out.
     rest: "tuple[Call, Picture] | None" = None
 
@@ -63,21 +66,28 @@ def prepare_call(
             "rest, and are taken as missing",
             stacklevel=1,
         )
-    call = _call(solver, picture, device, intensity or IntensityRange.of([picture]), options)
+    intensity = intensity or IntensityRange.of([picture])
+    call = _call(solver, picture, device, intensity, intensity.full_scale(picture, solver.data_range), options)
+    _check_units(solver, picture, call, options)
     noise, usable = _known(solver, call).noise, picture.usable
     # Photon noise evens out the range by itself.
     is_even = NOISE_MODELS.get(noise, Noise).is_even if isinstance(noise, str) else all(each.is_even for each in noise)
     if not (is_even and picture.is_deep and _is_single(solver)) or (lit := lights(picture.pixels, usable)) is None:
         return call
     rest = replace(picture, mask=~lit if usable is None else usable & ~lit)
-    rest_call = _call(solver, rest, device, IntensityRange.of([rest]), options)
+    rest_call = _call(solver, rest, device, IntensityRange.of([rest]), call.full_scale, options)
     # The rings around a light would be deeper than all else is high.
     floors = sky_level(call.images, call.options.get("mask")).maximum(call.images.amin((2, 3))).amin(1)
     return call._replace(options={"bounds": (floors.tolist(), None)} | call.options, rest=(rest_call, rest))
 
 
 def _call(
-    solver: Solver, picture: Picture, device: torch.device | str, intensity: IntensityRange, options: dict[str, Any]
+    solver: Solver,
+    picture: Picture,
+    device: torch.device | str,
+    intensity: IntensityRange,
+    full_scale: tuple[float, float] | None,
+    options: dict[str, Any],
 ) -> Call:
     pixels, valid = fill_hidden(intensity.stretch(picture, solver.data_range), picture), picture.usable
     axis = int(picture.bands is not None)
@@ -85,7 +95,7 @@ def _call(
     if valid is not None:
         # A band with nothing in it is flat by now, and is marked again afterwards.
         options["mask"] = (valid | ~valid.any((1, 2), keepdim=True)).unsqueeze(axis).to(device)
-    call = Call(pixels.unsqueeze(axis).to(device), options, intensity, unit)
+    call = Call(pixels.unsqueeze(axis).to(device), options, intensity, unit, full_scale)
     if intensity.stretches(picture):
         if (intensity.low != 0).any() or (intensity.span != 255).any():
             # Stretched values are no longer those that a JPEG's tables would describe.
@@ -93,12 +103,26 @@ def _call(
         if bounds := checked_bounds(options.pop("bounds", None) or solver.settings().get("bounds")):
             options["bounds"] = converted_bounds(bounds, _stretching(solver, picture, call))
         if not isinstance((known := _known(solver, call)).noise, str):
-            noises = each(
-                "noise levels", known.noises(value_range(picture.pixels, solver.data_range)), len(call.images)
-            )
+            noises = each("noise levels", known.noises(full_scale), len(call.images))
             pairs = zip(noises, _stretching(solver, picture, call), strict=True)
             options |= {"noise_std": None, "noise_model": [noise.converted(*line) for noise, line in pairs]}
     return call
+
+
+def _check_units(solver: Solver, picture: Picture, call: Call, options: dict[str, Any]) -> None:
+    """Refuse a stated noise that cannot be in this picture's levels."""
+    stated = _known(solver, call._replace(options=options))
+    if isinstance(stated.noise, str) or call.images.float().diff().count_nonzero() == 0:
+        return
+    level = min(float(noise.level) for noise in stated.noises(call.full_scale))
+    span = float(call.intensity.span.max()) if call.intensity.stretches(picture) else 255
+    # Measurements in floats have no white, so they may have grown since their noise was found.
+    white = None if call.full_scale or not stated.noise_range else stated.noise_range[1]
+    if level > span or (white and span > 16 * white and not (white == 1 and picture.pixels.is_floating_point())):
+        raise ValueError(
+            f"a noise of {level:.3g} is in other units than this picture, whose values span {span:.4g}: "
+            "give --noise-std in its own levels, or --noise-model to estimate it again"
+        )
 
 
 def _is_single(solver: Solver) -> bool:
@@ -131,8 +155,8 @@ def calibration(solver: Solver, picture: Picture, call: Call, found: Degradation
     noises, like = each("noise levels", found.noises(), len(call.images)), call.unit.new_empty(0)
     pairs = zip(noises, _stretching(solver, picture, call), strict=True)
     noise = [noise.placed(like).converted(1 / factor, -shift / factor) for noise, (factor, shift) in pairs]
-    levels = value_range(picture.pixels, solver.data_range)
-    return replace(_with_one_kernel(found), noise=noise, noise_range=levels, mask=None, motion=None, batch_shape=None)
+    found = _with_one_kernel(found)
+    return replace(found, noise=noise, noise_range=call.full_scale, mask=None, motion=None, batch_shape=None)
 
 
 def examined(solver: Solver, picture: Picture, call: Call) -> tuple[Call, Degradation]:
@@ -177,14 +201,15 @@ def _joined(solver: Solver, picture: Picture, call: Call, compute: Callable[...,
     return result.to(far).where(near.to(result.device) > 0, far)
 
 
-def finished_picture(solver: Solver, picture: Picture, call: Call, result: Tensor, fill_missing: bool) -> Picture:
-    """The ``result`` of a call, with the picture's type, marks, alpha and metadata."""
+def finished_picture(
+    solver: Solver, picture: Picture, call: Call, result: Tensor, fill_missing: bool, dtype: str | None
+) -> Picture:
+    """The ``result`` of a call, with the picture's marks, alpha and metadata, in its type or else in ``dtype``."""
+    valid, picture = picture.unmarked, retyped(picture, dtype)
     pixels = call.intensity.restore(result.flatten(0, 1), picture, solver.data_range)
     known = _known(solver, call)
     stretches = _stretches(known.align, picture, pixels)
-    if call.intensity.stretches(picture):
-        warn_of_lost_light(call.intensity.levels(result.flatten(0, 1), picture, solver.data_range), pixels)
-    if (valid := picture.unmarked) is not None:
+    if valid is not None:
         pixels = _mark_missing(pixels, picture, valid, stretches, fill_missing)
     alpha = picture.alpha
     if alpha is not None:
@@ -195,9 +220,11 @@ def finished_picture(solver: Solver, picture: Picture, call: Call, result: Tenso
     return Picture(pixels, alpha, picture.profile, picture.metadata.enlarged(*stretches))
 
 
-def solved_picture(solver: Solver, picture: Picture, call: Call, fill_missing: bool = False) -> Picture:
+def solved_picture(
+    solver: Solver, picture: Picture, call: Call, fill_missing: bool = False, dtype: str | None = None
+) -> Picture:
     """`upscale_picture` for a call that is prepared."""
-    return finished_picture(solver, picture, call, _joined(solver, picture, call, solver, True), fill_missing)
+    return finished_picture(solver, picture, call, _joined(solver, picture, call, solver, True), fill_missing, dtype)
 
 
 def upscale_picture(

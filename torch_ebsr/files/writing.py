@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
+from typing import BinaryIO
 
 import torch
 
@@ -39,22 +40,27 @@ def _checked(pictures: Iterable[Picture], count: int, path: PathLike) -> Iterato
         raise ValueError(f"{path}: got {number} pictures to write, where {count or 'some'} were expected")
 
 
-def write_stack(pictures: Iterable[Picture], count: int, path: PathLike, overwrite: bool = False) -> None:
-    """Write ``count`` pages or frames as `write_picture` writes one. TIFF, FITS and ``.npy`` do not collect them."""
+def write_into(file: BinaryIO, pictures: Iterable[Picture], count: int, path: PathLike) -> None:
+    """`write_stack` into an open file that is to become ``path``."""
     pictures = _checked(pictures, count, path)
     first, name = next(pictures), writable_format(path) or ""
     pictures = chain([first], pictures)
-    with atomic_write(path, overwrite) as file:
-        if name == "TIFF":
-            from .formats.tiff.writing import write_tiff  # It needs tifffile, which other formats do without.
+    if name == "TIFF":
+        from .formats.tiff.writing import write_tiff  # It needs tifffile, which other formats do without.
 
-            write_tiff(file, pictures, count)
-        elif name in _PAGE_BY_PAGE:
-            _PAGE_BY_PAGE[name](file, pictures, count)
-        elif name == "PPM" or first.pixels.dtype == torch.uint16:
-            (write_netpbm if name == "PPM" else write_deep_png)(file, *pictures)
-        elif (frames := write_pillow(file, pictures, name)) < count:
-            warn(path, f"{name} joins equal frames and adds their durations, which leaves {frames} of {count}")
+        write_tiff(file, pictures, count)
+    elif name in _PAGE_BY_PAGE:
+        _PAGE_BY_PAGE[name](file, pictures, count)
+    elif name == "PPM" or first.pixels.dtype == torch.uint16:
+        (write_netpbm if name == "PPM" else write_deep_png)(file, *pictures)
+    elif (frames := write_pillow(file, pictures, name)) < count:
+        warn(path, f"{name} joins equal frames and adds their durations, which leaves {frames} of {count}")
+
+
+def write_stack(pictures: Iterable[Picture], count: int, path: PathLike, overwrite: bool = False) -> None:
+    """Write ``count`` pages or frames as `write_picture` writes one. TIFF, FITS and ``.npy`` do not collect them."""
+    with atomic_write(path, overwrite) as file:
+        write_into(file, pictures, count, path)
 
 
 def write_picture(picture: Picture, path: PathLike, overwrite: bool = False) -> None:

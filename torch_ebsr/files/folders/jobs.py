@@ -13,11 +13,10 @@ from ..capacity import writable_format
 from ..formats import warn
 from ..picture import Picture
 from ..suffixes import IMAGE_SUFFIXES, OTHER_FORMATS, RAW_SUFFIXES, VIDEO_SUFFIXES
-from ..writing import write_stack
 from .guarding import guard_inputs, identity
 from .listing import distinct_outputs, list_images, other_files
 from .naming import name_outputs
-from .stamps import stamp_for, stamp_on, write_stamped
+from .stamps import Stamp, digest_of, stamp_on, write_stamped
 
 UNCERTAINTY_SUFFIX = ".std.tif"
 
@@ -32,28 +31,35 @@ class Job(NamedTuple):
     resumable: bool
     replaces_input: bool
 
-    def pending(self, uncertainty: bool, extras: Sequence[Path], overwrite: bool) -> list[Path]:
+    def has_made(self, path: Path, settings: str) -> bool:
+        """Whether ``path`` was made from this job's input with these settings, or with some that it does not name."""
+        stamp = stamp_on(path)
+        return stamp is not None and stamp.settings in ("", settings) and stamp.source == digest_of(self.source)
+
+    def pending(self, uncertainty: bool, extras: Sequence[Path], overwrite: bool, settings: str) -> list[Path]:
         """Those of its files that are still wanted, in the order to write them. ``extras`` are such as a kernel."""
         others = [*[self.uncertainty] * uncertainty, *extras]
         # The output may replace the input, so it comes after all else that reads the input.
         paths = [*others, self.output] if self.replaces_input else [self.output, *others]
         if not overwrite:
+            done = [path for path in paths if path not in extras and self.has_made(path, settings)]
             # An extra that exists while the image is still to be made is from another run.
-            foreign = [] if self.output.is_file() else list(extras)
-            if uncertainty and (stamp := stamp_on(self.uncertainty)) and stamp != stamp_for(self.source):
-                foreign.append(self.uncertainty)
-            missing = [path for path in paths if not path.is_file() or path in foreign]
+            done += [path for path in extras if path.is_file() and self.output in done]
+            missing = [path for path in paths if path not in done]
             paths = missing if missing or self.resumable else paths
         for path in paths:
             refuse_existing(path, overwrite)
         return paths
 
-    def write(self, pictures: Iterable[Picture], count: int, path: Path, overwrite: bool) -> None:
-        """Write one of its files. In a folder, that is stamped for a later run."""
-        if self.resumable:
-            write_stamped(pictures, count, path, overwrite, self.source)
-        else:
-            write_stack(pictures, count, path, overwrite)
+    def write(self, pictures: Iterable[Picture], count: int, path: Path, overwrite: bool, settings: str) -> bool:
+        """Write one of its files with a stamp. False if another job on the same folder has done so meanwhile."""
+        try:
+            write_stamped(pictures, count, path, overwrite, Stamp(digest_of(self.source), settings))
+        except FileExistsError:
+            if self.resumable and self.has_made(path, settings):
+                return False
+            raise
+        return True
 
 
 def _is_file_name(output: str, inputs: Sequence[str]) -> bool:

@@ -1,7 +1,6 @@
 """Giving each input an output of its own in a folder that may hold the outputs of earlier runs."""
 
 import os
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import count
 from pathlib import Path
@@ -9,7 +8,7 @@ from pathlib import Path
 from ..formats import warn
 from .guarding import identity
 from .listing import distinct_outputs, lossless_suffix, name_key
-from .stamps import stamp_for, stamp_on
+from .stamps import digest_of, stamp_on
 
 
 def _choices(name: Path, first: Path) -> Iterator[Path]:
@@ -24,7 +23,8 @@ def _made_before(source: Path, choices: Iterator[Path], taken: set[str]) -> Path
     """The output that carries the stamp of ``source``. The search ends at the first number that was never given."""
     own = ""
     for place, output in enumerate(choices):
-        if name_key(output) not in taken and (stamp := stamp_on(output)) and stamp == (own := own or stamp_for(source)):
+        stamp = name_key(output) not in taken and stamp_on(output)
+        if stamp and stamp.source == (own := own or digest_of(source)):
             return output
         if place > 2 and not output.exists():
             break
@@ -38,24 +38,20 @@ def name_outputs(names: Mapping[Path, Path], folder: Path, overwrite: bool) -> l
     """
     wanted = {source: folder / name for source, name in names.items()}
     first = dict(zip(names, distinct_outputs(list(wanted.values()), list(map(lossless_suffix, names))), strict=True))
-    rivals = defaultdict(list)
-    for source, name in wanted.items():
-        rivals[name_key(name.with_suffix(first[source].suffix))].append(source)
     outputs, taken = {}, set[str]()
-    for group in rivals.values():
-        # Outputs without a stamp are from an earlier version, or were edited. Their names are all that tells of them.
-        go_by_name = all(first[source].exists() and not stamp_on(first[source]) for source in group)
-        for source in group:
-            made = _made_before(source, _choices(wanted[source], first[source]), taken)
-            if made or go_by_name or identity(first[source]) == identity(source):
-                outputs[source] = made or first[source]
-                taken.add(name_key(outputs[source]))
+    for source in names:
+        made = _made_before(source, _choices(wanted[source], first[source]), taken)
+        if made or identity(first[source]) == identity(source):
+            outputs[source] = made or first[source]
+            taken.add(name_key(outputs[source]))
     reserved = set(map(name_key, first.values()))
     for source in (source for source in names if source not in outputs):
         for output in _choices(wanted[source], first[source]):
-            if output == first[source] and name_key(output) not in taken and (overwrite or not os.path.lexists(output)):
+            # Another job on the same folder may have just made it.
+            is_free = not os.path.lexists(output) or _made_before(source, iter([output]), taken)
+            if output == first[source] and name_key(output) not in taken and (overwrite or is_free):
                 break
-            if name_key(output) not in taken and name_key(output) not in reserved and not os.path.lexists(output):
+            if name_key(output) not in taken and name_key(output) not in reserved and is_free:
                 warn(source, f"its output is {output}, because {first[source]} is not known to be made from it")
                 break
         outputs[source] = output
