@@ -101,6 +101,9 @@ def test_a_file_past_the_limit_is_neither_unpacked_nor_written(monkeypatch):
     Path("d.json").write_text(json.dumps(masked.to_dict()).replace("[99, 99]", "[40000, 40000]"))
     with pytest.raises(ValueError, match="above the limit"):
         Degradation.load("d.json")
+    Path("d.json").write_text(json.dumps(masked.to_dict()).replace('"bicubic"', '"gaussian:120", ' * 99 + '"box"'))
+    with pytest.raises(ValueError, match="above the limit"):
+        Degradation.load("d.json")
     monkeypatch.setattr("torch_ebsr.degradation.storage.MOST_BYTES", 5000)
     with pytest.raises(ValueError, match="above the limit"):
         masked.save("e.json")

@@ -136,9 +136,18 @@ def test_old_and_damaged_mat_files(tmp_path):
     for name in ("old.mat", "ascii.mat"):
         np.testing.assert_allclose(read_kernel(tmp_path / name), KERNEL / KERNEL.sum())
     savemat(tmp_path / "k.mat", {"k": KERNEL})
-    (tmp_path / "k.mat").write_bytes((tmp_path / "k.mat").read_bytes()[:-20])
-    with pytest.raises(ValueError, match=r"k.mat: it cannot be read as a MAT file"):
-        read_kernel(tmp_path / "k.mat")
+    whole = (tmp_path / "k.mat").read_bytes()
+    # SciPy crashes on an unknown kind of number, and on a matrix that is wrongly marked as complex.
+    for damaged in (
+        whole[:-20],
+        whole[:176] + b"\xff" + whole[177:],
+        whole[:145] + b"\x08" + whole[146:] + whole[128:],
+    ):
+        (tmp_path / "k.mat").write_bytes(damaged)
+        with pytest.raises(ValueError, match=r"k.mat: it cannot be read as a MAT file"):
+            read_kernel(tmp_path / "k.mat")
+    savemat(tmp_path / "k.mat", {"k": KERNEL, "empty": {}})
+    np.testing.assert_allclose(read_kernel(tmp_path / "k.mat"), KERNEL / KERNEL.sum())
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".mat", ".txt", ".csv", ".tsv", ".tif", ".png"])

@@ -98,6 +98,14 @@ def written(degradation: Any) -> dict[str, Any]:
     return {"format": FORMAT, "version": FORMAT_VERSION, **plain(degradation)}
 
 
+def _side(kernel: Any) -> int:
+    """About the longer side of a kernel that is saved as its rows, or as a name such as ``gaussian:SIGMA:SIZE``."""
+    if not isinstance(kernel, str):
+        return max(len(kernel), len(kernel[0]))
+    numbers = [float(field) for field in kernel.split(":")[1:]] if kernel.startswith("gaussian:") else [4]
+    return math.ceil(numbers[1] if len(numbers) > 1 else 8 * numbers[0])
+
+
 def parsed(file: BinaryIO, name: object) -> Any:
     """The record in an open file, if it is within the limit. Nothing is unpacked yet."""
     sizes = [file.seek(0, 2)]
@@ -106,12 +114,14 @@ def parsed(file: BinaryIO, name: object) -> Any:
         if "zlib" in record:
             sides = [whole_number("a side of an array", side, 0) for side in record["shape"]]
             sizes.append(math.prod(sides) * np.dtype(_DTYPES[record["dtype"]]).itemsize)
+        if kernels := record.get("kernels"):  # Each is padded to the widest.
+            sizes.append(8 * len(kernels) * max(map(_side, kernels)) ** 2)
         return record
 
     file.seek(0)
     try:
         record = json.load(file, object_hook=counted) if sizes[0] <= MOST_BYTES else None
-    except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
+    except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
         raise ValueError(f"{name} is not a degradation file, or is damaged: {error}") from None
     if sum(sizes) > MOST_BYTES:
         raise ValueError(f"{name} unpacks to {sum(sizes):,} bytes, above the limit of {MOST_BYTES:,} for a degradation")

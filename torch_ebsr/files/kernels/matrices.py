@@ -1,5 +1,6 @@
 """The matrices in a file that may hold several: MATLAB's files, TIFF stacks and arrays."""
 
+import math
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
@@ -13,7 +14,10 @@ from numpy.typing import NDArray
 Matrices = dict[str, NDArray[Any]]
 #: The most numbers and the most matrices in one kernel file.
 MOST_NUMBERS, MOST_MATRICES = 2**24, 4096
-_HEADER_BYTES, _COMPRESSED = 128, 15
+# The kinds of element in a MAT file of version 5, and the classes of its matrices.
+_VALUES, _MATRIX, _COMPRESSED = (*range(1, 8), 9, 12, 13, 16, 17, 18), 14, 15
+_TEXT, _SPARSE, _LAST_NUMERIC = 4, 5, 15
+_HEADER_BYTES = 128
 # How many names an error message lists.
 _LISTED = 6
 
@@ -28,7 +32,7 @@ def check_size(numbers: int, matrices: int) -> None:
 
 def _matrices(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
     """The numeric matrices in a MATLAB value. Cells and the slices of a 3-D array are numbered as MATLAB does it."""
-    if not isinstance(value, np.ndarray):
+    if not isinstance(value, np.ndarray) or not (value.ndim or value.dtype.names):
         return
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
@@ -41,16 +45,33 @@ def _matrices(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
         yield name, value
 
 
-def _unpacked_bytes(path: Path) -> int:
-    """What the variables of a MAT file before version 7.3 take in memory. Each starts with its kind and length."""
-    with path.open("rb") as file:
-        total, order = path.stat().st_size, {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
-        while order and total <= 8 * MOST_NUMBERS and len(tag := file.read(8)) == 8:
-            (kind, length), start = struct.unpack(f"{order}II", tag), file.tell()
-            if kind == _COMPRESSED:
-                total += struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(512), 8))[1]
-            file.seek(start + length)
-    return total
+def _check_elements(content: memoryview, order: str, room: int) -> tuple[list[tuple[int, memoryview]], int]:
+    """The kind and data of each element of a version 5 file, and the bytes that may still be unpacked.
+
+    SciPy trusts the kinds and the sizes, and a wrong one can end the process.
+    """
+    elements = []
+    while len(content) >= 8:
+        kind, length = struct.unpack_from(f"{order}II", content)
+        # A short element has its length in the upper half of its kind.
+        kind, length, start = (kind & 0xFFFF, kind >> 16, 4) if kind >> 16 else (kind, length, 8)
+        data, end = content[start : start + length], start + length
+        if kind == _COMPRESSED:
+            room -= (size := struct.unpack(f"{order}II", zlib.decompressobj().decompress(data, 8))[1] + 8)
+            check_size(MOST_NUMBERS - room // 8, 0)
+            _, room = _check_elements(memoryview(zlib.decompressobj().decompress(data, size)), order, room)
+        elif kind == _MATRIX and length:
+            ((_, flags), (_, sides), *parts), room = _check_elements(data, order, room)
+            is_complex, family = divmod(struct.unpack_from(f"{order}I", flags)[0] & 0x8FF, 0x800)
+            is_whole = [part in _VALUES for part, _ in parts] == [True] * (2 + is_complex + 2 * (family == _SPARSE))
+            count = math.prod(np.frombuffer(sides, f"{order}u4").tolist()) if family < _SPARSE else 0
+            if (_TEXT <= family <= _LAST_NUMERIC and not is_whole) or count > length:
+                raise ValueError("a matrix is damaged")
+        elif kind not in (*_VALUES, _MATRIX):
+            raise ValueError("an element is damaged")
+        elements.append((kind, data))
+        content = content[end + -end % 8 * (kind != _COMPRESSED) :]
+    return elements, room
 
 
 def _from_hdf5(file: Any, item: Any) -> Any:
@@ -83,7 +104,10 @@ def matlab_matrices(path: Path, is_hdf5: bool) -> Matrices:
         else:
             from scipy.io import loadmat
 
-            check_size(_unpacked_bytes(path) // 8, 1)
+            check_size(path.stat().st_size // 8, 0)
+            content = memoryview(path.read_bytes())
+            if 0 not in content[:4]:
+                _check_elements(content[_HEADER_BYTES:], "<" if content[126:128] == b"IM" else ">", 8 * MOST_NUMBERS)
             variables = loadmat(path)
     except ImportError:
         raise

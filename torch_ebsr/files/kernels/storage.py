@@ -2,6 +2,7 @@
 
 import csv
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def read_kernel(path: PathLike) -> Array:
     hdu = choice if path.suffix.lower() in FITS_SUFFIXES and choice[:1].isalpha() else None
     try:
         return as_blur(np.array(choose(_matrices(path, hdu), "" if hdu else choice, path), np.float64), path)
-    except (ValueError, TypeError, EOFError, csv.Error) as error:
+    except (ValueError, TypeError, EOFError, SyntaxError, TokenError, csv.Error) as error:
         raise ValueError(f"kernel file {path}: {error}") from None
 
 
