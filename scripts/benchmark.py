@@ -29,11 +29,14 @@ from common import PRIORS, markdown
 from peers import PEERS
 from torch import Tensor
 
-from torch_ebsr.backends import choose_backend
+from torch_ebsr.backends import solve
 from torch_ebsr.evaluation import Protocol, psnr
 from torch_ebsr.files import read_picture
+from torch_ebsr.observations import Observation
 from torch_ebsr.operators.boundary import extend
 from torch_ebsr.operators.cg import Stopping
+from torch_ebsr.operators.penalty import Penalty
+from torch_ebsr.operators.reduction import Reduction
 from torch_ebsr.priors.base import dct_filters
 from torch_ebsr.simulation.kernels import motion_kernel
 
@@ -133,12 +136,13 @@ def _cg_step() -> str:
     """One fused step against a plain copy of as much data, and against a large matrix product."""
     side, steps = 170, 100
     observed, variances = torch.randn(1, 1, side, side), 50 + 100 * torch.rand(1, 8, 3 * side, 3 * side)
-    backend = choose_backend("fused", observed)(_protocol(Case()).solver().taps, "circular", 100 + 0 * observed)
-
-    def solve(count: int) -> float:
-        return _timed(lambda: backend.solve(dct_filters(), variances, Stopping(count, 0), observed=observed))
-
-    step, pixels = (solve(steps + 1) - solve(1)) / steps, (3 * side) ** 2
+    operator = Reduction(_protocol(Case()).solver().taps, "circular", observed)
+    system = (
+        Observation(observed, operator, 100 + 0 * observed, torch.tensor(0.1)),
+        Penalty(dct_filters(), variances, "circular"),
+    )
+    many, one = (_timed(partial(solve, *system, Stopping(count, 0))) for count in (steps + 1, 1))
+    step, pixels = (many - one) / steps, (3 * side) ** 2
     source, target = torch.ones(2, 9 * pixels)
     bandwidth = 2 * source.nbytes / _timed(lambda: target.copy_(source), 200)
     matrix = torch.randn(1536, 1536)

@@ -3,7 +3,7 @@
 from . import migrations as _migrations
 from .degradation.noise import Noise
 from .degradation.value import Degradation
-from .estimation.kernel.search import estimate_kernel
+from .estimation.search import estimate_kernel
 from .guides import Guide
 from .solvers.multiframe import Fusion, MultiFrameSolver
 from .solvers.nbsr import NBSRSolver

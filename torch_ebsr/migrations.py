@@ -24,6 +24,8 @@ def alias_moved_modules() -> None:
 def solver_arguments(stored: dict[str, Any]) -> dict[str, Any]:
     """Today's arguments for a solver of which an earlier release stored these."""
     arguments = UNSTORED | stored
+    if arguments.get("cg_tolerance") == 1e-4:  # This default stood for the prior's own.
+        arguments["cg_tolerance"] = None
     if "burn_in" in arguments:  # NBSR stored what it derived from its own arguments.
         arguments |= {"iterations": None, "tile": None}
     return arguments

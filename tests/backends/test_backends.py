@@ -8,17 +8,20 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from systems import solve_on
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.backends import Backend, choose_backend
-from torch_ebsr.backends.portable import TorchBackend
-from torch_ebsr.backends.stencil import Stencil
-from torch_ebsr.operators import FilterBank
+from torch_ebsr.backends import plain, response_energy, use_backend
+from torch_ebsr.operators import BlurDecimate, FilterBank
 from torch_ebsr.operators.cg import Stopping
 from torch_ebsr.operators.kernels import ALIGNMENTS, place_kernel
+from torch_ebsr.operators.penalty import Penalty, Stencil
+from torch_ebsr.operators.reduction import Reduction
 from torch_ebsr.priors import load_prior
 from torch_ebsr.priors.base import Estimate, dct_filters
+from torch_ebsr.priors.layers import run_blocks
+from torch_ebsr.priors.two_grid import _run
 
 BOUNDARIES = list(dense.NUMPY_MODES)
 
@@ -39,26 +42,30 @@ def threads():
     kernel_size=st.tuples(st.integers(1, 11), st.integers(1, 40)),
     separable=st.booleans(),
     factored=st.booleans(),
+    uniform=st.booleans(),
 )
 def test_backends_solve_the_system_that_the_operators_define(
-    name, scale, align, boundary, size, kernel_size, separable, factored
+    name, scale, align, boundary, size, kernel_size, separable, factored, uniform
 ):
     torch.manual_seed(0)
     shapes = [(2, kernel_size[0], 1), (2, 1, kernel_size[1])] if separable else [(2, *kernel_size), (1,)]
     kernels = (torch.rand(shapes[0]) + 0.1) * (torch.rand(shapes[1]) + 0.1)
-    precision, large = torch.rand(2, 1, *size) + 0.5, [scale * side for side in size]
+    precision, large = torch.rand(2, 1, *((1, 1) if uniform else size)) + 0.5, [scale * side for side in size]
     filters, variances = dct_filters()[:6] + 0.1 * torch.randn(6, 3, 3), torch.rand(2, 6, *large) * 9 + 1
     observed, source, start = torch.randn(2, 2, *size), torch.randn(2, 2, *large), torch.randn(2, 2, *large)
-    backend = choose_backend(name, precision)(place_kernel(kernels, scale, align), boundary, precision)
-    backend = backend.factored() if factored else backend
-    solved = backend.solve(filters, variances, Stopping(900, 1e-6), observed=observed, source=source, start=start)
+    taps, stopping = place_kernel(kernels, scale, align), Stopping(900, 1e-6, factored)
+    operator = Reduction(taps, boundary, observed)
+    solved = solve_on(name, operator, observed, precision, filters, variances, stopping, start, source)
 
-    bank, x = FilterBank(filters, boundary), solved.image[:, 1:]
-    residual = backend.blur.adjoint(precision * (observed[:, 1:] - backend.blur(x))) - bank.adjoint(bank(x) / variances)
+    blur, bank, x = BlurDecimate(taps, boundary), FilterBank(filters, boundary), solved.image[:, 1:]
+    residual = blur.adjoint(precision * (observed[:, 1:] - blur(x))) - bank.adjoint(bank(x) / variances)
     assert (residual + source[:, 1:]).abs().max() < 2e-4 * max(1, x.abs().max())
-    torch.testing.assert_close(solved.pixel_variances, backend.pixel_variances(filters, variances), rtol=1e-4, atol=0)
-    arguments = (filters, start[:, :1], solved.pixel_variances, torch.rand(3, 6))
-    torch.testing.assert_close(backend.response_energy(*arguments), Backend.response_energy(backend, *arguments))
+    diagonal = BlurDecimate(taps.squared(), boundary).adjoint(precision.expand(2, 1, *size))
+    diagonal = diagonal + Penalty(filters, variances, boundary).diagonal()
+    torch.testing.assert_close(solved.pixel_variances, 1 / diagonal, rtol=1e-4, atol=0)
+    arguments = (filters, start[:, :1], solved.pixel_variances, torch.rand(3, 6), boundary)
+    with use_backend(name):
+        torch.testing.assert_close(response_energy(*arguments), plain.response_energy(*arguments))
 
 
 @pytest.mark.parametrize("size", [(6, 7), (1, 1), (2, 1), (1, 3)])
@@ -66,7 +73,7 @@ def test_backends_solve_the_system_that_the_operators_define(
 def test_the_stencil_is_the_filters_and_their_adjoint(boundary, size):
     filters, variances, x = torch.randn(5, 3, 3), torch.rand(2, 5, *size) + 1, torch.randn(2, 1, *size)
     bank = FilterBank(filters, boundary)
-    result = Stencil(filters, variances, boundary)(x)
+    result = Stencil(Penalty(filters, variances, boundary))(x)
     torch.testing.assert_close(result, bank.adjoint(bank(x) / variances), atol=1e-4, rtol=0)
 
 
@@ -75,9 +82,9 @@ def test_the_stencil_is_the_filters_and_their_adjoint(boundary, size):
 def test_the_blur_in_strips_is_the_convolution(boundary, align):
     taps = place_kernel(np.outer([1, 0, 0, 2, 5, 1, 3], [2, 1, 4]), 2, align)
     x, y = torch.randn(2, 1, 270, 10), torch.randn(2, 1, 135, 5)
-    backend = TorchBackend(taps, boundary, torch.ones_like(y))
-    torch.testing.assert_close(backend.quick_blur(x), backend.blur(x))
-    torch.testing.assert_close(backend.quick_blur.adjoint(y), backend.blur.adjoint(y))
+    strips, convolution = Reduction(taps, boundary, y), BlurDecimate(taps, boundary)
+    torch.testing.assert_close(strips(x), convolution(x))
+    torch.testing.assert_close(strips.adjoint(y), convolution.adjoint(y))
 
 
 @pytest.mark.parametrize("noise_std", [0.001, 0.02])
@@ -94,8 +101,8 @@ def test_the_posterior_mean_matches_a_dense_solve(grey, boundary, noise_std):
 def test_backends_agree_on_a_photograph(photo, prior):
     small = EBSRSolver(3).degrade(photo)
     options = {"prior": prior, "color": "all"}
-    plain, fused = (EBSRSolver(3, backend=name, **options)(small) for name in ("torch", "fused"))
-    assert (plain - fused).abs().max() < 0.2 / 255
+    portable, fused = (EBSRSolver(3, backend=name, **options)(small) for name in ("torch", "fused"))
+    assert (portable - fused).abs().max() < 0.2 / 255
 
 
 @pytest.mark.parametrize("openmp", [True, False])
@@ -112,20 +119,7 @@ def test_fused_results_do_not_depend_on_the_threads(astronaut, threads, monkeypa
     torch.testing.assert_close(results[1:], results[:1] * 2, atol=1e-6, rtol=0)
 
 
-@given(st.integers(1, 3), st.integers(1, 30), st.sampled_from([1, 4, 23, 24, 25, 61]))
-def test_the_compiled_network_matches_torchs(count, rows, columns):
-    torch.manual_seed(rows)
-    network = load_prior("adaptive")._network(torch.randn(count, 3))
-    backend = choose_backend("fused", torch.ones(1))(place_kernel("none", 1), "symmetric", torch.ones(count, 1, 2, 2))
-    memory = expected_memory = None
-    for _ in range(2):
-        padded = 20 * torch.randn(count, 1, 2 * rows + 2, 2 * columns + 2)
-        expected, expected_memory = network.at_once(padded, expected_memory)
-        variances, memory = backend.run_network(network, padded, memory)
-        torch.testing.assert_close((variances.log(), memory), (expected.log(), expected_memory), atol=2e-3, rtol=0)
-
-
-@given(st.integers(1, 3), st.integers(1, 14), st.sampled_from([1, 4, 7, 50]), st.sampled_from([16, 64]))
+@given(st.integers(1, 3), st.integers(1, 14), st.sampled_from([1, 4, 7, 50]), st.sampled_from([16, 48, 64]))
 def test_compiled_blocks_and_their_gradients_match_torchs(count, rows, columns, channels):
     torch.manual_seed(rows)
     shapes = [(count, rows, columns, channels), (count, 4, channels), *[(channels, channels, 3, 3)] * 4]
@@ -137,8 +131,8 @@ def test_compiled_blocks_and_their_gradients_match_torchs(count, rows, columns, 
         [],
     )
     for name in ("torch", "fused"):
-        backend = choose_backend(name, probe)(place_kernel("none", 1), "symmetric", torch.ones(count, 1, 2, 2))
-        result = backend.run_blocks(features, weights, biases)
+        with use_backend(name):
+            result = run_blocks(features, weights, biases)
         results.append([result, *torch.autograd.grad((result * probe).sum(), inputs, retain_graph=True)])
     for expected, found in zip(*results, strict=True):
         assert (found - expected).norm() < 1e-4 * expected.norm()
@@ -147,24 +141,21 @@ def test_compiled_blocks_and_their_gradients_match_torchs(count, rows, columns, 
 @given(st.integers(1, 3), st.integers(1, 5), st.sampled_from([1, 3, 12, 13, 27]))
 def test_the_compiled_two_grid_network_matches_torchs(count, rows, columns):
     torch.manual_seed(rows)
-    backend = choose_backend("fused", torch.ones(1))(place_kernel("none", 1), "symmetric", torch.ones(count, 1, 2, 2))
+    operator = Reduction(place_kernel("none", 1), "symmetric", torch.ones(count, 1, 2, 2))
     with torch.no_grad():
-        estimate = Estimate(torch.rand(count, 1, 2, 2), None, 9 * torch.rand(count, 1, 1, 1), backend)
-        network, found, expected = load_prior("adaptive2").network(estimate), [None], [None]
+        estimate = Estimate(torch.rand(count, 1, 2, 2), None, 9 * torch.rand(count, 1, 1, 1), operator)
+        network, found, expected = load_prior("adaptive2").network(estimate), None, None
         for memory in ("none", "its own", "another's", "none"):
-            padded, evidence = (
-                9 * torch.randn(count, 1, 4 * rows + 2, 4 * columns + 2),
-                torch.randn(count, 2, 4 * rows, 4 * columns),
-            )
-            given = {"none": None, "its own": found[-1], "another's": expected[-1]}[memory]
-            expected = network.in_strips(backend, padded, evidence, given)
-            found = backend.run_two_grids(network, padded, evidence, given)
-            assert len(backend.two_grids) == 1
-            torch.testing.assert_close(
-                (found[0].log(), *found[1:]), (expected[0].log(), *expected[1:]), atol=5e-3, rtol=0
-            )
+            padded = 9 * torch.randn(count, 1, 4 * rows + 2, 4 * columns + 2)
+            evidence = torch.randn(count, 2, 4 * rows, 4 * columns)
+            given = {"none": None, "its own": found, "another's": expected}[memory]
+            with use_backend("torch"):
+                wanted, expected = _run(network, padded, evidence, given)
+            variances, found = _run(network, padded, evidence, given)
+            assert found.runner and not expected.runner
+            torch.testing.assert_close((variances.log(), *found[:2]), (wanted.log(), *expected[:2]), atol=5e-3, rtol=0)
         with pytest.raises(RuntimeError):
-            backend.run_two_grids(network, padded[..., :-2, :], evidence, None)
+            _run(network, padded[..., :-2, :], evidence, None)
 
 
 def _solve_in_child(small, queue):

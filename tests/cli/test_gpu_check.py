@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_ebsr.backends.accelerator import AcceleratorBackend
+from torch_ebsr.backends import accelerator
 from torch_ebsr.cli import gpu_check, main
 
 ARGUMENTS = ["gpu-check", "--device", "cpu", "--side", "60"]
@@ -22,7 +22,7 @@ def refuse(*_):
 )
 def test_a_faulty_device_is_reported(capsys, monkeypatch, fault, message):
     monkeypatch.setattr(gpu_check, "CASES", gpu_check.CASES[:1])
-    monkeypatch.setattr(AcceleratorBackend, "response_energy", fault)
+    monkeypatch.setattr(accelerator, "response_energy", fault)
     assert main(ARGUMENTS) == 1
     assert message in capsys.readouterr().out
 

@@ -9,14 +9,16 @@ from scipy import ndimage, optimize, stats
 from skimage import color, data, restoration
 
 from torch_ebsr import Degradation, EBSRSolver, MultiFrameSolver, NBSRSolver, Noise
-from torch_ebsr.backends import TorchBackend
 from torch_ebsr.degradation.noise import PhotonNoise
 from torch_ebsr.evaluation import Builtin, evaluate
 from torch_ebsr.inference.bounds import bounded_mean
+from torch_ebsr.observations import Observation
 from torch_ebsr.observations.photon import censored
 from torch_ebsr.operators import FilterBank
 from torch_ebsr.operators.cg import Stopping
 from torch_ebsr.operators.kernels import place_kernel
+from torch_ebsr.operators.penalty import Penalty
+from torch_ebsr.operators.reduction import Reduction
 from torch_ebsr.priors.base import dct_filters
 from torch_ebsr.transforms import Degrade, SuperResolve
 
@@ -179,14 +181,15 @@ def test_a_saturated_spot_is_rebuilt_above_the_limit(saturation):
 def test_bounds_give_the_constrained_least_squares_solution():
     torch.manual_seed(0)
     observed, filters = 10 * torch.randn(1, 1, 8, 8, dtype=torch.float64), dct_filters().double()
-    backend = TorchBackend(place_kernel("gaussian:0.8", 1), "symmetric", torch.ones_like(observed))
+    blur = Reduction(place_kernel("gaussian:0.8", 1), "symmetric", observed)
     basis = torch.eye(64, dtype=torch.float64).view(64, 1, 8, 8)
-    matrix = torch.cat([backend.blur(basis), FilterBank(filters, "symmetric")(basis) / 10], 1).flatten(1).T
+    matrix = torch.cat([blur(basis), FilterBank(filters, "symmetric")(basis) / 10], 1).flatten(1).T
     expected = optimize.lsq_linear(matrix.numpy(), np.pad(observed.flatten(), (0, 8 * 64)), (-2, 9), "bvls").x
-    system = (backend, filters, observed.new_full((1, 8, 8, 8), 100), observed, 0 * observed, Stopping(100))
+    penalty = Penalty(filters, observed.new_full((1, 8, 8, 8), 100), "symmetric", observed / 1e9)
     free, bounded = (
-        bounded_mean(*system, observed / 1e9, bounds, 8, 3)[0].clamp(-2, 9).flatten().numpy()
+        bounded_mean(data, data, penalty, Stopping(100), 0 * observed, (8, 3)).image.clamp(-2, 9).flatten().numpy()
         for bounds in (None, (torch.tensor(-2.0), torch.tensor(9.0)))
+        for data in [Observation(observed, blur, torch.ones_like(observed), torch.ones(1), bounds=bounds)]
     )
     assert np.std(bounded - expected) < 0.1 * np.std(free - expected)
 

@@ -8,7 +8,7 @@ from jpegs import compress
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.degradation import jpeg as compressions
-from torch_ebsr.observations.jpeg import Compression
+from torch_ebsr.observations.compression import Compression
 
 
 def coarsest(image, quality):

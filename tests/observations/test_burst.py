@@ -5,12 +5,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from systems import solve_on
 
 from torch_ebsr import EBSRSolver, MultiFrameSolver
-from torch_ebsr.backends import choose_backend
 from torch_ebsr.evaluation import psnr
 from torch_ebsr.operators.cg import Stopping
 from torch_ebsr.operators.kernels import cubic, place_kernel
+from torch_ebsr.operators.reduction import Reduction
 from torch_ebsr.operators.sampling import SampledBlur, Sampling
 from torch_ebsr.priors.base import dct_filters
 from torch_ebsr.simulation.bursts import photograph, random_motion
@@ -65,10 +66,8 @@ def test_the_operator_and_the_solve_match_their_dense_twins(name, width, scale, 
     np.testing.assert_allclose(operator.adjoint(tensor(y)).ravel(), forward.T @ y.ravel(), atol=1e-5)
 
     filters, weighted = dense.filter_matrix(shape, dct_filters().numpy(), boundary), forward.T * precision.ravel()
-    backend = choose_backend(name, tensor(y))(taps, boundary, tensor(precision), sampling)
-    solved = backend.solve(
-        dct_filters(), torch.ones(1, 8, *shape), Stopping(300, 1e-7), observed=tensor(y), start=tensor(x)
-    )
+    system = (Reduction(taps, boundary, tensor(y), sampling), tensor(y), tensor(precision), dct_filters())
+    solved = solve_on(name, *system, torch.ones(1, 8, *shape), Stopping(300, 1e-7), tensor(x))
     expected = np.linalg.solve(weighted @ forward + filters.T @ filters, weighted @ y.ravel())
     np.testing.assert_allclose(solved.image.ravel(), expected, atol=1e-4)
 

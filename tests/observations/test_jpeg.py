@@ -8,7 +8,8 @@ from scipy import fft, stats
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
-from torch_ebsr.observations.jpeg import Compression, truncated_mean
+from torch_ebsr.observations.compression import Compression
+from torch_ebsr.observations.jpeg import truncated_mean
 from torch_ebsr.operators import BlurDecimate
 from torch_ebsr.operators.blocks import BlockAxis, BlockTransform, averaged, stored_samples
 from torch_ebsr.operators.kernels import place_kernel

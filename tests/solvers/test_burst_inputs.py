@@ -85,6 +85,6 @@ def test_gradients_match_a_difference_while_the_registration_is_held(burst, monk
 
 
 def test_the_torch_backend_is_used_throughout(burst, monkeypatch):
-    fused = pytest.importorskip("torch_ebsr.backends.fused")
-    monkeypatch.setattr(fused.FusedBackend, "solve", None)
+    fused = pytest.importorskip("torch_ebsr.backends.fused.solve")
+    monkeypatch.setattr(fused, "solve", None)
     assert solver(backend="torch")(burst[0]).shape == (1, 72, 72)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torch_ebsr import EBSRSolver
-from torch_ebsr.backends.portable import TorchBackend
+from torch_ebsr.backends import plain
 from torch_ebsr.utils.devices import exact_on
 
 backends = torch.backends
@@ -74,8 +74,8 @@ def test_cudnn_flags_can_be_set_during_a_cpu_solve(grey):
 
 @pytest.mark.usefixtures("tf32")
 def test_the_solve_of_a_users_backward_is_exact(grey, monkeypatch):
-    small, inside, solve = grey[:, :12, :12].requires_grad_(), [], TorchBackend.solve
+    small, inside, solve = grey[:, :12, :12].requires_grad_(), [], plain.solve
     result = EBSRSolver(2, iterations=1, backend="torch", differentiable=True)(small)
-    monkeypatch.setattr(TorchBackend, "solve", lambda *given, **more: inside.append(cpu()) or solve(*given, **more))
+    monkeypatch.setattr(plain, "solve", lambda *given, **more: inside.append(cpu()) or solve(*given, **more))
     result.sum().backward()
     assert inside == [("ieee", "ieee")] and cpu() == ("tf32", "tf32")

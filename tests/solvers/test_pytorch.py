@@ -67,7 +67,7 @@ print(torch.export.load("solver.pt2").module()(small).sub(expected).abs().max().
 
 class Laplacian(Prior):
     def forward(self, estimate):
-        return 40 * FilterBank(self.filters, estimate.backend.boundary)(estimate.image).abs() + 20, None
+        return 40 * FilterBank(self.filters, estimate.boundary)(estimate.image).abs() + 20, None
 
 
 def test_other_solvers_and_priors_compile(pair):
@@ -114,7 +114,7 @@ def test_flops_are_the_same_in_every_backend(pair, prior):
         with FlopCounterMode(display=False) as counter:
             solver(pair[0])
         counts.append(counter.get_total_flops())
-    steps = 5 * (solver.iterations - 1 + solver.prior.last_step_factor)
+    steps = 5 * (solver.iterations - 1 + solver.schedule.last_factor)
     weights_per_block = {"foe": 0, "adaptive": 4 * 9 * 48**2, "adaptive2": (4 + 8 / 4) * 9 * 64**2}[prior]
     stencil, network = 2 * 25 * steps * 64**2, 2 * weights_per_block * 32**2 * (solver.iterations - 1)
     assert stencil + network < min(counts) <= max(counts) < 1.15 * min(counts)
@@ -190,7 +190,7 @@ def test_launches_of_a_full_size_call(prior, most):
     for _ in range(2):  # The first call also puts constants on the device.
         with LaunchCounter() as counter:
             solver(torch.empty(1, 3, 170, 170, device="meta"))
-    assert 10 * solver.iterations * solver.stopping.steps < counter.launches <= most
+    assert 10 * solver.iterations * solver.cg_steps < counter.launches <= most
 
 
 def test_a_solver_does_not_hoard_constants():

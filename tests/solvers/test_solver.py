@@ -13,7 +13,7 @@ from torch_ebsr.evaluation import psnr
 from torch_ebsr.evaluation.running.methods import nearest
 from torch_ebsr.inference.tiling import pieces
 from torch_ebsr.operators.boundary import BOUNDARIES
-from torch_ebsr.operators.kernels import ALIGNMENTS, echoes, place_kernel
+from torch_ebsr.operators.kernels import ALIGNMENTS, has_gaps, place_kernel
 
 every_prior = pytest.mark.parametrize("prior", ["dct", "foe", "adaptive", "adaptive2"])
 
@@ -300,23 +300,23 @@ def test_the_ensemble_is_the_mean_over_turned_inputs_and_kernels(photo, backend,
             turned = (part.flip(flips).rot90(turns, (-2, -1)) for part in (small, kernel))
             results.append(solver(*turned).rot90(-turns, (-2, -1)).flip(flips))
     ensemble = EBSRSolver(3, kernel, color="all", ensemble=True, **options)(small)
-    assert_same(ensemble, torch.stack(results).mean(0))
+    expected = torch.stack(results).mean(0)
+    assert_same(ensemble.mean(0), expected.mean(0))
+    # Chroma's share of the variances is measured at every second pixel, on a grid that does not turn.
+    assert (ensemble - expected).abs().max() < 0.5 / 255
     assert (ensemble - results[0]).abs().max() > 1e-3
 
 
 @pytest.mark.parametrize("shape", [(96, 96), (45, 51)])
-def test_coarse_chroma_is_as_good_as_the_full_prior(astronaut, shape):
-    sharp, solver = astronaut[:, : shape[0], 60 : 60 + shape[1]], EBSRSolver(3, prior="adaptive2", color="all")
-    small = solver.degrade(sharp)
-    coarse = solver(small)
-    solver.prior.has_coarse_chroma = False
-    full = solver(small)
-    assert not coarse.equal(full)
-    assert psnr(coarse, sharp) > psnr(full, sharp) - 0.02
+def test_solved_chroma_beats_interpolated_chroma(astronaut, shape):
+    sharp = astronaut[:, : shape[0], 60 : 60 + shape[1]]
+    solved, interpolated = (EBSRSolver(3, prior="adaptive2", color=color) for color in ("all", "luma"))
+    small = solved.degrade(sharp)
+    assert psnr(solved(small), sharp) > psnr(interpolated(small), sharp)
 
 
 def test_only_kernels_with_gaps_in_their_spectrum_get_more_context():
     disc = (np.hypot(*np.ogrid[-5:6, -5:6]) <= 5).astype(float)
     smooth = ["bicubic", "gaussian:4", np.outer(*(np.exp(-(np.arange(-12, 13) ** 2) / spread) for spread in (3, 30)))]
-    assert all(echoes(place_kernel(kernel, 1)) for kernel in (np.eye(9), np.ones((1, 11)), disc))
-    assert not any(echoes(place_kernel(kernel, 4)) for kernel in smooth)
+    assert all(has_gaps(place_kernel(kernel, 1)) for kernel in (np.eye(9), np.ones((1, 11)), disc))
+    assert not any(has_gaps(place_kernel(kernel, 4)) for kernel in smooth)

@@ -188,7 +188,7 @@ with distributed.process_group():
     images, gradients = [image.double() for image in fit.load_images("images", grey=True)], []
     for name, side in (("adaptive", None), ("adaptive2", 32)):
         prior = load_prior(name).double().requires_grad_()
-        prior.cg_steps = 1000
+        prior.schedule = prior.schedule._replace(steps=1000)
         loss = fit.shared_loss(prior, images, Settings(name, batch_size=2, patch_size=side))
         for step in range(1, 3):
             prior.zero_grad()

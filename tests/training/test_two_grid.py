@@ -21,7 +21,8 @@ from torch_ebsr.training.settings import RECIPES, Recipe
 @pytest.mark.parametrize("tied", [False, True])
 def test_tied_weights_treat_all_flips_and_turns_alike(grey, tied):
     prior = TwoGridPrior()
-    prior.needs_factoring = False  # That preconditioner has a direction, which shows in the solves' last digits.
+    # The factored preconditioner has a direction, which shows in the solves' last digits.
+    prior.schedule = prior.schedule._replace(is_adaptive=False, steps=60)
     with torch.no_grad():
         for parameter in prior.parameters():
             parameter.add_(0.02 * torch.randn_like(parameter))
@@ -56,8 +57,8 @@ def test_a_training_problem_is_explained_by_its_own_patches(astronaut, kind):
         )
         assert half.sharp.allclose(whole.sharp[2:], atol=1e-3)
         observation = whole.observation
-        misfit = observation.values - observation.backend.predict(whole.sharp)
-        assert (misfit.square() * observation.backend.noise_precision).median() < 4
+        misfit = observation.values - observation.operator(whole.sharp)
+        assert (misfit.square() * observation.precision).median() < 4
 
 
 def test_soft_blurs_that_share_of_the_patches():

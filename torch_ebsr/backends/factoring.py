@@ -10,9 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.kernels import Array, Taps, as_tensor
+from ..operators.kernels import Array, as_tensor
+from ..operators.penalty import OFFSETS
 from ..utils.tensors import joined
-from .stencil import OFFSETS
 
 #: A row's pixels, in raster order. The last is its own.
 PATTERN = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 0))
@@ -27,22 +27,11 @@ STRIP_PIXELS = 16384
 _PAIRS = [(min(p, q), tuple(np.subtract(max(p, q), min(p, q)).tolist())) for p in PATTERN for q in PATTERN]
 
 
-def couplings(taps: Taps) -> Array:
-    """``(kernels, offsets)``: the data's part of a block at each of `OFFSETS`, in units of the diagonal of ``AᵀA``.
-
-    It is the kernel's autocorrelation, as if every pixel were sampled.
-    """
-    weights, (_, height, width) = taps.weights, taps.weights.shape
-    padded = np.pad(weights, ((0, 0), (0, 2), (2, 2)))
-    shifted = np.stack([padded[:, down : down + height, 2 + right : 2 + right + width] for down, right in OFFSETS], 1)
-    sums = (shifted * weights[:, None]).sum((2, 3))
-    return DATA_WEIGHT * sums / sums[:, :1]
-
-
-def _factor(planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, coupling: Array) -> Tensor:
+def _factor(planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, correlations: Array) -> Tensor:
     """``G`` as ``(5, N, 1, H, W)``. It is zero for neighbours outside the image."""
     count, _, height, width = diagonal.shape
-    data = as_tensor(coupling.T[[OFFSETS.index(offset) for _, offset in _PAIRS]], diagonal).view(5, 5, -1, 1, 1, 1)
+    pairs = DATA_WEIGHT * correlations.T[[OFFSETS.index(offset) for _, offset in _PAIRS]]
+    data = as_tensor(pairs, diagonal).view(5, 5, -1, 1, 1, 1)
     inverse = diagonal.addcmul(data_diagonal, data[0, 0]).reciprocal_()
     roots = F.pad(torch.stack([inverse, inverse * data_diagonal]).sqrt_(), (1, 1, 1, 1))
     step = 1 + STRIP_PIXELS // (count * width) if diagonal.is_cpu else height
@@ -76,11 +65,11 @@ def _factor_strip(planes: Tensor, roots: Tensor, data: Tensor) -> Tensor:
 class Factored:
     """Applies ``Gᵀ G`` in passes that suit a CPU. In a flat plane, each neighbour lies a fixed distance back.
 
-    ``planes`` and ``diagonal`` are those of a `Stencil`, and ``coupling`` comes from `couplings`.
+    ``planes`` and ``diagonal`` are those of a `Stencil`, and ``correlations`` are the `Operator`'s.
     """
 
-    def __init__(self, planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, coupling: Array) -> None:
-        self.factor = _factor(planes, diagonal, data_diagonal, coupling).flatten(3)
+    def __init__(self, planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, correlations: Array) -> None:
+        self.factor = _factor(planes, diagonal, data_diagonal, correlations).flatten(3)
         self.width = diagonal.shape[3]
         self.distances = [-down * self.width - right for down, right in PATTERN]
 
@@ -100,8 +89,8 @@ class Factored:
 class MultipliedOut(Factored):
     """Applies ``Gᵀ G`` as one 3×5 stencil, in two launches. It reads ``width + 2`` zeros around each plane."""
 
-    def __init__(self, planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, coupling: Array) -> None:
-        super().__init__(planes, diagonal, data_diagonal, coupling)
+    def __init__(self, planes: Tensor, diagonal: Tensor, data_diagonal: Tensor, correlations: Array) -> None:
+        super().__init__(planes, diagonal, data_diagonal, correlations)
         count = self.factor.shape[3]
         # A row's weights as a block of 2×3 pixels, with zeros beyond the image's last row.
         rows = F.pad(self.factor, (0, self.width + 1, 0, 0, 0, 0, 0, 1)).unflatten(0, (2, 3))

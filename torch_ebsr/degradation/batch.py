@@ -49,10 +49,9 @@ class Batch:
         grid: Grid,
         data_range: DataRange,
         color: str = "luma",
-        backend: str = "auto",
         bounds: BoundsLike = None,
     ) -> None:
-        self.given, self.grid, self.data_range, self.color, self.backend = given, grid, data_range, color, backend
+        self.given, self.grid, self.data_range, self.color = given, grid, data_range, color
         self.value_range = checks.value_range(given, data_range)
         axes = 4 if known.motion else 3
         self.shape = given.shape[:-axes]
@@ -91,7 +90,7 @@ class Batch:
             valid = None if self.valid is None or (is_burst and self.valid[part].all()) else self.valid[part]
             if space and valid is not None and is_jpeg and _is_mosaic(valid):
                 refuse_conflicts({"jpeg": True, "a mosaic": True})
-            arguments = (self.data_range, space, self.color == "all", valid, self.backend)
+            arguments = (self.data_range, space, self.color == "all", valid)
             self._planes[key] = Planes(
                 self.images[part], *arguments, None if self.bounds is None else self.bounds[:, part]
             )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from ..estimation.kernel.search import kernels_and_doubts, shake_doubts
+from ..estimation.search import kernels_and_doubts, shake_doubts
 from ..operators.filling import fill
 from ..utils.checks import each
 from ..utils.progress import Progress, unwatched
@@ -71,7 +71,7 @@ def find_degradation(
         decimation=replace(known.decimation, input_size=batch.grid.input_size),
         compressions=tuple(compressions(batch.images, known.compressions, batch.data_range, batch.valid)),
         blur=_blur(batch, known.blur),
-        motion=known.motion and known.motion.found(batch.given, batch.frames_valid, unit, batch.backend, progress),
+        motion=known.motion and known.motion.found(batch.given, batch.frames_valid, unit, progress),
         data_range=batch.data_range,
         batch_shape=batch.shape,
     )

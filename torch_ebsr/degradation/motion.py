@@ -112,7 +112,7 @@ class Motion:
         given = count // 2 if self.reference is None else self.reference
         return checks.whole_number("reference", given, -count, count - 1) % count
 
-    def found(self, frames: Tensor, valid: Tensor | None, unit: float, backend: str, progress: Progress) -> "Motion":
+    def found(self, frames: Tensor, valid: Tensor | None, unit: float, progress: Progress) -> "Motion":
         """This motion, with the bursts ``(..., F, C, h, w)`` registered. ``unit`` is one level of 255."""
         bursts, reference = frames.reshape(-1, *frames.shape[-4:]), self.reference_among(frames.shape[-4])
         checks.one_or_each("registrations", len(self.registrations) or 1, len(bursts))
@@ -127,7 +127,7 @@ class Motion:
         registrations, doubts = list(self.registrations), list(self.doubts) if self.registrations else []
         for place, model in enumerate([] if registrations else checked_motion(self.model, frames, reference)):
             grey = _grey(bursts[place], None if valid is None else valid[place]).mul_(1 / unit)
-            registration, doubt = judged(grey, reference, register(grey, reference, model, backend, progress))
+            registration, doubt = judged(grey, reference, register(grey, reference, model, progress))
             registrations.append(registration)
             doubts.append(doubt)
         name = self.model if isinstance(self.model, str) else "affine"

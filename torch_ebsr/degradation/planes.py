@@ -28,15 +28,9 @@ class Planes:
         color_space: Colors | None = None,
         solves_chroma: bool = False,
         valid: Tensor | None = None,
-        backend: str = "auto",
         bounds: Tensor | None = None,
     ) -> None:
-        self.dtype, self.color_space, self.solves_chroma, self.backend = (
-            images.dtype,
-            color_space,
-            solves_chroma,
-            backend,
-        )
+        self.dtype, self.color_space, self.solves_chroma = images.dtype, color_space, solves_chroma
         self.black, white = value_range(images, data_range)
         #: The input's units in one level of the planes.
         self.unit = (white - self.black) / 255
@@ -45,7 +39,7 @@ class Planes:
         #: The input's own channels in levels, with any holes filled.
         self.filled = images.to(working_dtype(images.dtype)) / self.unit
         if self.valid is not None and len(images):
-            self.filled = fill_missing(self.filled, self.valid, backend)
+            self.filled = fill_missing(self.filled, self.valid)
         planes = self.split(self.filled)
         # The filters ignore a constant. Removing one saves digits, and the mid-range leaves flat images exactly zero.
         self.offset = (planes.amin((2, 3), keepdim=True) + planes.amax((2, 3), keepdim=True)).detach() / 2

@@ -18,12 +18,16 @@ from ..degradation.sources.frame import Source
 from ..inference.implicit import posterior_mean
 from ..inference.loop import Iterate
 from ..inference.tiling import Piece
+from ..observations import Observation
 from ..operators.boundary import extend
 from ..operators.cg import Stopping
 from ..operators.kernels import as_tensor, place_kernel
+from ..operators.penalty import Penalty
+from ..operators.reduction import Reduction
 from ..operators.resize import resize
 from ..operators.symmetry import Turn
 from ..priors.base import dct_filters
+from ..priors.schedule import Schedule
 from ..utils.devices import may_read
 from .network import Guide
 from .trust import DISTRUSTED, TRUSTED, Trust, trust_in
@@ -63,7 +67,7 @@ class Guidance(NamedTuple):
         large = large.clamp(0, 1)
         return large, trust_in(large, small.clamp(0, 1))
 
-    def alone(self, source: Source, piece: Piece, stopping: Stopping) -> Tensor | None:
+    def alone(self, source: Source, piece: Piece, schedule: Schedule) -> Tensor | None:
         """The solved planes, if the input is what the network was trained on and the network does it justice."""
         planes = source.planes
         if not _is_clean_bicubic(source, piece) or not 1 < piece.scale <= self.guide.needs(planes.values).scale:
@@ -74,12 +78,13 @@ class Guidance(NamedTuple):
             return None
         size = (piece.scale * values.shape[2], piece.scale * values.shape[3])
         mean, observed = planes.from_shown(resize(large, size), piece.images).transpose(0, 1), values.transpose(0, 1)
-        precision = piece.precision(observed.new_full((len(observed), 1, 1, 1), ALONE_NOISE_STD))
-        backend = source.make_backend(source.taps.select(piece.images), precision)
+        noise_std = observed.new_full((len(observed), 1, 1, 1), ALONE_NOISE_STD)
+        operator = Reduction(source.taps.select(piece.images), source.boundary, observed)
+        observation = Observation(observed, operator, piece.precision(noise_std), noise_std)
         variances = mean.new_full((), ALONE_VARIANCE).expand(len(mean), len(_FILTERS), *size)
-        stopping = ALONE_SOLVE if self.is_weighed else stopping
-        solved = posterior_mean(backend, as_tensor(_FILTERS, mean), variances, observed, mean, stopping, mean)
-        return solved[0].transpose(0, 1)
+        penalty = Penalty(as_tensor(_FILTERS, mean), variances, source.boundary, mean)
+        stopping = ALONE_SOLVE if self.is_weighed else schedule.plain_stopping
+        return posterior_mean(observation, penalty, stopping, mean).image.transpose(0, 1)
 
     def corrected(
         self,
@@ -87,8 +92,7 @@ class Guidance(NamedTuple):
         piece: Piece,
         solved: Tensor,
         states: Sequence[Iterate],
-        filters: Tensor,
-        stopping: Stopping,
+        schedule: Schedule,
     ) -> Tensor:
         """The ``solved`` planes of a piece, with the prior's mean moved towards the network's image."""
         planes, size, is_burst = source.planes, (solved.shape[2], solved.shape[3]), bool(source.frame_pixels(piece))
@@ -108,8 +112,8 @@ class Guidance(NamedTuple):
         parts = planes.split(255 * change).transpose(0, 1).split([len(state.image) for state in states])
         moves = []
         for state, part in zip(states, parts, strict=True):
-            backend, zeros = state.observation.backend, torch.zeros_like(state.observation.values)
-            moves.append(posterior_mean(backend, filters, state.variances, zeros, part, stopping, part)[0])
+            no_data, penalty = state.observation.without_data(), state.penalty._replace(centre=part)
+            moves.append(posterior_mean(no_data, penalty, schedule.plain_stopping, part).image)
         return solved + torch.cat(moves).transpose(0, 1)
 
 

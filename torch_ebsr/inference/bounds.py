@@ -1,57 +1,70 @@
 """The most probable image between two bounds."""
 
-from collections.abc import Callable
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..backends import Backend
-from ..observations.base import Bounds
+from ..observations.base import Bounds, Observation
 from ..operators.cg import Stopping
-from .implicit import posterior_mean
+from ..operators.penalty import Penalty
+from .implicit import Mean, posterior_mean
 
 # A pixel beyond a bound is pulled to it by this many times its diagonal entry of W.
 STIFFNESS = 30.0
 # The variance of the pull on a pixel that is free.
 FREE = 1e30
+# A solve takes these rounds and closing rounds to find the pixels that touch the bounds.
+ROUNDS, LAST_ROUNDS = (2, 0), (4, 3)
+
+
+def within(image: Tensor, bounds: Bounds | None) -> Tensor:
+    """The image, clamped."""
+    return image if bounds is None else image.clamp(*bounds)
+
+
+def _tied_mean(
+    working: Observation, penalty: Penalty, stopping: Stopping, image: Tensor, bounds: Bounds, rounds: tuple[int, int]
+) -> Mean:
+    """Each round is a Newton step: the pixels that lie beyond a bound are tied to it, and the others are free.
+
+    The tie is one more filter, which reads the pixel itself. A tied pixel stays slightly beyond for as long as the
+    data push it there, and so remains tied in the next round or call.
+    """
+    with torch.no_grad():
+        pull = STIFFNESS * (working.diagonal + penalty.diagonal())
+    filters = torch.cat([penalty.filters, F.pad(image.new_ones(1, 1, 1), (1, 1, 1, 1))])
+    steps = torch.zeros(len(image), 1, dtype=torch.int64, device=image.device)
+    nearest, tied = image.detach(), torch.zeros_like(image, dtype=torch.bool)
+    for done in range(sum(rounds)):
+        clamped = image.detach().clamp(*bounds)
+        # The closing rounds free no pixel, so that they cannot go round in circles.
+        kept = tied & (done >= rounds[0])
+        nearest, tied = nearest.where(kept, clamped), (clamped != image) | kept
+        variances = torch.cat([penalty.variances, pull.reciprocal().where(tied, FREE)], 1)
+        source = (pull * (nearest if penalty.centre is None else nearest - penalty.centre)).where(tied, 0)
+        mean = posterior_mean(working, penalty._replace(filters=filters, variances=variances), stopping, image, source)
+        image, steps = mean.image, steps + mean.steps
+    return mean._replace(steps=steps)
 
 
 def bounded_mean(
-    backend: Backend,
-    filters: Tensor,
-    variances: Tensor,
-    observed: Tensor,
-    start: Tensor,
+    observation: Observation,
+    working: Observation,
+    penalty: Penalty,
     stopping: Stopping,
-    centre: Tensor | None,
-    bounds: Bounds | None,
-    rounds: int,
-    closing: int,
-) -> tuple[Tensor, Callable[[], Tensor], Tensor]:
-    """`posterior_mean`, with a stiff quadratic penalty on whatever lies beyond the ``bounds``.
+    start: Tensor,
+    rounds: tuple[int, int],
+) -> Mean:
+    """`posterior_mean` for the ``working`` data, under the observation's bounds and `Observation.adjusted` by it.
 
-    Each round is a Newton step: the pixels that lie beyond a bound are tied to it, by one more filter that reads the
-    pixel itself, and the others are free. A tied pixel stays slightly beyond for as long as the data push it there,
-    and so remains tied in the next round or call. Clamp the last result.
+    What lies beyond a bound stays there, which keeps it tied in the next solve. Clamp the last result.
     """
-    if bounds is None:
-        return posterior_mean(backend, filters, variances, observed, start, stopping, centre)
-    with torch.no_grad():
-        pull = STIFFNESS / backend.pixel_variances(filters, variances)
-    all_filters, image = torch.cat([filters, F.pad(filters.new_ones(1, 1, 1), (1, 1, 1, 1))]), start
-    steps = torch.zeros(len(start), 1, dtype=torch.int64, device=start.device)
-    nearest, tied = image.detach(), torch.zeros_like(image, dtype=torch.bool)
-    for done in range(rounds + closing):
-        within = image.detach().clamp(*bounds)
-        beyond = within != image
-        # The closing rounds free no pixel, so that they cannot go round in circles.
-        kept = tied & (done >= rounds)
-        nearest, tied = nearest.where(kept, within), beyond | kept
-        all_variances = torch.cat([variances, pull.reciprocal().where(tied, FREE)], 1)
-        source = (pull * (nearest if centre is None else nearest - centre)).where(tied, 0)
-        image, spread, taken = posterior_mean(
-            backend, all_filters, all_variances, observed, image, stopping, centre, source
-        )
-        steps = steps + taken
-    return image, spread, steps
+    if observation.bounds is None:
+        mean = posterior_mean(working, penalty, stopping, start)
+    else:
+        mean = _tied_mean(working, penalty, stopping, start, observation.bounds, rounds)
+    clamped = within(mean.image, observation.bounds)
+    if (adjusted := observation.adjusted(clamped)) is clamped:
+        return mean
+    image = adjusted.where(clamped == mean.image, mean.image)
+    return mean._replace(image=image, predicted=lambda: observation.operator(image))

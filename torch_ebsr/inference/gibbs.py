@@ -1,18 +1,21 @@
 """Gibbs sampling under the scale-mixture prior, with the mixture components as auxiliary variables."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..backends import Backend, Solved, choose_backend
-from ..observations import MIN_NOISE_STD, Frame
+from ..backends import Solved
+from ..observations import MIN_NOISE_STD, Observation
 from ..operators.cg import Stopping
-from ..operators.interpolation import interpolate
 from ..operators.kernels import place_kernel
+from ..operators.penalty import Penalty
+from ..operators.reduction import Reduction
 from ..priors import MixturePrior
+from ..priors.schedule import Schedule
 from .loop import Iterate
-from .sampling import Gaussian
+from .sampling import draw
 
 # When the prior is sampled, a frame of this width is held in place. Without it the prior is improper.
 FRAME = 2
@@ -22,23 +25,21 @@ PRIOR_SAMPLING = Stopping(steps=150, tolerance=1e-3)
 
 def _sweep(
     prior: MixturePrior,
-    backend: Backend,
-    observed: Tensor,
+    observation: Observation,
     image: Tensor,
     stopping: Stopping,
     generator: torch.Generator,
     shared: bool,
-) -> tuple[Solved, Tensor]:
+) -> tuple[Solved, Penalty]:
     """Draw γ given ``x``, then ``x`` given γ. With ``shared``, all planes use the same random numbers."""
     count = 1 if shared else len(image)
     shape = (count, len(prior.raw_filters), *image.shape[2:])
     uniform = image.new_empty(shape).uniform_(generator=generator)
-    variances = prior.draw_variances(image, backend.boundary, uniform)
-    data_noise = image.new_empty(count, *observed.shape[1:]).normal_(generator=generator)
+    boundary = observation.operator.boundary
+    penalty = Penalty(prior.filters, prior.draw_variances(image, boundary, uniform), boundary)
+    data_noise = image.new_empty(count, *observation.values.shape[1:]).normal_(generator=generator)
     filter_noise = uniform.normal_(generator=generator).unsqueeze(1)
-    return Gaussian(backend, prior.filters, variances).draw(
-        data_noise, filter_noise, stopping, observed, image
-    ), variances
+    return draw(observation, penalty, data_noise, filter_noise, stopping, image), penalty
 
 
 @torch.no_grad()
@@ -46,43 +47,41 @@ def sample_prior(prior: MixturePrior, start: Tensor, sweeps: int, generator: tor
     """Run the prior's chain from ``(N, 1, H, W)``, given the outer `FRAME` pixels."""
     precision = torch.full_like(start, FRAME_PRECISION)
     precision[..., FRAME:-FRAME, FRAME:-FRAME] = 0
-    backend = choose_backend("auto", start)(place_kernel("none", 1), "symmetric", precision)
+    frame = Observation(start, Reduction(place_kernel("none", 1), "symmetric", start), precision, precision.rsqrt())
     image = start
     for _ in range(sweeps):
-        image = _sweep(prior, backend, start, image, PRIOR_SAMPLING, generator, shared=False)[0].image
+        image = _sweep(prior, frame, image, PRIOR_SAMPLING, generator, shared=False)[0].image
     return image
 
 
 def gibbs_mean(
-    observed: Tensor,
-    noise_std: Tensor,
-    backend: Backend,
+    observation: Observation,
     prior: MixturePrior,
-    stopping: Stopping,
+    schedule: Schedule,
     *,
-    samples: int,
     burn_in: int,
     sample_noise: bool,
     seed: int,
 ) -> Iterator[Iterate]:
     """Sweep over γ, ``x`` and τ, and yield the running means of ``x`` and of σ.
 
-    ``noise_std`` is where σ starts, and ``backend`` holds its precision. Under the Jeffreys hyperprior, τ given ``x``
-    is ``χ²_n / ‖y − A x‖²``. All planes share their random numbers, so that none depends on its batch mates.
+    Each iteration of the schedule is one sweep, and σ starts at the observation's. Under the Jeffreys hyperprior, τ
+    given ``x`` is ``χ²_n / ‖y − A x‖²``. All planes share their random numbers, so none depends on its batch mates.
     """
+    observed, noise_std = observation.values, observation.noise_std
     generator = torch.Generator(observed.device).manual_seed(seed)
-    weights = backend.noise_precision * noise_std.square()
-    image = mean = interpolate(observed, backend.taps, backend.boundary)
+    weights = (observation.precision * noise_std.square()).expand_as(observed)
+    image = mean = observation.first_guess()
     level = mean_level = noise_std
-    for sweep in range(burn_in + samples):
-        current = backend.scaled((noise_std / level).square())
-        (image, _, steps), variances = _sweep(prior, current, observed, image, stopping, generator, shared=True)
+    for sweep, stopping in enumerate(schedule._replace(last_factor=1).stoppings(observation)):
+        current = replace(observation, precision=observation.precision * (noise_std / level).square())
+        (image, _, steps, _), penalty = _sweep(prior, current, image, stopping, generator, shared=True)
         if sample_noise:
-            misfit = (weights * (observed - backend.blur(image)).square()).sum((2, 3), keepdim=True)
+            misfit = (weights * (observed - observation.operator(image)).square()).sum((2, 3), keepdim=True)
             chi_square = (weights * torch.empty_like(weights[:1]).normal_(generator=generator).square()).sum(
                 (2, 3), keepdim=True
             )
             level = (misfit / chi_square).sqrt().clamp_min(MIN_NOISE_STD)
         share = 1 / max(sweep - burn_in + 1, 1)
         previous, mean, mean_level = mean, mean.lerp(image, share), mean_level.lerp(level, share)
-        yield Iterate(mean, variances, mean_level, previous, steps, Frame(observed, backend, noise_std))
+        yield Iterate(mean, replace(observation, noise_std=mean_level), penalty, previous, steps)

@@ -1,21 +1,33 @@
 """The posterior mean, with gradients by implicit differentiation."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..backends import Backend
+from ..backends import chosen_backend, solve, use_backend
+from ..observations import Observation
 from ..operators.boundary import extend
 from ..operators.cg import Stopping
+from ..operators.penalty import Penalty
 from ..utils.devices import exact_on
 
 # The backward solve starts from zero where the forward one is warm-started, so it gets this many times the steps.
 BACKWARD_STEP_FACTOR = 8
+
+
+class Mean(NamedTuple):
+    """The posterior mean ``x`` and the CG steps. What costs time that not every caller needs to spend is a call."""
+
+    image: Tensor
+    steps: Tensor
+    #: Returns ``v = 1 / diag(W)``.
+    pixel_variances: Callable[[], Tensor]
+    #: Returns ``A x``.
+    predicted: Callable[[], Tensor]
 
 
 def _windows(x: Tensor, boundary: str) -> Tensor:
@@ -24,81 +36,58 @@ def _windows(x: Tensor, boundary: str) -> Tensor:
 
 
 class _Stationary(torch.autograd.Function):
-    """Passes on a solution ``x`` of ``W x = Aᵀ τ y``, with the gradients that the equation implies.
+    """Passes on a solution ``x`` of ``Aᵀ r + source − Kᵀ Γ⁻¹ K x = 0``, where ``r = τ (y − A x)``.
 
-    For an incoming gradient ``g`` and ``λ = W⁻¹ g``, they are the gradients of ``λ · (Aᵀ τ y − W x)`` at fixed
-    ``λ`` and ``x``. No CG step is recorded.
+    For an incoming gradient ``g`` and ``λ = W⁻¹ g``, the gradients are those of λ times that left side, at fixed λ
+    and ``x``. No CG step is recorded.
     """
 
     @staticmethod
-    def forward(ctx: Any, backend: Backend, stopping: Stopping, image: Tensor, *inputs: Tensor) -> Tensor:
-        ctx.backend = backend
-        ctx.stopping = stopping.times(BACKWARD_STEP_FACTOR)
-        ctx.save_for_backward(image, *inputs)
-        return image.clone()
+    def forward(ctx: Any, observation: Observation, boundary: str, stopping: Stopping, *tensors: Tensor) -> Tensor:
+        """The tensors are ``x``, ``K``, γ, ``r`` and the source."""
+        ctx.observation, ctx.boundary, ctx.stopping = observation, boundary, stopping.times(BACKWARD_STEP_FACTOR)
+        ctx.backend = chosen_backend(tensors[0])
+        ctx.save_for_backward(*tensors[:3])
+        return tensors[0].clone()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        image, filters, variances = ctx.saved_tensors
+        no_data = ctx.observation.without_data()
         # The user calls this, outside the solver's own settings.
-        with exact_on(gradient.device):
-            return _Stationary._gradients(ctx, gradient)
-
-    @staticmethod
-    def _gradients(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        backend = ctx.backend
-        image, _, filters, variances, observed, precision, *kernels = (tensor.detach() for tensor in ctx.saved_tensors)
-        multiplier = backend.solve(filters, variances, ctx.stopping, source=gradient).image
-        precisions, taps = variances.flatten(2).reciprocal(), filters.flatten(1).expand(len(image), -1, -1)
-        first, second = (_windows(x, backend.boundary) for x in (multiplier, image))
-        weighted_first, weighted_second = (-taps @ first).mul_(precisions), (taps @ second).mul_(precisions)
-        for_filters = (weighted_first @ second.mT - weighted_second @ first.mT).sum(0).view_as(filters)
-        for_variances = weighted_first.mul_(weighted_second).neg_().view(variances.shape)
-        for_observed = for_precision = None
-        if any(ctx.needs_input_grad[6:8]):
-            blurred = backend.blur(multiplier)
-            for_observed, for_precision = blurred * precision, blurred * (observed - backend.blur(image))
-        for_kernels = []
-        if kernels:
-            with torch.enable_grad():
-                blur = backend.operator(replace(backend.taps, tracked=kernels[0].requires_grad_()))
-                term = (blur(multiplier) * precision * (observed - blur(image))).sum()
-            for_kernels = [torch.autograd.grad(term, kernels[0])[0]]
-        return None, None, None, multiplier, for_filters, for_variances, for_observed, for_precision, *for_kernels
+        with exact_on(gradient.device), use_backend(ctx.backend):
+            multiplier = solve(no_data, Penalty(filters, variances, ctx.boundary), ctx.stopping, source=gradient).image
+            precisions, taps = variances.flatten(2).reciprocal(), filters.flatten(1).expand(len(image), -1, -1)
+            first, second = (_windows(x, ctx.boundary) for x in (multiplier, image))
+            weighted_first, weighted_second = (-taps @ first).mul_(precisions), (taps @ second).mul_(precisions)
+            for_filters = (weighted_first @ second.mT - weighted_second @ first.mT).sum(0).view_as(filters)
+            for_variances = weighted_first.mul_(weighted_second).neg_().view(variances.shape)
+            for_residual = no_data.operator(multiplier) if ctx.needs_input_grad[6] else None
+        return None, None, None, None, for_filters, for_variances, for_residual, multiplier
 
 
 def posterior_mean(
-    backend: Backend,
-    filters: Tensor,
-    variances: Tensor,
-    observed: Tensor,
-    start: Tensor,
-    stopping: Stopping,
-    centre: Tensor | None = None,
-    source: Tensor | None = None,
-) -> tuple[Tensor, Callable[[], Tensor], Tensor]:
-    """Solve ``W x = Aᵀ τ y + source``, and return ``x``, a function for ``v``, and the CG steps.
+    observation: Observation, penalty: Penalty, stopping: Stopping, start: Tensor, source: Tensor | None = None
+) -> Mean:
+    """Solve ``W x = Aᵀ τ y + source``, or under a penalty with a centre that equation for the difference from it.
 
-    Under a prior whose mean is ``centre``, that equation holds for the difference from it. A graph is recorded only
-    where an input asks for one.
+    A graph is recorded only where an input asks for one.
     """
+    operator, centre = observation.operator, penalty.centre
     if centre is not None:
-        shifted = (observed - backend.predict(centre), start - centre)
-        difference, pixel_variances, steps = posterior_mean(
-            backend, filters, variances, *shifted, stopping, None, source
-        )
-        return difference + centre, pixel_variances, steps
-    solved = backend.solve(filters, variances, stopping, observed=observed, source=source, start=start)
-    kernels = [] if backend.taps.tracked is None else [backend.taps.tracked]
-    inputs = (
-        solved.image if source is None else source,
-        filters,
-        variances,
-        observed,
-        backend.noise_precision,
-        *kernels,
-    )
-    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
-        return solved.image, lambda: solved.pixel_variances, solved.steps
-    image = _Stationary.apply(backend, stopping, solved.image, *inputs)
-    return image, lambda: backend.pixel_variances(filters, variances), solved.steps
+        shift = operator(centre)
+        shifted = observation.with_values(observation.values - shift)
+        mean = posterior_mean(shifted, penalty._replace(centre=None), stopping, start - centre, source)
+        return mean._replace(image=mean.image + centre, predicted=lambda: mean.predicted() + shift)
+    image, pixel_variances, steps, known = solve(observation, penalty, stopping, start, source)
+    if torch.is_grad_enabled():
+        predicted, source = operator(image), torch.zeros_like(image) if source is None else source
+        residual = observation.precision * (observation.values - predicted)
+        if predicted.requires_grad:  # The operator itself is being trained.
+            source = source + operator.adjoint(residual.detach())
+        inputs = (penalty.filters, penalty.variances, residual, source)
+        if any(tensor.requires_grad for tensor in inputs):
+            image = _Stationary.apply(observation, penalty.boundary, stopping, image, *inputs)
+            return Mean(image, steps, lambda: 1 / (observation.diagonal + penalty.diagonal()), lambda: operator(image))
+    return Mean(image, steps, lambda: pixel_variances, lambda: operator(image) if known is None else known)

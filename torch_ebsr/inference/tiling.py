@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..operators.boundary import source_index
-from ..operators.kernels import Taps, as_tensor, echoes
+from ..operators.kernels import Taps, as_tensor, has_gaps
 from ..priors import Prior
 from ..utils.devices import constant
 
@@ -20,14 +20,14 @@ from ..utils.devices import constant
 CPU_TILE, ACCELERATOR_TILE = 560, 1024
 # A piece may hold this many times a tile's area: cutting an image that is only a little larger would not pay.
 AREA_SLACK = 1.6
-# Context on each side of a cut, beyond twice the kernel's reach: the prior's output pixels, plus input pixels.
-CONTEXT_OUTPUT, CONTEXT_INPUT = Prior.context, 2
+# Input pixels of context on each side of a cut, beyond twice the kernel's reach and what the prior needs.
+CONTEXT_INPUT = 2
 # Pixels whose kernel crosses a cut count as this noisy, on the 0–255 scale. At full weight they would ring. With none,
 # the cut's free pixels would slow CG, and change the whole tile's result.
 CUT_NOISE_STD = 6.0
-# Under a kernel that `echoes`, they would ring far into the tile, so they count as this noisy. The context then grows
+# Under a kernel that `has_gaps`, they would ring far into the tile, so they count as this noisy. The context then grows
 # by this many times the kernel's spread, and a tile's default side is at least this many contexts.
-ECHO_NOISE_STD, ECHO_SPREADS, LEAST_CONTEXTS = 200.0, 16, 5
+RINGING_NOISE_STD, RINGING_SPREADS, LEAST_CONTEXTS = 200.0, 16, 5
 
 
 class Span(NamedTuple):
@@ -39,10 +39,10 @@ class Span(NamedTuple):
     last: int
     size: int
     #: Pixels at each end whose kernel reaches past the tile, which therefore cannot model them.
-    doubtful: tuple[int, int]
+    unmodelled: tuple[int, int]
     boundary: str
-    #: The noise that the doubtful pixels are taken to have.
-    doubt: float = CUT_NOISE_STD
+    #: The noise that the unmodelled pixels are taken to have.
+    cut_noise_std: float = CUT_NOISE_STD
 
     @property
     def turn(self) -> int:
@@ -69,8 +69,8 @@ class Span(NamedTuple):
     def precision_limits(self, like: Tensor) -> Tensor:
         """The most precision that each pixel may have."""
         position = self._positions()
-        modelled = (position >= self.start + self.doubtful[0]) & (position < self.stop - self.doubtful[1])
-        return as_tensor(np.where(self.has_data(), np.where(modelled, np.inf, self.doubt**-2), 0), like)
+        modelled = (position >= self.start + self.unmodelled[0]) & (position < self.stop - self.unmodelled[1])
+        return as_tensor(np.where(self.has_data(), np.where(modelled, np.inf, self.cut_noise_std**-2), 0), like)
 
 
 class Piece(NamedTuple):
@@ -91,7 +91,9 @@ class Piece(NamedTuple):
         return self.read(all_planes[:, planes]).flatten(0, 1).unsqueeze(1)
 
     def precision(self, noise_std: Tensor) -> Tensor:
-        """τ for each pixel that `read` returns, from ``(N, 1, 1, 1)`` noise levels."""
+        """τ for the pixels that `read` returns, from noise levels that broadcast to them. It broadcasts too."""
+        if not any(self.rows.unmodelled + self.columns.unmodelled):
+            return noise_std**-2
         rows, columns = (span.precision_limits(noise_std) for span in (self.rows, self.columns))
         return rows[:, None].minimum(columns).minimum(noise_std**-2)
 
@@ -106,12 +108,18 @@ class Piece(NamedTuple):
 
 
 def _spans(
-    size: int, side: int, margins: tuple[int, int], scale: int, boundary: str, prior: Prior | type[Prior], echo: float
+    size: int,
+    side: int,
+    margins: tuple[int, int],
+    scale: int,
+    boundary: str,
+    prior: Prior | type[Prior],
+    ringing: float,
 ) -> list[Span]:
     # Cuts and margins come in steps that keep the prior's blocks in the same place from tile to tile.
     step = max(2, prior.block_side // math.gcd(prior.block_side, scale))
     before, after = (step * math.ceil(margin / scale / step) for margin in margins)
-    context = step * math.ceil(((2 * max(margins) + prior.context + echo) / scale + CONTEXT_INPUT) / step)
+    context = step * math.ceil(((2 * max(margins) + prior.context + ringing) / scale + CONTEXT_INPUT) / step)
     count = math.ceil(size * scale / side)
     cuts = sorted({size * part // count // step * step for part in range(count)} | {size})
     # The solver's boundary holds at the image's own edges, unless it is open, or circular and the axis is cut.
@@ -122,11 +130,11 @@ def _spans(
         if boundary == "circular" and count > 1
         else (0, 0)
     )
-    spans, doubt = [], ECHO_NOISE_STD if echo else CUT_NOISE_STD
+    spans, cut_noise_std = [], RINGING_NOISE_STD if ringing else CUT_NOISE_STD
     for first, last in pairwise(cuts):
         start, stop = max(first - context, -outside[0]), min(last + context, size + outside[1])
-        doubtful = (before if outside[0] or start > 0 else 0, after if outside[1] or stop < size else 0)
-        spans.append(Span(start, stop, first, last, size, doubtful, boundary, doubt))
+        unmodelled = (before if outside[0] or start > 0 else 0, after if outside[1] or stop < size else 0)
+        spans.append(Span(start, stop, first, last, size, unmodelled, boundary, cut_noise_std))
     return spans
 
 
@@ -140,15 +148,15 @@ def pieces(
 ) -> Iterator[Piece]:
     """Cover ``(N, C, h, w)``. ``tile`` is the largest side kept from a tile: None chooses it, and 0 never cuts."""
     count, _, height, width = planes.shape
-    echo = ECHO_SPREADS * taps.spread * echoes(taps)
+    ringing = RINGING_SPREADS * taps.spread * has_gaps(taps)
     usual = CPU_TILE if planes.device.type == "cpu" else ACCELERATOR_TILE
-    if echo:
-        usual = max(usual, min(round(LEAST_CONTEXTS * (echo + 2 * np.max(taps.margins))), 2 * usual))
+    if ringing:
+        usual = max(usual, min(round(LEAST_CONTEXTS * (ringing + 2 * np.max(taps.margins))), 2 * usual))
     budget = AREA_SLACK * usual**2 / taps.scale**2
     if tile is None:
         tile = usual if height * width > budget else 0
     rows, columns = (
-        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary, prior, echo)
+        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary, prior, ringing)
         for size, margins in zip((height, width), taps.margins, strict=True)
     )
     for row, column in product(rows, columns):

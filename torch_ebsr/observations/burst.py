@@ -32,9 +32,7 @@ QUIET_QUANTILE, QUIET_SHARE = 0.03, 0.4
 class Burst(Observation):
     """``values`` holds the ``F`` frames one below the other, as ``(N, 1, F·h, w)``. So do the other planes here."""
 
-    #: The reference frame, enlarged.
-    start: Tensor
-    #: ``(F, 1, 1)``: true for the reference frame, which is never doubted.
+    #: ``(F, 1, 1)``: true for the reference frame, which is always trusted.
     is_reference: Tensor
     #: The most precision that each pixel may have. It is zero where a pixel is missing or falls outside the image.
     limits: Tensor
@@ -44,16 +42,13 @@ class Burst(Observation):
     least_noise_std: Tensor
     learns_noise: bool
 
-    def first_guess(self) -> Tensor:
-        return self.start
-
     def _frames(self, planes: Tensor) -> Tensor:
         return planes[:, 0].unflatten(1, (len(self.is_reference), -1))
 
     @property
     def weights(self) -> Tensor:
         """``(N, F, h, w)``: each pixel's precision as a share of the reference frame's."""
-        return self._frames(self.backend.noise_precision * self.noise_std.square())
+        return self._frames(self.precision * self.noise_std.square())
 
     @property
     def trust(self) -> Tensor:
@@ -86,7 +81,7 @@ class Burst(Observation):
         belongs = 1 / (1 + (energy / (OUTLYING * noise + GRADIENT_SHARE * self._frames(self.slopes))).square().square())
         others = belongs / (noise + (energy - CHANCE * noise).relu())
         precision = torch.where(self.is_reference, noise_std**-2, others).minimum(limits)
-        return replace(self, backend=self.backend.with_precision(precision.view_as(self.values)), noise_std=noise_std)
+        return replace(self, precision=precision.view_as(self.values), noise_std=noise_std)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ then the image itself, and the prior decides.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -15,9 +15,6 @@ from torch import Tensor
 
 from ..operators.blocks import BlockTransform
 from .base import Observation
-from .compression import Compression
-
-__all__ = ["Cells", "Compression", "Errors", "Jpeg", "truncated_mean"]
 
 # Beyond this many deviations, a Gaussian's tail has no digits left in float32.
 TAIL = 4.0
@@ -86,11 +83,6 @@ class Jpeg(Observation):
 
     blocks: BlockTransform
     cells: Cells
-    #: The decoded picture, enlarged.
-    start: Tensor
-
-    def first_guess(self) -> Tensor:
-        return self.start
 
     def renewed(self, predicted: Tensor) -> "Jpeg":
-        return replace(self, values=self.blocks.inverse(self.cells.expected(self.blocks(predicted))))
+        return self.with_values(self.blocks.inverse(self.cells.expected(self.blocks(predicted))))

@@ -2,7 +2,7 @@
 
 Such data are an observation with even noise, whose residuals are magnified at each pixel. The magnification is
 renewed from ``A x``, which makes the fixed point that of the Poisson likelihood. Only the prior sees the image through
-a transform that evens out the noise, because no such transform commutes with the blur.
+a transform that stabilises the variance, because no such transform commutes with the blur.
 """
 
 import math
@@ -12,9 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import Backend
 from ..operators import local_mean
-from ..operators.kernels import Array, Taps, as_tensor
 from .base import Observation
 
 # Each pixel's variance is raised by that of this many photons, so that darkness is not taken to be exact.
@@ -48,14 +46,9 @@ class Law(NamedTuple):
         """The variance, continued below `dark` down to nearly nothing. Read noise counts as light in it."""
         return (self.read + self.gain * (signal - self.dark)).relu() + 1e-3 * self.floor
 
-    def evened(self, signal: Tensor) -> Tensor:
+    def stabilised(self, signal: Tensor) -> Tensor:
         """The generalised Anscombe transform, after which the noise has a deviation of 1."""
         return 2 * (signal - self.dark) / (self.std(signal) + self.floor.sqrt())
-
-
-def sharpness(taps: Taps) -> Array:
-    """For each kernel, 1 if it does not blur, and near 0 if it is wide."""
-    return (taps.weights**2).sum((1, 2)).clip(max=1)
 
 
 def censored(limit: Tensor, predicted: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,11 +78,11 @@ class Uneven(Observation):
 
     @classmethod
     def of(cls, even: Observation, law: Law, reads: Tensor, saturated: Tensor | None) -> "Uneven":
-        known = (even.backend.noise_precision > 0).to(even.values.dtype)
+        known = (even.precision > 0).to(even.values.dtype).expand_as(even.values)
         sums, shares = (local_mean(part, FIRST_WINDOW, "symmetric") for part in (even.values.detach() * known, known))
         ratio = law._replace(read=reads).std(sums / shares.clamp_min(1e-3)) / even.noise_std
-        backend = even.backend.scaled(ratio**-2)
-        return cls(even.values, backend, even.noise_std, even, law, reads, saturated, ratio)
+        precision = even.precision * ratio**-2
+        return cls(even.values, even.operator, precision, even.noise_std, even, law, reads, saturated, ratio)
 
     @property
     def frames(self) -> Tensor | None:
@@ -98,28 +91,28 @@ class Uneven(Observation):
     def first_guess(self) -> Tensor:
         return self.even.first_guess()
 
-    def softened(self, noise_std: float) -> tuple[Backend, Tensor]:
-        factor = self.even.softened(noise_std)[1]
-        return self.backend.scaled(factor), factor
+    def softening(self, noise_std: float) -> Tensor:
+        return self.even.softening(noise_std)
 
-    def evened_misfit(self, misfit: Tensor, noise_std: float) -> tuple[Backend, Tensor]:
-        return self.even.evened_misfit(misfit / self.ratio, noise_std)
+    def stabilised_residual(self, residual: Tensor) -> tuple[Observation, Tensor]:
+        return self.even, residual / self.ratio
 
-    def evened_image(self, image: Tensor, contrast: float = 1.0) -> tuple[Tensor, Tensor]:
-        level = self.noise_std * (1 + (contrast - 1) * as_tensor(sharpness(self.backend.taps), image).view(-1, 1, 1, 1))
-        return level * self.law.evened(image), self.law.std(local_mean(image, FILTER_SIDE, "symmetric")) / level
+    def stabilised_image(self, image: Tensor, contrast: float = 1.0) -> tuple[Tensor, Tensor]:
+        sharpness = self.operator.energies.detach().clamp_max(1).view(-1, 1, 1, 1)
+        level = self.noise_std * (1 + (contrast - 1) * sharpness)
+        return level * self.law.stabilised(image), self.law.std(local_mean(image, FILTER_SIDE, "symmetric")) / level
 
     def adjusted(self, image: Tensor) -> Tensor:
         """Give back the light that smoothing has lost, by one Richardson–Lucy step over a wide window.
 
         Bright pixels have the least precision, so a prior takes more from the peaks than it adds around them.
         """
-        backend, law = self.backend, self.law
-        boundary = backend.boundary if backend.boundary == "circular" else "symmetric"
-        predicted, side = backend.predict(image), FLUX_WINDOW * backend.taps.scale | 1
+        operator, law = self.operator, self.law
+        boundary = operator.boundary if operator.boundary == "circular" else "symmetric"
+        predicted, side = operator(image), FLUX_WINDOW * operator.scale | 1
         parts = torch.cat([self.values - predicted, law.light(predicted)], 1)
-        weights = backend.noise_precision * (self.ratio * self.noise_std).square()
-        missed, light = local_mean(backend.blur.adjoint(parts * weights), side, boundary).chunk(2, 1)
+        weights = self.precision * (self.ratio * self.noise_std).square()
+        missed, light = local_mean(operator.adjoint(parts * weights), side, boundary).chunk(2, 1)
         # A window without data has only the rounding errors of an FFT, and gets nothing.
         share = missed / (light.relu() + 1e-7 * light.amax((2, 3), keepdim=True)).clamp_min(1e-20)
         return image + law.light(image) * local_mean(share, side, boundary).where(law.gain > 0, 0)
@@ -133,4 +126,4 @@ class Uneven(Observation):
             values, weights = target.where(self.saturated, data), weights * share.where(self.saturated, 1)
             misfit = misfit.relu().where(self.saturated, misfit)
         even = self.even.renewed(data - misfit / ratio)
-        return replace(self, values=values, backend=even.backend.scaled(weights), even=even, ratio=ratio)
+        return replace(self, values=values, precision=even.precision * weights, even=even, ratio=ratio)

@@ -1,6 +1,7 @@
 """The linear operators and their explicit adjoints. The backends are tested against these."""
 
-from .blur import FFT_THRESHOLD, BlurDecimate
+from .base import Operator
+from .blur import BlurDecimate
 from .filters import FilterBank, local_mean
 
-__all__ = ["FFT_THRESHOLD", "BlurDecimate", "FilterBank", "local_mean"]
+__all__ = ["BlurDecimate", "FilterBank", "Operator", "local_mean"]

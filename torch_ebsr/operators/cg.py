@@ -1,5 +1,6 @@
 """Batched, preconditioned conjugate gradients."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,9 +8,6 @@ import torch
 from torch import Tensor
 
 from ..utils.devices import constant, may_read
-from ..utils.tensors import has_values
-
-__all__ = ["ACCELERATOR_CHECK_INTERVAL", "Stopping", "conjugate_gradient", "has_values"]
 
 # Steps between two looks at whether every system has stopped, on devices where a look makes the host wait.
 ACCELERATOR_CHECK_INTERVAL = 20
@@ -25,10 +23,13 @@ class Stopping(NamedTuple):
 
     steps: int
     tolerance: float = 1e-4
+    #: Whether a solve with ``W`` is preconditioned by a sparse factor of its inverse, in place of its diagonal. Such
+    #: steps cost a third more, and go twice as far where γ differs greatly from one direction to another.
+    factored: bool = False
 
-    def times(self, factor: int) -> "Stopping":
-        """The same tolerance, with more steps."""
-        return Stopping(factor * self.steps, self.tolerance)
+    def times(self, factor: float) -> "Stopping":
+        """The same, with a multiple of the steps."""
+        return self._replace(steps=math.ceil(factor * self.steps))
 
 
 #: Takes planes, and puts their product with a matrix in the second argument.
@@ -42,9 +43,9 @@ def with_margins(shape: Sequence[int], like: Tensor, margin: int) -> Tensor:
 
 
 def descend(
-    product: Product, rhs: Tensor, precondition: Product, stopping: Stopping, interval: int, margin: int = 0
+    product: Product, rhs: Tensor, precondition: Product, stopping: Stopping, margin: int = 0, rarely: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """`conjugate_gradient` with any preconditioner. The tolerance is looked at every ``interval`` steps.
+    """`conjugate_gradient` with any preconditioner. Off the CPU, or with ``rarely``, it seldom looks at the tolerance.
 
     A step has five operations besides its two products, because on a GPU their number sets the time. To that end the
     direction is kept divided by ``r · z``, so that the next one is this plus ``z / (r · z)``. The slope along it is
@@ -52,6 +53,7 @@ def descend(
     products are given has ``margin`` zeros before it and after it.
     """
     guard, pixels = constant(GUARD, rhs.dtype, rhs.device), rhs.shape[-2] * rhs.shape[-1]
+    interval = ACCELERATOR_CHECK_INTERVAL if rarely or not rhs.is_cpu else 1
     vectors = with_margins((5, *rhs.shape), rhs, margin)
     negated, residual, direction, pushed, descent = vectors
 
@@ -99,5 +101,4 @@ def conjugate_gradient(
 
     Returns the solution and the number of steps that each system took.
     """
-    interval = 1 if rhs.device.type == "cpu" else ACCELERATOR_CHECK_INTERVAL
-    return descend(lambda x, target: target.copy_(apply(x)), rhs, scaling(inverse_diagonal), stopping, interval)
+    return descend(lambda x, target: target.copy_(apply(x)), rhs, scaling(inverse_diagonal), stopping)

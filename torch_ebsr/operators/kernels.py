@@ -104,10 +104,10 @@ class Taps:
         return math.sqrt(max(0, *variances))
 
 
-def echoes(taps: Taps) -> bool:
+def has_gaps(taps: Taps) -> bool:
     """Whether a kernel is wide, and passes frequencies that a Gaussian of its width stops, as shake and defocus do.
 
-    Its spectrum then has gaps, and deblurring repeats an error at one place many times along the kernel's path.
+    Its spectrum then has gaps, so deblurring repeats an error at one place many times along the kernel's path.
     """
     if taps.spread < 1.8:
         return False

@@ -1,20 +1,21 @@
 """EBSR+: a small network sets the filter variances from their neighbourhood. This is not in the paper."""
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..backends.limits import LOG_VARIANCE_RANGE, MEMORY_LIMIT
 from ..operators.boundary import extend
 from .base import Estimate, Prior, dct_filters
-from .variance_network import CPU_STRIP, REACH, READ_FILTERS, VarianceNetwork
-
-__all__ = ["CHANNELS", "CPU_STRIP", "LOG_VARIANCE_RANGE", "MEMORY_LIMIT", "REACH", "READ_FILTERS", "AdaptivePrior"]
+from .layers import linear, run_blocks
+from .limits import LOG_VARIANCE_RANGE, MEMORY_LIMIT
+from .schedule import Schedule
 
 CHANNELS = 48
+# The network reads the responses of this many filters, which span all zero-mean 3×3 patches.
+READ_FILTERS = 8
 
 
 def _directional_filters() -> Tensor:
@@ -45,10 +46,7 @@ class AdaptivePrior(Prior):
     its features from one iteration to the next.
     """
 
-    iterations = 6
-    cg_steps = 20
-    working_noise_std = 0.7
-    last_step_factor = 8
+    schedule = Schedule(iterations=6, steps=20, last_factor=8, working_noise_std=0.7)
     photon_calibration = (
         (0.2288, 0.0045, 0.6092, -0.0886, 0.0211, 0.0515),
         (0.0353, -0.0522, -0.0552, -0.0088, -0.0392),
@@ -72,31 +70,28 @@ class AdaptivePrior(Prior):
             for parameter in layer.parameters():
                 nn.init.zeros_(parameter)
 
-    def _network(self, degradation: Tensor) -> VarianceNetwork:
-        # Each filter at the four pixels of a block: the 4×4 windows of a frame around it, in reverse order.
-        placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2)
-        first, second, third = self.condition(degradation).view(-1, 3, CHANNELS).unbind(1)
-        layers: list[Any] = [self.encode, *self.layers]
-        zero = torch.zeros_like(first)
-        biases = torch.stack([first, second, zero, third, zero], 1) + torch.stack([layer.bias for layer in layers])
-        return VarianceNetwork(
-            placed.reshape(-1, 16),
-            self.log_pooling[..., None].expand(-1, -1, 4).exp().flatten(1),
-            self.log_floor.exp(),
-            self.encode.weight.flatten(1),
-            self.carry.sigmoid(),
-            [layer.weight for layer in layers[1:]],
-            biases,
-            self.decode.weight.flatten(1),
-            cast(Tensor, self.decode.bias),
-        )
-
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         return unwrapped(super().initial_variances(image, boundary), boundary)
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
-        image, boundary = estimate.image, estimate.backend.boundary
-        height, width = image.shape[2:]
-        padded = extend(image, (1, 1 + height % 2), (1, 1 + width % 2), "symmetric")
-        variances, memory = estimate.backend.run_network(self._network(estimate.degradation), padded, estimate.memory)
-        return unwrapped(variances[..., :height, :width], boundary), memory
+        height, width = estimate.image.shape[2:]
+        padded = extend(estimate.image, (1, 1 + height % 2), (1, 1 + width % 2), "symmetric")
+        # Each filter at the four pixels of a block: the 4×4 windows of a frame around it, in reverse order.
+        placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2)
+        responses = linear(padded[:, 0].unfold(1, 4, 2).unfold(2, 4, 2).flatten(3), placed.reshape(-1, 16))
+        pooling = self.log_pooling[..., None].expand(-1, -1, 4).exp().flatten(1)
+        log_energy = linear(responses.square(), pooling, self.log_floor.exp()).log()
+        read = responses[..., : 4 * READ_FILTERS]
+        # A signed square root that is linear near zero, and several times cheaper than asinh.
+        inputs = torch.cat([read * read.abs().mul_(4).add_(16).rsqrt_(), 0.4 * log_energy - 2.4], 3)
+        conditions = self.condition(estimate.degradation).view(-1, 3, CHANNELS)
+        features = linear(inputs, self.encode.weight.flatten(1), self.encode.bias) + conditions[:, None, :1]
+        if estimate.memory is not None:
+            features.addcmul_(estimate.memory, self.carry.sigmoid())
+        layers: list[Any] = list(self.layers)
+        biases = F.pad(conditions[:, 1:, None], (0, 0, 0, 1)).flatten(1, 2) + torch.stack([one.bias for one in layers])
+        features = run_blocks(features, [layer.weight for layer in layers], biases)
+        exponent = linear(features, self.decode.weight.flatten(1), self.decode.bias).unflatten(3, (-1, 4))
+        variances = F.hardtanh(exponent + log_energy[..., None], *LOG_VARIANCE_RANGE).exp_()
+        variances = F.pixel_shuffle(variances.flatten(3).permute(0, 3, 1, 2).contiguous(), 2)[..., :height, :width]
+        return unwrapped(variances, estimate.boundary), F.hardtanh(features, -MEMORY_LIMIT, MEMORY_LIMIT)

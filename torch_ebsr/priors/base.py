@@ -6,14 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..backends import Backend
-from ..operators.cg import Stopping
-from ..operators.kernels import Taps, as_tensor
+from ..operators import Operator
 from ..operators.symmetry import Ties
+from .schedule import Schedule
 
 # Of state dicts.
 FORMAT_VERSION = 1
@@ -26,7 +24,7 @@ class Estimate(NamedTuple):
     #: Returns ``v``. It is a call because a ``v`` with gradients costs time that not every prior needs to spend.
     pixel_variances: Callable[[], Tensor]
     noise_std: Tensor
-    backend: Backend
+    operator: Operator
     #: What the prior returned beside γ last time. None at first.
     memory: Any = None
     #: `Observation.frames`.
@@ -35,12 +33,17 @@ class Estimate(NamedTuple):
     evidence: Callable[[], Tensor] | None = None
 
     @property
+    def boundary(self) -> str:
+        """How the image continues past its edge."""
+        return self.operator.boundary
+
+    @property
     def degradation(self) -> Tensor:
         """`describe_degradation`. Several frames are described as one at a smaller scale."""
-        described = describe_degradation(self.backend.taps, self.noise_std)
+        described = describe_degradation(self.operator, self.noise_std)
         if self.frames is None:
             return described
-        scale = (self.backend.taps.scale * self.frames**-0.25).clamp(1, 4)
+        scale = (self.operator.scale * self.frames**-0.25).clamp(1, 4)
         return torch.cat([described[:, :2], 2 * (scale.log()[:, None] - 0.9)], 1)
 
 
@@ -52,15 +55,9 @@ def dct_filters() -> Tensor:
     return torch.einsum("ai,bj->abij", basis, basis).reshape(9, 3, 3)[1:].clone()
 
 
-def describe_degradation(taps: Taps, noise_std: Tensor) -> Tensor:
+def describe_degradation(operator: Operator, noise_std: Tensor) -> Tensor:
     """Noise level, kernel width and scale as ``(N, 3)`` numbers near zero, held within the ranges of training."""
-    width = np.clip(-0.25 * np.log((taps.weights**2).sum((1, 2))), 0, 1.3) - 0.6
-    scale = np.full_like(width, math.log(min(taps.scale, 4)) - 0.9)
-    blur = as_tensor(2 * np.stack([width, scale], 1), noise_std).expand(len(noise_std), -1)
-    if taps.tracked is not None:
-        blur = torch.stack(
-            [(2 * (-0.25 * taps.energies(blur).log()).clamp(0, 1.3) - 1.2).expand(len(blur)), blur[:, 1]], 1
-        )
+    blur = operator.description.expand(len(noise_std), -1)
     return torch.cat([noise_std.reshape(-1, 1).clamp_max(20).asinh() - 1, blur], 1)
 
 
@@ -76,27 +73,12 @@ class Prior(nn.Module, ABC):
     A subclass passes its filters to this constructor and implements `forward`.
     """
 
-    #: The solver's defaults with this prior: empirical Bayes iterations, and CG steps in each.
-    iterations = 10
-    cg_steps = 10
-    #: A burst gets at least this many by default, because each iteration also weighs the frames anew.
-    burst_iterations = 6
-    #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
-    working_noise_std = 1.5
+    #: How the loop runs with this prior, unless the solver is told otherwise.
+    schedule = Schedule()
     #: An estimate of a plane's noise is raised to this.
     least_noise_estimate = 0.0
-    #: Under photon noise and without blur, it is shown the image with this many times the usual contrast.
-    denoising_contrast = 1.0
     #: Under photon noise, the upper triangle of the matrix in place of `calibration`, from scripts/photons.py.
     photon_calibration: tuple[tuple[float, ...], ...] = ((0.5, 0, 0, 0, 0, 0), *[(0,)] * 5)
-    #: The first solve has the same γ everywhere, and may take only this share of the steps.
-    first_step_share = 1.0
-    #: The last solve is the stiff one, and may take this many times the steps.
-    last_step_factor = 2
-    #: Whether its solves need `Backend.factored`, as they do where γ differs greatly from one direction to another.
-    needs_factoring = False
-    #: Whether chroma is solved under `CoarseChromaPrior`, in a third of this prior's steps.
-    has_coarse_chroma = False
     #: The prior may work on blocks with this side, in output pixels. Tiles are cut between them.
     block_side = 2
     #: The output pixels of context that it needs on each side of a cut.
@@ -136,14 +118,6 @@ class Prior(nn.Module, ABC):
             for tensor in (*self.parameters(), *self.buffers())
         }
         return copy.deepcopy(self, converted)
-
-    def prepared(self, backend: Backend) -> Backend:
-        """``backend`` with the preconditioner that this prior's solves take."""
-        return backend.factored() if self.needs_factoring else backend
-
-    def stopping(self, asked: Stopping, taps: Taps) -> Stopping:
-        """When each solve but the last stops, given the solver's ``cg_steps`` and ``cg_tolerance``."""
-        return asked
 
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         """γ for the first iteration, which starts from the interpolated ``image``."""

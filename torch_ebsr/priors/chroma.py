@@ -1,12 +1,10 @@
 """The prior for chroma, whose edges are mostly those of luma."""
 
-from functools import cached_property
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators import FilterBank, local_mean
+from ..operators import local_mean
 from ..operators.boundary import extend
 from .base import Estimate, Prior
 
@@ -21,50 +19,13 @@ CHROMA_FLOOR, LUMA_FLOOR = 2e-4, 2e-3
 class ChromaPrior(Prior):
     """``γ_chroma = κ γ_luma``, where each filter's share κ is the local ratio of the channels' response energies.
 
-    It serves one solved luma image, and two chroma planes for each of its planes.
+    It serves one solved luma image, and two chroma planes for each of its planes. κ is measured at every second pixel.
     """
-
-    iterations = 2
-    cg_steps = 20
-    working_noise_std = 0.7
-
-    def __init__(self, filters: Tensor, luma: Tensor, luma_variances: Tensor, boundary: str) -> None:
-        super().__init__(filters.detach())
-        self.shared_filters = filters
-        self.bank = FilterBank(filters, boundary)
-        # Variances that jump from pixel to pixel would let chroma spike at the input's samples.
-        self.luma, self.luma_variances = luma, local_mean(luma_variances.log(), 3, boundary).exp()
-        self.guide = self.luma_variances.repeat_interleave(2, 0)
-
-    @cached_property
-    def luma_energy(self) -> Tensor:
-        return self._energy(self.luma, self.luma_variances).repeat_interleave(2, 0)
-
-    @property
-    def filters(self) -> Tensor:
-        return self.shared_filters
-
-    def _energy(self, image: Tensor, variances: Tensor) -> Tensor:
-        return local_mean(self.bank(image).square() / variances, WINDOW, self.bank.boundary)
-
-    def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
-        return INITIAL_SHARE * self.guide
-
-    def forward(self, estimate: Estimate) -> tuple[Tensor, None]:
-        share = (self._energy(estimate.image, self.guide) + CHROMA_FLOOR) / (self.luma_energy + LUMA_FLOOR)
-        return share * self.guide, None
-
-
-class CoarseChromaPrior(Prior):
-    """`ChromaPrior` at a fraction of its cost: κ is measured at every second pixel, and the solves are factored."""
-
-    iterations = ChromaPrior.iterations
-    working_noise_std = ChromaPrior.working_noise_std
-    needs_factoring = True
 
     def __init__(self, filters: Tensor, luma: Tensor, luma_variances: Tensor, boundary: str) -> None:
         super().__init__(filters.detach())
         self.shared_filters, self.luma, self.boundary = filters, luma, boundary
+        # Variances that jump from pixel to pixel would let chroma spike at the input's samples.
         self.guide = local_mean(luma_variances.log(), 3, boundary).exp_()[:, None]
 
     @property

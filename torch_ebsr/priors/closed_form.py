@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from ..backends import response_energy
 from .base import Estimate, Prior, dct_filters
+from .schedule import Schedule
 
 
 class ClosedFormPrior(Prior):
@@ -13,7 +15,7 @@ class ClosedFormPrior(Prior):
     """
 
     # The floors were set for enlarging, and leave noise where nothing else smooths it.
-    denoising_contrast = 2.5
+    schedule = Schedule(denoising_contrast=2.5)
     photon_calibration = (
         (-0.2977, 0.3758, 1.3, -0.0971, 0.1355, 0.2251),
         (0.0312, -0.2087, 0.0676, -0.0051, -0.0948),
@@ -30,4 +32,6 @@ class ClosedFormPrior(Prior):
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, None]:
         weights = self.log_weights.exp()
-        return estimate.backend.response_energy(self.filters, estimate.image, estimate.pixel_variances(), weights), None
+        return response_energy(
+            self.filters, estimate.image, estimate.pixel_variances(), weights, estimate.boundary
+        ), None

@@ -4,8 +4,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..operators.cg import Stopping
-from ..operators.kernels import Taps
 from ..operators.symmetry import Turn
 from .base import Estimate, Prior
 
@@ -19,9 +17,6 @@ class TurnedPrior(Prior):
     def __init__(self, prior: Prior, turn: Turn) -> None:
         super().__init__(prior.raw_filters.detach())
         self.prior, self.turn = prior, turn
-        self.working_noise_std, self.last_step_factor = prior.working_noise_std, prior.last_step_factor
-        self.denoising_contrast = prior.denoising_contrast
-        self.needs_factoring, self.has_coarse_chroma = prior.needs_factoring, prior.has_coarse_chroma
 
     @property
     def filters(self) -> Tensor:
@@ -29,9 +24,6 @@ class TurnedPrior(Prior):
 
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         return self.turn.undo(self.prior.initial_variances(self.turn.apply(image), boundary))
-
-    def stopping(self, asked: Stopping, taps: Taps) -> Stopping:
-        return self.prior.stopping(asked, taps)
 
     def centre(self, memory: Any) -> Tensor | None:
         centre = self.prior.centre(memory)

@@ -1,18 +1,19 @@
 """EBSR++, or "adaptive2": a network on two grids sets the filter variances and the mean. This is not in the paper."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..backends import chosen_backend
+from ..backends.flops import is_watched
 from ..operators import symmetry
 from ..operators.boundary import extend
-from ..operators.cg import Stopping
-from ..operators.kernels import Taps, echoes
 from .adaptive import unwrapped
 from .base import Estimate, Prior, dct_filters
+from .schedule import Schedule
 from .tied import TiedLayers
 from .two_grid_network import TwoGridNetwork
 
@@ -27,11 +28,6 @@ BIASES = sum(LAYERS) // 2 + 2
 # The weights vary with the scale, and between the first run and the later ones. This factor on the variations makes
 # them learn more slowly than what all cases share.
 VARIATION = 0.6
-# A kernel blurs if its `Taps.spread` is above this many input pixels. That of a bicubic reduction is zero.
-LEAST_SPREAD = 0.1
-# Unless more steps or a smaller tolerance are asked for, solves stop at the first of these, about 0.2 levels from their
-# end. Under a smooth blur the second is enough for that.
-USUAL_TOLERANCE, SMOOTH_TOLERANCE = 7e-4, 1.6e-3
 
 
 def _first_filters() -> Tensor:
@@ -77,18 +73,31 @@ class Memory(NamedTuple):
 
     centre: Tensor
     features: Tensor
+    #: The work space of the compiled network, if that ran. Its next call overwrites the features.
+    runner: Any = None
+
+
+def _run(network: TwoGridNetwork, padded: Tensor, evidence: Tensor, last: Memory | None) -> tuple[Tensor, Memory]:
+    """`TwoGridNetwork.in_strips`, or its compiled form where that can serve."""
+    kept, runner = (None, None) if last is None else last[1:]
+    inputs = [padded, evidence, *network.tensors(), *([] if kept is None else [kept])]
+    if chosen_backend(padded) == "fused" and not is_watched(*inputs):
+        from .two_grid_runner import TwoGridsRunner, is_compiled_for
+
+        if is_compiled_for(network, padded, evidence, kept):
+            runner = runner or TwoGridsRunner(len(padded), evidence.shape[2] // 2, evidence.shape[3] // 2)
+            variances, centre, features = runner(network, padded, evidence, kept)
+            return variances, Memory(centre, features, runner)
+    variances, centre, features = network.in_strips(padded, evidence, kept)
+    return variances, Memory(centre, features)
 
 
 class TwoGridPrior(Prior):
     """``K (x − m)`` has the variances γ, and a network gives both ``m`` and γ."""
 
-    iterations = 3
-    cg_steps = 30
-    working_noise_std = 0.7
+    schedule = Schedule(iterations=3, steps=30, is_adaptive=True, working_noise_std=0.7)
     # What rounding to 8 bits leaves in luma. The estimate misses it wherever the image has detail.
     least_noise_estimate = 0.2
-    first_step_share, last_step_factor = 2 / 3, 2
-    needs_factoring = has_coarse_chroma = True
     block_side = 4
     context = 24
     photon_calibration = (
@@ -127,20 +136,12 @@ class TwoGridPrior(Prior):
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         return unwrapped(super().initial_variances(image, boundary), boundary)
 
-    def stopping(self, asked: Stopping, taps: Taps) -> Stopping:
-        """A kernel that blurs allows three times the steps. A small scale, whose data are stiff, allows twice."""
-        blurs = taps.spread > LEAST_SPREAD * taps.scale
-        usual = SMOOTH_TOLERANCE if blurs and not echoes(taps) else USUAL_TOLERANCE
-        steps = asked.steps * (3 if blurs else 2 if taps.scale <= 2 else 1)
-        is_usual = asked.steps <= self.cg_steps and asked.tolerance >= Stopping(1).tolerance
-        return Stopping(steps, max(asked.tolerance, usual) if is_usual else asked.tolerance)
-
     def centre(self, memory: Memory) -> Tensor:
         return memory.centre
 
     def network(self, estimate: Estimate) -> TwoGridNetwork:
         """The weights for this scale, this degradation and this iteration."""
-        octave = math.log2(min(max(estimate.backend.taps.scale, 2), 4))
+        octave = math.log2(min(max(estimate.operator.scale, 2), 4))
         amounts = (-VARIATION if estimate.memory is None else VARIATION, VARIATION * (2 * octave - 3))
         encode, down, up, decode = (layer(amounts)[0] for layer in (self.encode, self.down, self.up, self.decode))
         layers = (part.unbind() for part in self.hidden(amounts).unflatten(3, (3, 3)).split(LAYERS))
@@ -169,10 +170,9 @@ class TwoGridPrior(Prior):
     def forward(self, estimate: Estimate) -> tuple[Tensor, Memory]:
         if estimate.evidence is None:
             raise ValueError("this prior reads the estimate's evidence, which the loop provides")
-        backend, (height, width) = estimate.backend, estimate.image.shape[2:]
+        height, width = estimate.image.shape[2:]
         padded = extend(estimate.image, (1, 1 + -height % 4), (1, 1 + -width % 4), "symmetric")
         evidence = extend(estimate.evidence(), (0, -height % 4), (0, -width % 4), "symmetric")
-        kept = None if estimate.memory is None else estimate.memory.features
-        variances, centre, features = backend.run_two_grids(self.network(estimate), padded, evidence, kept)
-        memory = Memory(centre[..., :height, :width], features)
-        return unwrapped(variances[..., :height, :width].contiguous(), backend.boundary), memory
+        variances, memory = _run(self.network(estimate), padded, evidence, estimate.memory)
+        memory = memory._replace(centre=memory.centre[..., :height, :width])
+        return unwrapped(variances[..., :height, :width].contiguous(), estimate.boundary), memory

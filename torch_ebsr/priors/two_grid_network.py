@@ -1,4 +1,4 @@
-"""The network of "adaptive2", as a function of its weights, so that a backend may compile it."""
+"""The network of "adaptive2", as a function of its weights, which is the form that is compiled."""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..backends import Backend
-from ..backends.limits import FLAT_ENERGY, LOG_VARIANCE_RANGE, MEMORY_LIMIT
 from ..utils.tensors import joined
+from .layers import linear, run_blocks
+from .limits import FLAT_ENERGY, LOG_VARIANCE_RANGE, MEMORY_LIMIT
 
 # The blocks in one strip of the layers that look at no neighbours.
 STRIP_BLOCKS = 4096
@@ -58,26 +58,24 @@ class TwoGridNetwork(NamedTuple):
     decode_bias: Tensor
     centre: Tensor
     centre_bias: Tensor
-    #: The arguments of `Backend.run_blocks` on the fine grid, on the coarse one, and on the fine one again.
+    #: The arguments of `run_blocks` on the fine grid, on the coarse one, and on the fine one again.
     stages: Sequence[tuple[Sequence[Tensor], Tensor]]
 
     def tensors(self) -> list[Tensor]:
         return [*self[:-1], *(part for layers, biases in self.stages for part in (*layers, biases))]
 
-    def _read(self, backend: Backend, image: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _read(self, image: Tensor, evidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each block's first features, and its filters' energies with their logarithms."""
-        responses = backend.linear(image[:, 0].unfold(1, 4, 2).unfold(2, 4, 2).flatten(3), self.filters)
-        energy = backend.linear(responses.square(), self.pooling, self.floor)
+        responses = linear(image[:, 0].unfold(1, 4, 2).unfold(2, 4, 2).flatten(3), self.filters)
+        energy = linear(responses.square(), self.pooling, self.floor)
         log_energy = energy.log()
         relative = (responses.unflatten(3, (4, -1)) * (3 * energy.rsqrt())[..., None, :]).flatten(3)
         shown = _to_blocks((evidence * (evidence.abs() + 1).rsqrt()).movedim(1, -1))
         inputs = torch.cat([relative, 0.4 * log_energy - 2.4, shown], 3)
-        features = backend.linear(inputs, self.encode, self.encode_bias)
+        features = linear(inputs, self.encode, self.encode_bias)
         return torch.addcmul(self.offset[:, None, None], features, self.gain[:, None, None]), energy, log_energy
 
-    def in_strips(
-        self, backend: Backend, padded: Tensor, evidence: Tensor, memory: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def in_strips(self, padded: Tensor, evidence: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """γ, the mean and the features, from an image of whole 4×4 blocks with a one-pixel margin, and its evidence.
 
         What needs no neighbours runs in strips that stay in a CPU's cache, and in place where no graph is recorded.
@@ -88,25 +86,25 @@ class TwoGridNetwork(NamedTuple):
         step = 2 * math.ceil(STRIP_BLOCKS / (2 * count * columns)) if in_place and padded.is_cpu else rows
         strips = [slice(top, top + step) for top in range(0, rows, step)]
         pixels = [slice(2 * strip.start, 2 * strip.stop) for strip in strips]
-        features, energies = backend.empty(count, rows, columns, len(self.carry)), []
+        features, energies = padded.new_empty(count, rows, columns, len(self.carry)), []
         for strip, lines in zip(strips, pixels, strict=True):
-            part, *both = self._read(backend, padded[:, :, lines.start : lines.stop + 2], evidence[:, :, lines])
+            part, *both = self._read(padded[:, :, lines.start : lines.stop + 2], evidence[:, :, lines])
             features[:, strip] = part if memory is None else part.addcmul_(memory[:, strip], self.carry)
             energies.append(both)
 
-        features = backend.run_blocks(features, *self.stages[0])
-        coarse = joined([backend.linear(_to_blocks(features[:, strip]), self.down) for strip in strips], 1)
-        coarse = backend.run_blocks(coarse, *self.stages[1])
+        features = run_blocks(features, *self.stages[0])
+        coarse = joined([linear(_to_blocks(features[:, strip]), self.down) for strip in strips], 1)
+        coarse = run_blocks(coarse, *self.stages[1])
         features = features if in_place else features.clone()
         for strip in strips:
-            added = backend.linear(coarse[:, strip.start // 2 : strip.stop // 2], self.up, self.up_bias)
+            added = linear(coarse[:, strip.start // 2 : strip.stop // 2], self.up, self.up_bias)
             _in_blocks(features[:, strip]).add_(added.unflatten(3, (2, 2, -1)))
-        features = backend.run_blocks(features, *self.stages[2])
+        features = run_blocks(features, *self.stages[2])
 
-        variances, centre = (backend.empty(count, depth, 2 * rows, 2 * columns) for depth in (len(self.floor), 1))
+        variances, centre = (padded.new_empty(count, depth, 2 * rows, 2 * columns) for depth in (len(self.floor), 1))
         for strip, lines, (energy, log_energy) in zip(strips, pixels, energies, strict=True):
             part = features[:, strip].contiguous()
-            exponent = backend.linear(part, self.decode, self.decode_bias).unflatten(3, (4, -1))
+            exponent = linear(part, self.decode, self.decode_bias).unflatten(3, (4, -1))
             exponent = F.hardtanh(exponent.add_(log_energy[..., None, :]), *LOG_VARIANCE_RANGE, in_place)
             _put_blocks(variances[:, :, lines], exponent.exp_().flatten(3))
             activity = (energy - self.floor).mean(3, keepdim=True).clamp_min(0)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import migrations
-from ..backends import BACKENDS
+from ..backends import BACKENDS, use_backend
 from ..degradation import storage
 from ..degradation.batch import Batch
 from ..degradation.blur import Blur, Decimation, blind_search
@@ -27,12 +27,12 @@ from ..guides import Guide, GuideLike
 from ..guides.guidance import Guidance
 from ..operators import sizes
 from ..operators.boundary import BOUNDARIES
-from ..operators.cg import Stopping
 from ..operators.color import COLOR_SPACES
 from ..operators.grid import Grid
 from ..operators.kernels import ALIGNMENTS, KernelLike, Taps, place_kernel, split_kernels
 from ..operators.sizes import ScaleLike, SizeLike
 from ..priors import Prior, load_prior
+from ..priors.schedule import Schedule
 from ..priors.store import BEST_PRIOR
 from ..utils import checks
 from ..utils.checks import DataRange
@@ -77,13 +77,15 @@ class Solver(nn.Module):
     noise_model = Argument(lambda _, model: checked_noise(model))
     degradation = Argument(lambda _, given: as_degradation(given), Degradation.to_dict, optional=True)
     bounds = Argument(lambda _, bounds: checked_bounds(bounds))
-    iterations = Argument(partial(checks.whole_number, least=1), default=lambda solver: solver.prior.iterations)
+    iterations = Argument(
+        partial(checks.whole_number, least=1), default=lambda solver: solver.prior.schedule.iterations
+    )
     color = Argument(partial(checks.one_of, choices=COLOR_SPACES))
     data_range = Argument(lambda _, data_range: checks.checked_range(data_range))
     backend = Argument(partial(checks.one_of, choices=BACKENDS))
     tile = Argument(partial(checks.whole_number, least=0), optional=True)
-    cg_steps = Argument(partial(checks.whole_number, least=1), default=lambda solver: solver.prior.cg_steps)
-    cg_tolerance = Argument(checks.positive_number)
+    cg_steps = Argument(partial(checks.whole_number, least=1), default=lambda solver: solver.prior.schedule.steps)
+    cg_tolerance = Argument(checks.positive_number, optional=True)
     ensemble = Argument(checks.flag)
     fixed_steps = Argument(checks.flag)
     differentiable = Argument(checks.flag)
@@ -112,7 +114,7 @@ class Solver(nn.Module):
         backend: str = "auto",
         tile: int | None = None,
         cg_steps: int | None = None,
-        cg_tolerance: float = 1e-4,
+        cg_tolerance: float | None = None,
         ensemble: bool = False,
         fixed_steps: bool = False,
         differentiable: bool = False,
@@ -173,9 +175,9 @@ class Solver(nn.Module):
         return place_kernel(kernel, math.ceil(max(sizes.factors(self.scale))), self.align)
 
     @property
-    def stopping(self) -> Stopping:
-        """``cg_steps`` and ``cg_tolerance``."""
-        return Stopping(self.cg_steps, 0 if self.fixed_steps else self.cg_tolerance)
+    def schedule(self) -> Schedule:
+        """The prior's schedule, with what the solver was told."""
+        return self.prior.schedule.stated(self.iterations, self.cg_steps, 0 if self.fixed_steps else self.cg_tolerance)
 
     def settings(self) -> dict[str, Any]:
         """The arguments as plain values, with defaults resolved. Features that are off are left out."""
@@ -237,7 +239,7 @@ class Solver(nn.Module):
 
     def _plan(self, found: Degradation, like: Tensor, progress: Progress) -> Plan:
         guidance = Guidance(self._guide, not self.differentiable) if "_guide" in self._modules else None
-        plan = Plan(self.prior.matching(like), self.iterations, self.stopping, self.tile, self.ensemble)
+        plan = Plan(self.prior.matching(like), self.schedule, self.tile, self.ensemble)
         return plan._replace(progress=progress, guidance=guidance)
 
     @contextmanager
@@ -247,6 +249,7 @@ class Solver(nn.Module):
             _wants_gradients(differentiable, images, *others)
         with ExitStack() as stack:
             stack.enter_context(sparing_transfers(self._constants, not self.fixed_steps))
+            stack.enter_context(use_backend(self.backend))
             stack.enter_context(exact_on(images.device))
             if torch.get_default_device().type != "cpu":
                 stack.enter_context(torch.device("cpu"))
@@ -263,7 +266,7 @@ class Solver(nn.Module):
             known, grid = self.known_degradation(images.shape, call)
             refuse_conflicts(features_of(known, self.fixed_steps, call.kernel))
             checks.check_images(images, self.data_range, known.mask)
-            batch = Batch(images, known, grid, self.data_range, self.color, self.backend, call.bounds or self.bounds)
+            batch = Batch(images, known, grid, self.data_range, self.color, call.bounds or self.bounds)
             progress = call.progress or unwatched
             found = find_degradation(batch, known, self.prior.least_noise_estimate, progress)
             yield found, Solve(batch, found, self._plan(found, batch.like, progress))

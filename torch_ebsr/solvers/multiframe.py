@@ -15,6 +15,7 @@ from ..degradation.value import Degradation, DegradationLike
 from ..estimation.registration.register import MOTION_MODELS
 from ..operators.kernels import KernelLike
 from ..operators.sizes import ScaleLike, SizeLike
+from ..priors.schedule import BURST_ITERATIONS
 from ..utils import checks
 from ..utils.progress import Progress
 from .arguments import Argument, Call, NoiseLike, NoiseModelLike
@@ -112,7 +113,7 @@ class MultiFrameSolver(Solver):
 
     @property
     def _burst_iterations(self) -> int:
-        return self._arguments["iterations"] or max(self.iterations, self.prior.burst_iterations)
+        return self._arguments["iterations"] or max(self.iterations, BURST_ITERATIONS)
 
     def _stacked(self, images: Any) -> Tensor:
         return stacked_frames(images)
@@ -123,4 +124,4 @@ class MultiFrameSolver(Solver):
     def _plan(self, found: Degradation, like: Tensor, progress: Progress) -> Plan:
         fuses = found.motion and any(each.belongs.sum() > 1 for each in found.motion.registrations)
         plan = super()._plan(found, like, progress)
-        return plan._replace(iterations=self._burst_iterations) if fuses else plan
+        return plan._replace(schedule=plan.schedule.stated(self._burst_iterations)) if fuses else plan

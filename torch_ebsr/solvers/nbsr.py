@@ -12,10 +12,10 @@ from ..degradation.value import Degradation
 from ..inference.gibbs import gibbs_mean
 from ..inference.loop import Iterate
 from ..observations import Observation
-from ..operators.cg import Stopping
 from ..operators.kernels import KernelLike
 from ..operators.sizes import ScaleLike
 from ..priors import MixturePrior, Prior
+from ..priors.schedule import Schedule
 from ..utils import checks
 from ..utils.progress import Progress
 from .arguments import Argument
@@ -74,13 +74,12 @@ class NBSRSolver(EBSRSolver):
         self._refuse({"uneven noise": not all(noise.is_even for noise in found.noises())})
         sample_noise = all(noise.estimated for noise in found.noises())
 
-        def sweeps(observation: Observation, prior: Prior, stopping: Stopping, _: int) -> Iterator[Iterate]:
+        def sweeps(observation: Observation, prior: Prior, schedule: Schedule) -> Iterator[Iterate]:
             assert isinstance(prior, MixturePrior)
             self._refuse({"bounds": observation.bounds})
-            data = (observation.values, observation.noise_std, observation.backend)
-            chain: dict[str, Any] = {"samples": self.samples, "burn_in": self.burn_in, "seed": self.seed}
-            return gibbs_mean(*data, prior, stopping, sample_noise=sample_noise, **chain)
+            return gibbs_mean(
+                observation, prior, schedule, burn_in=self.burn_in, sample_noise=sample_noise, seed=self.seed
+            )
 
-        return (
-            super()._plan(found, like, progress)._replace(infer=sweeps, iterations=self.burn_in + self.samples, tile=0)
-        )
+        plan = super()._plan(found, like, progress)
+        return plan._replace(infer=sweeps, schedule=plan.schedule.stated(self.burn_in + self.samples), tile=0)

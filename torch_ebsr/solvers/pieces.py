@@ -1,6 +1,5 @@
 """The path that every solver's images take: piece by piece through the loop, first luma and then chroma."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -11,31 +10,31 @@ from torch import Tensor
 from ..degradation.sources.frame import CHROMA, Source
 from ..guides.guidance import Guidance
 from ..inference.loop import Iterate, infer
-from ..inference.sampling import Gaussian
 from ..inference.tiling import Piece
 from ..observations import Observation
-from ..operators.cg import Stopping
 from ..operators.interpolation import interpolate
+from ..operators.penalty import Penalty
+from ..operators.reduction import Reduction
 from ..operators.symmetry import TURNS, Turn
 from ..priors import Prior
-from ..priors.chroma import ChromaPrior, CoarseChromaPrior
+from ..priors.chroma import ChromaPrior
+from ..priors.schedule import Schedule
 from ..priors.turned import TurnedPrior
 from ..utils.progress import Progress, unwatched
 
-# The one solve is a last one, and so takes twice this.
-QUICK_CHROMA_STEPS = 7
+# For chroma that is only to be interpolated.
+QUICK_CHROMA = Schedule(iterations=1, steps=7)
 
 
 class Plan(NamedTuple):
     """How to solve, as against what the degradation is."""
 
     prior: Prior
-    iterations: int
-    stopping: Stopping
+    schedule: Schedule
     tile: int | None = None
     ensemble: bool = False
     #: Inference on the leading planes. It takes the arguments of `infer`.
-    infer: Callable[[Observation, Prior, Stopping, int], Iterator[Iterate]] = infer
+    infer: Callable[[Observation, Prior, Schedule], Iterator[Iterate]] = infer
     progress: Progress = unwatched
     guidance: Guidance | None = None
 
@@ -54,22 +53,10 @@ class SolvedPiece(NamedTuple):
     #: The CG steps and the root mean square change as ``(images, 2)``, for each iteration.
     history: list[Tensor]
 
-    def posteriors(self, filters: Tensor) -> list[Gaussian]:
-        return [Gaussian(state.observation.backend, filters, state.variances) for state in self.states]
 
-
-def solve_chroma(plan: Plan, observation: Observation, luma: Tensor, variances: Tensor, quick: bool = False) -> Iterate:
-    """Solve two chroma planes for each plane of ``luma``, whose edges guide them. ``quick`` is one short solve."""
-    is_coarse = plan.prior.has_coarse_chroma and not quick
-    kind = CoarseChromaPrior if is_coarse else ChromaPrior
-    prior = kind(plan.prior.filters, luma, variances, observation.backend.boundary)
-    if is_coarse:
-        stopping = plan.prior.stopping(plan.stopping, observation.backend.taps)
-        stopping = stopping._replace(steps=math.ceil(stopping.steps / 3))
-    else:
-        steps = QUICK_CHROMA_STEPS if quick else max(plan.stopping.steps, prior.cg_steps)
-        stopping = plan.stopping._replace(steps=steps)
-    *_, last = infer(observation, prior, stopping, 1 if quick else prior.iterations)
+def solve_chroma(observation: Observation, luma: Tensor, penalty: Penalty, schedule: Schedule) -> Iterate:
+    """Solve two chroma planes for each plane of ``luma``, which has this ``penalty``, and whose edges guide them."""
+    *_, last = infer(observation, ChromaPrior(penalty.filters, luma, penalty.variances, penalty.boundary), schedule)
     return last
 
 
@@ -77,26 +64,29 @@ def input_chroma(source: Source, plan: Plan, piece: Piece, luma: Iterate) -> Ten
     """The ``(N, 2, h, w)`` chroma that is interpolated where it is not solved."""
     if (stored := source.stored_chroma(piece)) is None:
         return piece.read(source.planes.values[:, CHROMA])
-    small = luma.observation.backend.on_input_grid(luma.image)
-    variances = F.avg_pool2d(luma.variances.log(), piece.scale).exp() * piece.scale**2
-    chroma = solve_chroma(plan, stored, small, variances, quick=True).image
+    operator, variances = luma.observation.operator, F.avg_pool2d(luma.penalty.variances.log(), piece.scale).exp()
+    assert isinstance(operator, Reduction)
+    penalty = luma.penalty._replace(variances=variances * piece.scale**2)
+    schedule = QUICK_CHROMA._replace(tolerance=plan.schedule.tolerance)
+    chroma = solve_chroma(stored, operator.on_input_grid(luma.image), penalty, schedule).image
     return chroma.view(-1, 2, *chroma.shape[2:])
 
 
 def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chroma_posterior: bool) -> SolvedPiece:
     leading = source.planes.leading
     history: list[Tensor] = []
-    alone = plan.guidance and plan.guidance.alone(source, piece, plan.stopping)
+    alone = plan.guidance and plan.guidance.alone(source, piece, plan.schedule)
     if alone is not None and not (diagnose or chroma_posterior):
         return SolvedPiece(piece, alone, [], history)
-    for state in plan.infer(source.observe(piece), plan.prior, plan.stopping, plan.iterations):
+    for state in plan.infer(source.observe(piece), plan.prior, plan.schedule):
         if diagnose:
             change = (state.image - state.previous).detach().square().mean((2, 3)).sqrt()
             history.append(torch.cat([state.steps, change], 1).view(-1, leading, 2).amax(1))
     planes, states = state.image.reshape(-1, leading, *state.image.shape[2:]), [state]
     if source.planes.color_space:
         if source.planes.solves_chroma or chroma_posterior:
-            states.append(solve_chroma(plan, source.observe(piece, state), state.image, state.variances))
+            observation = source.observe(piece, state)
+            states.append(solve_chroma(observation, state.image, state.penalty, plan.schedule.for_chroma()))
         if source.planes.solves_chroma:
             chroma = states[1].image.reshape(-1, 2, *planes.shape[2:])
         else:
@@ -104,7 +94,7 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
             chroma = interpolate(input_chroma(source, plan, piece, state), taps, source.boundary)
         planes = torch.cat([planes, chroma], 1)
     if plan.guidance and alone is None:
-        planes = plan.guidance.corrected(source, piece, planes, states, plan.prior.filters, plan.stopping)
+        planes = plan.guidance.corrected(source, piece, planes, states, plan.schedule)
     return SolvedPiece(piece, planes if alone is None else alone, states, history)
 
 

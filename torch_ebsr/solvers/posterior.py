@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..degradation.sources.frame import Pixels, Source
-from ..inference.sampling import Gaussian
+from ..inference.loop import Iterate
+from ..inference.sampling import draw
 from ..inference.spread import spread_factor, spread_features
 from ..inference.tiling import Piece
 from ..operators.kernels import as_tensor
@@ -66,38 +67,39 @@ def _fields(
 
 
 def _draw(
-    posteriors: Sequence[Gaussian], images: int, noise: Callable[[int, int], Fields], quick: bool = False
+    posteriors: Sequence[Iterate], images: int, noise: Callable[[int, int], Fields], quick: bool = False
 ) -> Tensor:
     """``noise(part, planes)`` gives each posterior's, with the leading axes ``(images, planes, draws)``."""
     parts = []
     for part, posterior in enumerate(posteriors):
-        planes = len(posterior.variances) // images
-        data, responses = (white.to(posterior.variances).flatten(0, 1) for white in noise(part, planes))
-        parts.append(posterior.draw(data, responses, quick=quick).image.unflatten(0, (images, planes)))
+        planes = len(posterior.image) // images
+        data, responses = (white.to(posterior.image).flatten(0, 1) for white in noise(part, planes))
+        solved = draw(posterior.observation.without_data(), posterior.penalty, data, responses, quick=quick)
+        parts.append(solved.image.unflatten(0, (images, planes)))
     return torch.cat(parts, 1).transpose(1, 2)
 
 
 def deviations(
     piece: Piece,
-    posteriors: Sequence[Gaussian],
+    posteriors: Sequence[Iterate],
     keys: Sequence[Sequence[int]],
     draws: int,
     frames: Sequence[Pixels] = (),
 ) -> Tensor:
     """Zero-mean draws ``(images, draws, planes, H, W)``. ``keys`` seeds each image's noise."""
-    filters = len(posteriors[0].filters)
+    filters = len(posteriors[0].penalty.filters)
     return _draw(
         posteriors, len(keys), lambda part, planes: _fields(piece, keys, part, (planes, draws), filters, frames)
     )
 
 
 def _shared_deviations(
-    piece: Piece, posteriors: Sequence[Gaussian], keys: Sequence[Sequence[int]], images: int, frames: Sequence[Pixels]
+    piece: Piece, posteriors: Sequence[Iterate], keys: Sequence[Sequence[int]], images: int, frames: Sequence[Pixels]
 ) -> Tensor:
     """As `deviations`, but quick. ``keys`` seeds each draw, and the images share their noise."""
 
     def noise(part: int, planes: int) -> Fields:
-        fields = _fields(piece, keys, part, (planes,), len(posteriors[0].filters), frames)
+        fields = _fields(piece, keys, part, (planes,), len(posteriors[0].penalty.filters), frames)
         data, responses = (field.transpose(0, 1).expand(images, *[-1] * field.ndim) for field in fields)
         return data, responses
 
@@ -107,12 +109,12 @@ def _shared_deviations(
 def _calibration(source: Source, plan: Plan, solved: SolvedPiece) -> Tensor:
     """The factor on the deviations of a piece's leading planes. Chroma shares luma's."""
     state, prior = solved.states[0], plan.prior
-    taps = state.observation.backend.taps
-    image, stretch = state.observation.evened_image(state.image)
-    variances = state.variances if stretch is None else state.variances / stretch.square()
-    features = spread_features(taps, source.boundary, state.noise_std, prior.filters, variances, image)
+    observation, variances = state.observation, state.penalty.variances
+    image, slope = observation.stabilised_image(state.image)
+    variances = variances if slope is None else variances / slope.square()
+    features = spread_features(observation.operator, observation.noise_std, prior.filters, variances, image)
     calibration = prior.calibration
-    if stretch is not None:
+    if slope is not None:
         calibration = as_tensor([(0,) * (6 - len(row)) + row for row in prior.photon_calibration], features)
     return spread_factor(features, calibration).view(solved.planes[:, : source.planes.leading].shape)
 
@@ -124,7 +126,7 @@ def drawn(
     result = source.planes.canvas(source.taps.scale, dtype, count)
     at_once = max(1, SAMPLED_AT_ONCE * count // max(result.numel(), 1))
     for solved in solved_pieces(source, plan, chroma_posterior=True):
-        piece, posteriors = solved.piece, solved.posteriors(plan.prior.filters)
+        piece, posteriors = solved.piece, solved.states
         factor, frames = _calibration(source, plan, solved) if calibrated else 1, source.frame_pixels(piece)
         for first in range(0, count, at_once):
             seeds = [(*key, first) for key in keys[piece.images]]
@@ -138,11 +140,11 @@ def drawn_std(source: Source, plan: Plan, dtype: torch.dtype, count: int, calibr
     """``(N, C, H, W)``: the standard deviation of ``count`` draws with a fixed seed, in the input's units."""
     result = source.planes.canvas(source.taps.scale, dtype)
     for solved in solved_pieces(source, plan, chroma_posterior=True):
-        piece, posteriors = solved.piece, solved.posteriors(plan.prior.filters)
+        piece, posteriors = solved.piece, solved.states
         total, frames = torch.zeros_like(solved.planes), source.frame_pixels(piece)
         at_once = max(1, STD_AT_ONCE // total.numel())
         for first in range(0, count, at_once):
-            seeds = [(draw,) for draw in range(first, min(first + at_once, count))]
+            seeds = [(seed,) for seed in range(first, min(first + at_once, count))]
             spread = _shared_deviations(piece, posteriors, seeds, len(total), frames)
             total += source.planes.channels(spread).square().sum(1)
         piece.write(result, (total / count).sqrt() * (_calibration(source, plan, solved) if calibrated else 1))

@@ -53,7 +53,7 @@ class EBSRSolver(Solver):
         backend: ``"torch"``, ``"fused"`` (CPU, needs Numba), ``"accelerator"`` (for GPUs) or ``"auto"``.
         tile: The side of a tile in output pixels. None tiles large images only, and 0 never does.
         cg_steps: The most conjugate gradient steps in one iteration. The default is the prior's own.
-        cg_tolerance: The fall of the residual at which a solve stops early.
+        cg_tolerance: The fall of the residual at which a solve stops early. None leaves it to the prior.
         ensemble: Return the mean over the eight flips and turns of the problem, which takes eight times as long.
         fixed_steps: Take every CG step and never read a value on the host, so that a CUDA graph can hold the call.
         differentiable: Record gradients for the input, a kernel that is a tensor, the prior and the guide.

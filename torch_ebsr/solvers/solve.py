@@ -91,13 +91,14 @@ class Solve:
             planes, new = source.planes, source.planes.values.new_zeros
             image = planes.canvas(self.grid.scale, self.solved_dtype)
             variances = new(len(image), most_leading, filters, *image.shape[2:])
-            noise, diagnostics = new(len(image), planes.leading), new(len(image), self.plan.iterations, 2)
+            noise, diagnostics = new(len(image), planes.leading), new(len(image), self.plan.schedule.iterations, 2)
             weights = new(len(image), frames, *self.grid.input_size)
             for piece, solved, (state, *_), history in solved_pieces(source, self.plan, diagnose=True):
                 piece.write(image, planes.restore(solved, piece.images, self.solved_dtype))
-                piece.write(variances, state.variances[:, :filters].unflatten(0, (-1, planes.leading)) * planes.unit**2)
+                kept = state.penalty.variances[:, :filters].unflatten(0, (-1, planes.leading))
+                piece.write(variances, kept * planes.unit**2)
                 diagnostics[piece.images] = diagnostics[piece.images].maximum(torch.stack(history, 1))
-                noise[piece.images] = state.noise_std.view(-1, planes.leading)
+                noise[piece.images] = state.observation.noise_std.view(-1, planes.leading)
                 if frames:
                     source.note_trust(weights, self.batch.reference, piece, state.observation)
             steps, change = diagnostics.unbind(2)

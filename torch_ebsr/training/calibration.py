@@ -8,6 +8,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ..inference.spread import spread_features
+from ..operators.reduction import Reduction
 from ..priors import Prior
 from ..solvers.single import EBSRSolver
 from .degradations import random_batch
@@ -37,7 +38,7 @@ def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator, n
         error = (solution.image - batch.sharp).abs()
         ratios.append((error / solver.posterior_std(batch.observed, calibrated=False)).flatten())
         state = (batch.noise_std, prior.filters.detach(), solution.variances[:, 0], solution.image)
-        features.append(spread_features(batch.taps, solver.boundary, *state).flatten(0, 2))
+        features.append(spread_features(Reduction(batch.taps, solver.boundary, batch.observed), *state).flatten(0, 2))
         details.append(batch.sharp.diff().abs().mean((1, 2, 3), keepdim=True).expand_as(error).flatten())
     needed = (torch.cat(ratios)[::PIXEL_STEP] / NormalDist().inv_cdf((1 + COVERAGE) / 2)).log()
     importance = (torch.cat(details)[::PIXEL_STEP, None] + LEAST_DETAIL) ** recipe_for(prior).detail_power

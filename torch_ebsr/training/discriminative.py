@@ -6,11 +6,11 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ..backends import choose_backend
 from ..inference.loop import Iterate, infer
-from ..observations import Frame
-from ..operators.cg import Stopping
+from ..observations import Observation
+from ..operators.reduction import Reduction
 from ..priors import Prior, TwoGridPrior
+from ..priors.schedule import BURST_ITERATIONS
 from ..utils import distributed
 from .degradations import BOUNDARY, ROUNDING_STD, random_batch
 from .problems import Example, random_example
@@ -30,13 +30,12 @@ def _example(prior: Prior, images: Sequence[Tensor], settings: Settings, random:
         return random_example(prior, images, settings, random, part)
     batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels, settings.stripes, settings.soft)
     batch = batch.part(part, prior.raw_filters.device)
-    precision = torch.ones_like(batch.observed) / batch.noise_std.square()
-    backend = choose_backend("auto", batch.observed)(batch.taps, BOUNDARY, precision)
-    return Example(batch.sharp, Frame(batch.observed, backend, batch.noise_std))
+    operator = Reduction(batch.taps, BOUNDARY, batch.observed)
+    return Example(batch.sharp, Observation(batch.observed, operator, batch.noise_std**-2, batch.noise_std))
 
 
 def _iterates(prior: Prior, example: Example, iterations: int) -> Iterator[Iterate]:
-    return infer(example.observation, prior, Stopping(prior.cg_steps, TOLERANCE), iterations, track_evidence=False)
+    return infer(example.observation, prior, prior.schedule.stated(iterations, None, TOLERANCE), track_evidence=False)
 
 
 def _squared_error(state: Iterate, example: Example) -> Tensor:
@@ -51,7 +50,7 @@ def reconstruction_loss(prior: Prior, images: Sequence[Tensor], settings: Settin
     untracked = int(random.integers(1, max(recipe.longest_run - tracked, 2))) if is_long else 0
     if example.observation.frames is not None:
         # A burst is solved with more iterations than a single frame, so it is trained with more.
-        untracked = max(untracked, int(random.integers(max(prior.burst_iterations - tracked, 0) + 1)))
+        untracked = max(untracked, int(random.integers(max(BURST_ITERATIONS - tracked, 0) + 1)))
     # One more is asked for than is taken: the stiff last solve would cost much and teach nothing.
     iterates = _iterates(prior, example, untracked + tracked + 1)
     with torch.no_grad():
@@ -70,7 +69,7 @@ def validation_psnr(prior: Prior, images: Sequence[Tensor], random: Generator, b
     errors = []
     for _ in range(batches):
         example = _example(prior, images, _VALIDATION, random, slice(None))
-        *_, state = _iterates(prior, example, prior.iterations)
+        *_, state = _iterates(prior, example, prior.schedule.iterations)
         errors.append(_squared_error(state, example))
     # A flat patch comes back exactly, and would make the mean infinite.
     return float(10 * (255**2 / torch.cat(errors).clamp_min(ROUNDING_STD**2)).log10().mean())

@@ -10,7 +10,6 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
-from ..backends import choose_backend
 from ..degradation.batch import Batch
 from ..degradation.jpeg import through_jpeg
 from ..degradation.value import Degradation
@@ -22,6 +21,7 @@ from ..operators import BlurDecimate, local_mean
 from ..operators.boundary import extend
 from ..operators.interpolation import interpolate
 from ..operators.kernels import ALIGNMENTS, Taps, as_tensor, place_kernel
+from ..operators.reduction import Reduction
 from ..operators.sampling import SampledBlur, Sampling
 from ..priors import Prior
 from ..simulation.kernels import random_kernel
@@ -133,9 +133,9 @@ def _burst(draw: _Draw) -> Example:
     limits = ((known > -0.5) & (known < side - 0.5)).all(1, keepdim=True) / noise_std.square()
     reference = values[:, :, :small]
     slopes = local_mean(gradients(reference).square().sum(2), 3, "symmetric").repeat(1, 1, frames, 1)
-    backend = choose_backend("auto", limits)(taps, draw.boundary, limits, sampling)
+    operator = Reduction(taps, draw.boundary, values, sampling)
     start = interpolate(reference, taps, draw.boundary)
-    burst = Burst(values, backend, noise_std, start, is_reference, limits, slopes, noise_std, False)
+    burst = Burst(values, operator, limits, noise_std, is_reference, limits, slopes, noise_std, False, start=start)
     return Example(sharp, burst.renewed(sampling(interpolate(reference, place_kernel("none", draw.scale, "corner")))))
 
 

@@ -10,12 +10,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .. import factoring, limits, stencil
+_PACKAGE = Path(__file__).parents[2]
+# Besides a kernel's own folder, these hold functions and constants that are compiled into it.
+_SHARED = ("backends/fused/*.py", "backends/factoring.py", "operators/penalty.py", "priors/limits.py")
 
 
 def _digest(folder: Path) -> str:
-    """Identifies the sources in ``folder``, and those beside it whose constants are compiled in."""
-    sources = [*sorted(folder.glob("*.py")), *(Path(inspect.getfile(part)) for part in (factoring, limits, stencil))]
+    """Identifies the sources of the kernels in ``folder``."""
+    sources = sorted({*folder.glob("*.py"), *(path for pattern in _SHARED for path in _PACKAGE.glob(pattern))})
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ...operators.boundary import source_index
 from ...operators.kernels import Array, Taps, separate
-from ..stencil import OFFSETS
+from ...operators.penalty import OFFSETS
 from .simd import LANES
 
 Integers = NDArray[np.int64]

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from llvmlite import binding
 from numba import njit, types
 
@@ -31,6 +32,8 @@ ASK_OPENMP = -1
 SPINS_BEFORE_SLEEP = 2_500_000
 # On a crowded machine, a spinning member keeps the core from the one that it waits for.
 CROWDED_SPINS = 25_000
+# With less work than this for each, threads spend more time at the barriers than they save.
+MIN_PIXELS_PER_THREAD = 8192
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t)
 
 
@@ -144,6 +147,11 @@ def _run_on_new_threads(member: Callable[[int], None], team: _Team, size: int) -
         member(0)
     for thread in threads:
         thread.join()
+
+
+def size_for(pixels: int) -> int:
+    """The threads that work on so many pixels."""
+    return max(1, min(torch.get_num_threads(), pixels // MIN_PIXELS_PER_THREAD))
 
 
 def run(function: Any, size: int, *arguments: Any) -> None:

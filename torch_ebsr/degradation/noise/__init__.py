@@ -2,11 +2,10 @@
 
 from .camera import CameraNoise
 from .photon import PhotonNoise
-from .white import Noise, Part
+from .white import NOISE_MODELS, Noise, Part
 
 __all__ = ["AUTO", "NOISE_MODELS", "CameraNoise", "Noise", "Part", "PhotonNoise"]
 
-#: The names that ``noise_model=`` takes, and under which a kind is saved.
-NOISE_MODELS: dict[str, type[Noise]] = {"white": Noise, "photon": PhotonNoise, "camera": CameraNoise}
+NOISE_MODELS.update(photon=PhotonNoise, camera=CameraNoise)
 #: It stands for the first of those kinds that recognises an image's noise, and otherwise for white noise.
 AUTO = "auto"

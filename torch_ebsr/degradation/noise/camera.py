@@ -1,7 +1,6 @@
 """A camera's noise, which demosaicing, denoising and compression have spread over neighbouring pixels."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,10 +10,8 @@ from ...operators.color import COLOR_SPACES
 from ...simulation.step import smoothed
 from ...utils.devices import may_read, placed_like
 from ..planes import Planes
+from ..sample import Sample
 from .white import Noise, standard_normal
-
-if TYPE_CHECKING:
-    from ..sources.frame import Source
 
 # The radii of the grains that `apply` makes, in luma and in chroma. Those of real cameras vary around them.
 LUMA_GRAIN, CHROMA_GRAIN = 0.6, 1.3
@@ -38,23 +35,23 @@ class CameraNoise(Noise):
         return cls(std * planes.unit, chroma=chroma * planes.unit if planes.color_space else None, estimated=True)
 
     @classmethod
-    def recognised(cls, source: "Source", least: float) -> list[Noise | None]:
+    def recognised(cls, sample: Sample, least: float) -> list[Noise | None]:
         """The noise of each image in which it is correlated. Channels that are solved apart are read apart."""
-        planes, found = source.planes, list[Noise | None]()
+        planes, found = sample.planes, list[Noise | None]()
         if not may_read(planes.filled):
             return [None] * len(planes.filled)
         for image in planes.filled:
             parts = [image] if planes.color_space else image.split(1)
-            readings = [read_noise(part, planes.black / planes.unit, source.taps.scale) for part in parts]
+            readings = [read_noise(part, planes.black / planes.unit, sample.taps.scale) for part in parts]
             is_correlated = sum(reading.correlated for reading in readings) > len(readings) / 2
             found.append(cls._of(readings, planes, least) if is_correlated else None)
         return found
 
     @classmethod
-    def estimate(cls, source: "Source", least: float) -> list[Noise]:
+    def estimate(cls, sample: Sample, least: float) -> list[Noise]:
         """Where the noise turns out to be white, its own estimate is more exact, and is used."""
-        found = cls.recognised(source, least)
-        white = found if all(found) else Noise.estimate(source, least)
+        found = cls.recognised(sample, least)
+        white = found if all(found) else Noise.estimate(sample, least)
         return [noise for pair in zip(found, white, strict=True) if (noise := pair[0] or pair[1])]
 
     def at_least(self, floor: float) -> Noise:

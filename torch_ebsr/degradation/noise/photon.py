@@ -2,22 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from ...estimation.levels.photon import Fit, fit_law, piled_up
 from ...observations import Observation
-from ...observations.photon import FAR, Law, Uneven, sharpness
+from ...observations.photon import FAR, Law, Uneven
 from ...operators import local_mean
 from ...utils import checks
 from ...utils.devices import may_read, placed_like
 from ..planes import Planes
+from ..sample import Sample
 from .white import Noise, Part, standard_normal
-
-if TYPE_CHECKING:
-    from ..sources.frame import Source
 
 # No pixel is taken to be quieter than this share of its plane's range, which float32 can still solve for.
 LEAST_SHARE = 2e-5
@@ -79,9 +77,9 @@ class PhotonNoise(Noise):
             raise ValueError("photon noise is that of each channel, and has no chroma levels")
 
     @staticmethod
-    def _fits(source: "Source") -> list[Fit]:
+    def _fits(sample: Sample) -> list[Fit]:
         """For each image, with one entry for each channel."""
-        planes, taps = source.planes, source.taps
+        planes, taps = sample.planes, sample.taps
         channels, fits = planes.filled.detach(), []
         usable = channels < piled_up(channels, planes.valid)[..., None, None]
         usable = usable if planes.valid is None else usable & planes.valid
@@ -97,20 +95,20 @@ class PhotonNoise(Noise):
         return cls(std * unit, gain=fit.gain * unit, offset=offset * unit, estimated=True)
 
     @classmethod
-    def estimate(cls, source: "Source", least: float) -> list[Noise]:
-        return [cls._of(fit, source.planes.unit) for fit in cls._fits(source)]
+    def estimate(cls, sample: Sample, least: float) -> list[Noise]:
+        return [cls._of(fit, sample.planes.unit) for fit in cls._fits(sample)]
 
     @classmethod
-    def recognised(cls, source: "Source", least: float) -> list[Noise | None]:
-        if source.is_compressed:
-            return [None] * len(source.planes.values)
-        is_noisy_sky = source.planes.sky[:, 0] > source.planes.values[:, 0].amin((1, 2))
+    def recognised(cls, sample: Sample, least: float) -> list[Noise | None]:
+        if sample.is_compressed:
+            return [None] * len(sample.planes.values)
+        is_noisy_sky = sample.planes.sky[:, 0] > sample.planes.values[:, 0].amin((1, 2))
         return [
-            cls._of(fit, source.planes.unit)
+            cls._of(fit, sample.planes.unit)
             if fit.advantage.mean() > LEAST_ADVANTAGE + fit.misfit.mean()
             or (sky and fit.advantage.mean() > SKY_ADVANTAGE)
             else None
-            for fit, sky in zip(cls._fits(source), is_noisy_sky, strict=True)
+            for fit, sky in zip(cls._fits(sample), is_noisy_sky, strict=True)
         ]
 
     def _for_channels(self, like: Tensor, *names: str) -> list[Tensor]:
@@ -132,10 +130,10 @@ class PhotonNoise(Noise):
         least = LEAST_SHARE * (values.amax((1, 2)) - values.amin((1, 2))).clamp_min(1e-3)
         return Law(std.square() + least.square(), gain, offset - planes.offset[place].flatten())
 
-    def levels_of(self, source: "Source", place: int) -> Tensor:
-        planes, sharp = source.planes, float(sharpness(source.taps.select([place]))[0])
+    def levels_of(self, sample: Sample, place: int) -> Tensor:
+        planes, sharp = sample.planes, min(float((sample.taps.select([place]).weights ** 2).sum()), 1)
         law, values = self._law(planes, place), planes.values[place].detach()
-        span = law.evened(values.amax((1, 2))) - law.evened(values.amin((1, 2)))
+        span = law.stabilised(values.amax((1, 2))) - law.stabilised(values.amin((1, 2)))
         level = (SHOWN_RANGE + sharp * SHARP_RANGE) / span.clamp_min(1e-6)
         return level.clamp_max(MOST_SHOWN_NOISE + sharp * SHARP_NOISE) * planes.unit
 

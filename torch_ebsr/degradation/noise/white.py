@@ -1,7 +1,7 @@
 """White noise, which every other kind extends."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
@@ -13,9 +13,7 @@ from ...operators.color import COLOR_SPACES
 from ...utils import checks
 from ...utils.devices import placed_like
 from ..planes import Planes
-
-if TYPE_CHECKING:
-    from ..sources.frame import Source
+from ..sample import Sample
 
 
 def _levels(given: Any) -> Tensor:
@@ -40,9 +38,8 @@ class Part(NamedTuple):
 class Noise:
     """The noise of one image, in the image's own units.
 
-    ``Noise(3)`` is white. The fields of another kind make that kind: ``Noise(std=3, gain=2, offset=100)`` is photon
-    noise, whose variance at a value ``v`` is ``std² + gain · (v − offset)``. It also takes a ``saturation``, and a
-    map for ``std``.
+    ``Noise(3)`` is white. ``Noise(std=3, gain=2, offset=100)`` is photon noise, whose variance at a value ``v`` is
+    ``std² + gain · (v − offset)``. It also takes a ``saturation``, and a map for ``std``.
     """
 
     #: The standard deviation in each channel. An image that is not RGB may have one for each of its channels.
@@ -56,9 +53,8 @@ class Noise:
     is_even: ClassVar[bool] = True
 
     def __new__(cls, std: Any = 0.0, *_: Any, **parts: Any) -> "Noise":
-        names = {*parts, *["std_map"] * checks.is_map(std)}
-        kinds = [cls, *cls.__subclasses__()] if cls is Noise else []
-        return super().__new__(next((kind for kind in kinds if names <= {f.name for f in fields(kind)}), cls))
+        is_photon = cls is Noise and (checks.is_map(std) or parts.keys() & {"gain", "offset", "saturation", "std_map"})
+        return super().__new__(NOISE_MODELS["photon"] if is_photon else cls)
 
     if TYPE_CHECKING:
 
@@ -73,17 +69,17 @@ class Noise:
             raise ValueError("std must hold at least one level")
 
     @classmethod
-    def estimate(cls, source: "Source", least: float) -> list["Noise"]:
-        """The noise of each of the source's images. No plane's estimate is below ``least``, on the 0–255 scale."""
-        planes = source.planes
-        levels = source.white_levels(least) * planes.unit
+    def estimate(cls, sample: Sample, least: float) -> list["Noise"]:
+        """The noise of each of the sample's images. No plane's estimate is below ``least``, on the 0–255 scale."""
+        planes = sample.planes
+        levels = sample.white_levels(least) * planes.unit
         has_chroma = levels.shape[1] > planes.leading
         return [cls(row[: planes.leading], chroma=row[1:] if has_chroma else None, estimated=True) for row in levels]
 
     @classmethod
-    def recognised(cls, source: "Source", least: float) -> list["Noise | None"]:
+    def recognised(cls, sample: Sample, least: float) -> list["Noise | None"]:
         """For ``"auto"``: `estimate` for the images that clearly have this kind of noise, and None for the others."""
-        return [None] * len(source.planes.values)
+        return [None] * len(sample.planes.values)
 
     @classmethod
     def observed(cls, observation: Observation, part: Part) -> Observation:
@@ -103,9 +99,9 @@ class Noise:
             return torch.cat([std.view(1), self.chroma.to(std).expand(2)])
         return std.expand(count)
 
-    def levels_of(self, source: "Source", place: int) -> Tensor:
-        """`levels` for a kind in which they depend on the image, which is at this ``place`` in the source."""
-        return self.levels(source.planes)
+    def levels_of(self, sample: Sample, place: int) -> Tensor:
+        """`levels` for a kind in which they depend on the image, which is at this ``place`` in the sample."""
+        return self.levels(sample.planes)
 
     def at_least(self, floor: float) -> "Noise":
         """This noise with no level below ``floor``. The result is no longer a mere estimate."""
@@ -134,6 +130,10 @@ class Noise:
         space = COLOR_SPACES["all"]
         levels = torch.cat([std.flatten()[:1], placed_like(self.chroma, clean).expand(2)]).view(3, 1, 1)
         return clean + space.merge(levels * space.split(white))
+
+
+#: The names that ``noise_model=`` takes, and under which a kind is saved.
+NOISE_MODELS: dict[str, type[Noise]] = {"white": Noise}
 
 
 def standard_normal(like: Tensor, generator: torch.Generator | None) -> Tensor:

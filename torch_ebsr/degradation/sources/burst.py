@@ -1,6 +1,6 @@
 """The source of one burst."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +19,14 @@ from ...operators import local_mean
 from ...operators.blocks import BLOCK, BlockAxis, BlockTransform
 from ...operators.interpolation import interpolate
 from ...operators.kernels import place_kernel
+from ...operators.reduction import Reduction
 from ...operators.sampling import Sampling
 from .frame import Pixels, Source
 from .jpeg import JpegSource
 
 # A tile's part of each frame is found on a grid of this spacing.
 SEARCH_STRIDE = 8
-# The squared gradient assumed where the reference is missing. What fills its holes is no reason to doubt another frame.
+# The squared gradient assumed where the reference is missing. What fills its holes must not discredit another frame.
 UNKNOWN_SLOPE = 255.0**2
 # Flow is taken to be off by this many input pixels. It was chosen on simulated clips of held-out training images.
 FLOW_ERROR = 0.05
@@ -108,7 +109,7 @@ class BurstSource(Source):
             & (places[1] > -0.5)
             & (places[1] < scale * width - 0.5)
         )
-        limits = at_samples(piece.precision(values.new_zeros(1, 1, 1, 1))).where(inside[:, None], 0)
+        limits = at_samples(piece.precision(values.new_zeros(1, 1, height, width))).where(inside[:, None], 0)
         slopes = local_mean(gradients(reference.detach()).square().sum(2), 3, "symmetric")
         if self.registration.motion.ndim == 4:
             # The residuals cannot show all of this error, because false detail in the image absorbs some.
@@ -122,13 +123,16 @@ class BurstSource(Source):
         if self.jpeg:
             errors = self.jpeg.chroma_errors if luma else self.jpeg.leading_errors
             noise_std = noise_std.hypot(errors.quantisation.view_as(noise_std))
-        backend = self.make_backend(self.taps, limits.minimum(noise_std**-2), sampling)
-        parts = (interpolate(reference, self.taps, self.boundary), self.is_reference, limits, at_samples(slopes))
-        burst = Burst(values, backend, noise_std, *parts, noise_std, self.learns_noise)
+        operator = Reduction(self.taps, self.boundary, values, sampling)
+        start = interpolate(reference, self.taps, self.boundary)
+        parts = (self.is_reference, limits, at_samples(slopes), noise_std, self.learns_noise)
+        burst = Burst(values, operator, limits.minimum(noise_std**-2), noise_std, *parts, start=start)
         if luma:  # Chroma takes luma's weights.
-            noise_std = noise_std * luma.noise_std / luma.observation.least_noise_std
-            precision = luma.observation.weights.view_as(luma.observation.values) / noise_std.square()
-            return replace(burst, backend=backend.with_precision(precision), noise_std=noise_std, limits=precision)
+            weighed = luma.observation
+            assert isinstance(weighed, Burst)
+            noise_std = noise_std * weighed.noise_std / weighed.least_noise_std
+            precision = weighed.weights.view_as(weighed.values) / noise_std.square()
+            return replace(burst, precision=precision, noise_std=noise_std, limits=precision)
         # The first weights come from comparing each frame with the reference.
         burst = burst.renewed(sampling(interpolate(reference, place_kernel("none", scale, "corner"))))
         return self._compressed(burst, self.jpeg, chosen) if self.jpeg else burst
@@ -149,7 +153,8 @@ class BurstSource(Source):
         steps = (jpeg.steps(slice(None), chosen) * self.registration.gain.abs()[:, None]).flatten(0, 1)[:, None]
         errors = Errors._make(part.repeat_interleave(count) for part in jpeg.leading_errors)
         cells = Cells.of(blocks(frames), steps, errors, self.taps.scale)
-        return CompressedBurst(**vars(burst), decoded=burst.values, blocks=blocks, cells=cells)
+        parts = {field.name: getattr(burst, field.name) for field in fields(burst) if field.init}
+        return CompressedBurst(**parts, decoded=burst.values, blocks=blocks, cells=cells)
 
     def noise_std(self, solved: Tensor) -> Tensor:
         return self.alone.noise_std(solved)

@@ -9,44 +9,29 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...backends import Backend, choose_backend
-from ...estimation.levels.white import estimate_noise
 from ...inference.loop import Iterate
 from ...inference.tiling import Piece, pieces
-from ...observations import MIN_NOISE_STD, Frame, Observation
+from ...observations import MIN_NOISE_STD, Observation
 from ...operators.kernels import Taps
-from ...operators.sampling import Sampling
+from ...operators.reduction import Reduction
 from ...priors import Prior
 from ...utils.devices import placed_like
 from ..noise import Noise, Part
 from ..planes import Planes
+from ..sample import Sample
 
 CHROMA = slice(1, 3)
 #: The rows and the columns of one frame that an observation holds.
 Pixels = tuple[NDArray[np.int64], NDArray[np.int64]]
 
 
-class Source:
-    """Planes with their kernels and their noise, of which there is one for each image, all of one kind.
-
-    Until the noise is known, a source only serves to estimate it.
-    """
-
-    is_compressed = False
+class Source(Sample):
+    """A sample with its noise, of which there is one for each image, all of one kind. It may be still unknown."""
 
     def __init__(self, planes: Planes, taps: Taps, boundary: str, noises: Sequence[Noise] = ()) -> None:
-        self.planes, self.taps, self.boundary, self.noises = planes, taps, boundary, noises
+        super().__init__(planes, taps)
+        self.boundary, self.noises = boundary, noises
         self.learns_noise = any(noise.estimated and noise.is_even for noise in noises)
-
-    def white_levels(self, least: float) -> Tensor:
-        """The white noise in the channels that each solved plane implies, as ``(N, planes)`` on the 0–255 scale."""
-        planes = self.planes
-        solved = planes.values.shape[1] if planes.solves_chroma else planes.leading
-        observed, clipped = (part[:, :solved].flatten(0, 1) for part in (planes.values, planes.clipped))
-        estimates = estimate_noise(observed, clipped, self.taps.repeat(solved)).clamp_min(least)
-        levels = estimates.view(-1, solved) / planes.noise_gains[:solved]
-        # Fine texture passes for noise in luma, and chroma has less of it.
-        return levels.minimum(levels[:, :1]) if planes.color_space else levels
 
     @cached_property
     def levels(self) -> Tensor:
@@ -69,9 +54,6 @@ class Source:
         levels = solved / self.planes.noise_gains[0] if self.learns_noise else self.levels[:, : self.planes.leading]
         return levels.square().mean(1).sqrt() * self.planes.unit
 
-    def make_backend(self, taps: Taps, precision: Tensor, sampling: Sampling | None = None) -> Backend:
-        return choose_backend(self.planes.backend, precision)(taps, self.boundary, precision, sampling)
-
     def _precision(self, piece: Piece, chosen: slice, noise_std: Tensor) -> Tensor:
         precision, valid = piece.precision(noise_std), self.planes.valid
         return precision if valid is None else precision * piece.read_planes(valid, chosen)
@@ -79,9 +61,8 @@ class Source:
     def _observe(self, piece: Piece, chosen: slice, luma: Iterate | None) -> Observation:
         taps = self.taps.select(piece.images).repeat(chosen.stop - chosen.start)
         noise_std = self.plane_noise[piece.images, chosen].reshape(-1, 1, 1, 1)
-        backend = self.make_backend(taps, self._precision(piece, chosen, noise_std))
-        backend.is_uniform = self.planes.valid is None and not any(piece.rows.doubtful + piece.columns.doubtful)
-        return Frame(piece.read_planes(self.planes.values, chosen), backend, noise_std)
+        values, precision = piece.read_planes(self.planes.values, chosen), self._precision(piece, chosen, noise_std)
+        return Observation(values, Reduction(taps, self.boundary, values), precision, noise_std)
 
     def _read(self, piece: Piece, chosen: slice, planes: Tensor) -> Tensor:
         return piece._replace(images=slice(None)).read_planes(planes, chosen)

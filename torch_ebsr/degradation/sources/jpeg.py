@@ -12,10 +12,12 @@ from ...estimation.compression.errors import estimate_errors
 from ...inference.loop import Iterate
 from ...inference.tiling import Piece
 from ...observations import MIN_NOISE_STD
-from ...observations.jpeg import Cells, Compression, Errors, Jpeg
+from ...observations.compression import Compression
+from ...observations.jpeg import Cells, Errors, Jpeg
 from ...operators.blocks import BLOCK, BlockAxis, BlockTransform, averaged, stored_samples
 from ...operators.interpolation import interpolate
 from ...operators.kernels import Taps, as_tensor, place_kernel
+from ...operators.reduction import Reduction
 from ...utils.devices import constant
 from .frame import CHROMA, Source
 
@@ -97,9 +99,9 @@ class JpegSource(Source):
         cells = Cells.of(blocks(values), self.steps(piece.images, chosen), errors, taps.scale)
         block_std = blocks.spread(cells.block_std) * (CHROMA_SHARE if chosen.start else 1)
         precision = self._precision(piece, chosen, block_std) * sites[0].outer(sites[1])
-        backend = self.make_backend(averaged(taps, factors), precision)
+        operator = Reduction(averaged(taps, factors), self.boundary, values)
         guess = interpolate(decoded, taps, self.boundary)
-        return Jpeg(values, backend, cells.noise_std[..., None], blocks, cells, guess)
+        return Jpeg(values, operator, precision, cells.noise_std[..., None], blocks, cells, start=guess)
 
     def _observe(self, piece: Piece, chosen: slice, luma: Iterate | None) -> Jpeg:
         return self._jpeg(piece, chosen, self.taps)

@@ -83,9 +83,7 @@ def _originals(frames: Tensor, reference: int) -> list[int]:
 
 
 @torch.no_grad()
-def register(
-    frames: Tensor, reference: int, motion: str | Tensor, backend: str = "auto", progress: Progress = unwatched
-) -> Registration:
+def register(frames: Tensor, reference: int, motion: str | Tensor, progress: Progress = unwatched) -> Registration:
     """Register ``(F, h, w)`` frames on the 0–255 scale under one of `MOTION_MODELS`, or take their motion as given.
 
     A frame that repeats the reference or an earlier frame holds nothing new, not even new noise, and does not belong.
@@ -116,5 +114,5 @@ def register(
         used = [index for index in kept if result.belongs[index]]
         if len(used) >= LEAST_UNALIASED_FRAMES:
             exposed = frames[used] * result.gain[used, None, None] + result.offset[used, None, None]
-            result.motion[used] = without_aliasing(result.motion[used], exposed, motion, backend)
+            result.motion[used] = without_aliasing(result.motion[used], exposed, motion)
     return result if isinstance(motion, Tensor) else result._replace(motion=result.motion[originals])

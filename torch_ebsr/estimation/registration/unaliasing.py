@@ -7,10 +7,13 @@ has no aliases, and each frame is registered to that again.
 import torch
 from torch import Tensor
 
-from ...backends import choose_backend
+from ...backends import solve
+from ...observations import Observation
 from ...operators.cg import Stopping
 from ...operators.interpolation import interpolate
 from ...operators.kernels import place_kernel
+from ...operators.penalty import Penalty
+from ...operators.reduction import Reduction
 from ...operators.sampling import Sampling
 from ...priors.base import dct_filters
 from .global_motion import refine
@@ -26,7 +29,7 @@ SOLVE = Stopping(steps=12, tolerance=1e-2)
 VARIANCES = (150.0, 25.0, 150.0, 25.0, 8.0, 25.0, 8.0, 8.0)
 
 
-def without_aliasing(motion: Tensor, frames: Tensor, model: str, backend: str) -> Tensor:
+def without_aliasing(motion: Tensor, frames: Tensor, model: str) -> Tensor:
     """Better matrices for ``(F, h, w)`` frames of equal exposure, of which the first is the reference."""
     taps, grid = place_kernel("none", SCALE, "corner"), grid_of(frames)
     scene, observed = interpolate(frames[None, :1], taps), frames.flatten(0, 1)[None, None]
@@ -36,8 +39,9 @@ def without_aliasing(motion: Tensor, frames: Tensor, model: str, backend: str) -
         inside = (x >= 0) & (y >= 0) & (x <= scene.shape[3] - 1) & (y <= scene.shape[2] - 1)
         sampling = Sampling(y.flatten(0, 1)[None], x.flatten(0, 1)[None], (scene.shape[2], scene.shape[3]))
         weights = robust_weights(smoothed((sampling(scene) - observed).view_as(frames)), inside).sqrt()
-        system = choose_backend(backend, frames)(taps, "symmetric", weights.view_as(observed), sampling)
-        scene = system.solve(dct_filters().to(frames), variances, SOLVE, observed=observed, start=scene).image
+        operator = Reduction(taps, "symmetric", observed, sampling)
+        observation = Observation(observed, operator, weights.view_as(observed), noise_std=frames.new_ones(1))
+        scene = solve(observation, Penalty(dct_filters().to(frames), variances, "symmetric"), SOLVE, scene).image
         motion = motion.lerp(refine(motion, Warper(scene[0, 0], SCALE), frames, model, 1), OVERSHOOT)
     # The fusion may have drifted from the reference.
     motion = torch.linalg.solve_ex(motion[:1], motion).result

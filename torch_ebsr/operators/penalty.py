@@ -1,13 +1,15 @@
-"""The prior's part of ``W`` as a 5×5 stencil that varies by pixel."""
+"""The prior's part of ``W``, which is a 5×5 stencil that varies by pixel."""
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators.boundary import fold, margin_lines
 from ..utils.devices import constant
+from .boundary import fold, margin_lines
+from .filters import FilterBank
 
 # The stencil is symmetric, so its middle and the twelve offsets that follow it in raster order determine it.
 OFFSETS = [offset for offset in product(range(-2, 3), repeat=2) if offset >= (0, 0)]
@@ -26,15 +28,31 @@ for _offset, _first, _second in TAP_PAIRS:
     _SELECTION[_first, _offset, _second] = 1
 
 
+class Penalty(NamedTuple):
+    """The responses ``K (x − m)`` of ``N`` planes have the variances γ, which adds ``Kᵀ Γ⁻¹ K`` to ``W``."""
+
+    #: ``K``, as ``(L, 3, 3)``.
+    filters: Tensor
+    #: γ, as ``(N, L, H, W)``.
+    variances: Tensor
+    boundary: str
+    #: ``m``, as ``(N, 1, H, W)``. None is zero.
+    centre: Tensor | None = None
+
+    def diagonal(self) -> Tensor:
+        """``Σ_l (K_l∘K_l)ᵀ (1/γ_l)``, with gradients."""
+        return FilterBank(self.filters.square(), self.boundary).adjoint(1 / self.variances)
+
+
 class Stencil:
-    """``Σ_l K_lᵀ diag(1/γ_l) K_l``, which acts on the image extended by one pixel and folds the result back.
+    """A `Penalty` multiplied out, without gradients. It acts on the image extended by one pixel, and folds that back.
 
     It suits a CPU. The extended image is taken as one long row, in which each neighbour lies a fixed distance on, and
-    one plane serves an offset and its opposite. ``few_launches`` is accepted for released callers, and has no effect.
+    one plane serves an offset and its opposite.
     """
 
-    def __init__(self, filters: Tensor, variances: Tensor, boundary: str, few_launches: bool = False) -> None:
-        self.boundary = boundary
+    def __init__(self, penalty: Penalty) -> None:
+        filters, variances, self.boundary, _ = penalty
         count, _, height, width = variances.shape
         self.distances = [down * (width + 2) + right for down, right in OFFSETS]
         taps = filters.flatten(1).T
@@ -52,7 +70,7 @@ class Stencil:
             )
         #: ``(offsets, N, 1, H + 2, W + 2)``
         self.planes = planes.view(count, 1, -1, height + 2, width + 2).movedim(2, 0)
-        self._lines = margin_lines(boundary)
+        self._lines = margin_lines(self.boundary)
 
     def diagonal(self) -> Tensor:
         """``Σ_l (K_l∘K_l)ᵀ (1/γ_l)``."""

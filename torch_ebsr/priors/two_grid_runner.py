@@ -1,24 +1,20 @@
 """Lays out a `TwoGridNetwork` and its feature maps for the compiled kernels."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import team
-from .arrays import aligned, array, flat
-from .blocks import BlockRunner, frame, inside, per_layer
-from .ends import RESPONSES
-from .simd import SHORT
-from .two_grids import CHANNELS, DOWN, INPUTS, READ, UP, WRITE, Maps, Weights, run_layer
-
-if TYPE_CHECKING:
-    from ...priors.two_grid_network import TwoGridNetwork
+from ..backends.fused import team
+from ..backends.fused.arrays import aligned, array, flat
+from ..backends.fused.simd import SHORT
+from .compiled.blocks import BlockRunner, frame, inside
+from .compiled.ends import RESPONSES
+from .compiled.two_grids import CHANNELS, DOWN, INPUTS, READ, UP, WRITE, Maps, Weights, run_layer
+from .two_grid_network import TwoGridNetwork
 
 
-def is_compiled_for(network: "TwoGridNetwork", padded: Tensor, evidence: Tensor, memory: Tensor | None) -> bool:
+def is_compiled_for(network: TwoGridNetwork, padded: Tensor, evidence: Tensor, memory: Tensor | None) -> bool:
     """Whether every tensor has the shape and type that the kernels read. They check none themselves."""
     count, (rows, columns) = max(len(padded), 1), (max(side // 4, 1) * 2 for side in evidence.shape[-2:])
     wanted = [
@@ -39,8 +35,8 @@ def is_compiled_for(network: "TwoGridNetwork", padded: Tensor, evidence: Tensor,
 class TwoGridsRunner:
     """Keeps its work space from one iteration to the next."""
 
-    def __init__(self, count: int, rows: int, columns: int, blocks: BlockRunner) -> None:
-        self.blocks = blocks
+    def __init__(self, count: int, rows: int, columns: int) -> None:
+        self.blocks = BlockRunner(4 * count * rows * columns)
         self.shapes = [(rows, columns, CHANNELS), (rows // 2, columns // 2, CHANNELS)]
         self.frames = [frame(count, *shape) for shape in self.shapes]
         self.memory = inside(self.frames[0], self.shapes[0])
@@ -48,7 +44,7 @@ class TwoGridsRunner:
         self.is_new = True
 
     def __call__(
-        self, network: "TwoGridNetwork", padded: Tensor, evidence: Tensor, memory: Tensor | None
+        self, network: TwoGridNetwork, padded: Tensor, evidence: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `TwoGridNetwork.in_strips`. The next call overwrites the features that this one returns."""
         if memory is not self.memory and not (memory is None and self.is_new):
@@ -66,6 +62,6 @@ class TwoGridsRunner:
         weights = Weights._make(flat(part.T if name in matrices else part) for name, part in parts.items())
         for layer, grid, (layers, biases) in zip((READ, DOWN, UP), (0, 1, 0), network.stages, strict=True):
             team.run(run_layer, self.blocks.threads, self.blocks.scratch, weights, maps, layer)
-            self.blocks.in_place(self.frames[grid], self.shapes[grid], layers, per_layer(biases))
+            self.blocks.in_place(self.frames[grid], self.shapes[grid], layers, biases)
         team.run(run_layer, self.blocks.threads, self.blocks.scratch, weights, maps, WRITE)
         return torch.from_numpy(variances), torch.from_numpy(centre), self.memory

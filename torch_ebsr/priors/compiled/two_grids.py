@@ -3,12 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
+from ...backends.fused.rows import copy
+from ...backends.fused.simd import SHORT, load_short, splat_short, square_root, store, total
+from ...backends.fused.team import inner, join, kernel, share
 from ..limits import FLAT_ENERGY
 from .ends import FIRST, RESPONSES, RUN, SECOND, THIRD, decode, respond
 from .products import multiply
-from .rows import copy
-from .simd import SHORT, load_short, splat_short, square_root, store, total
-from .team import inner, join, kernel, share
 
 CHANNELS = 64
 # A block's responses, its energies, and two planes of evidence.

@@ -8,18 +8,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...operators import sizes
-from ...operators.color import COLOR_SPACES
-from ...operators.kernels import ALIGNMENTS, Array, Taps
-from ...operators.sizes import ScaleLike
-from ...utils import checks
-from ...utils.checks import DataRange
-from ...utils.tensors import has_values, plain_tensor, working_dtype
-from ..photo.family import FILTER_REACH
-from ..photo.reading import read_blur, spread_crops
+from ..operators import sizes
+from ..operators.color import COLOR_SPACES
+from ..operators.kernels import ALIGNMENTS, Array, Taps
+from ..operators.sizes import ScaleLike
+from ..utils import checks
+from ..utils.checks import DataRange
+from ..utils.tensors import has_values, plain_tensor, working_dtype
 from . import shake, smooth_kernel
-from .evidence import lack_of_evidence, overshoot_share, richest_region, sharpest_tiles
-from .smooth_family import REACH, enlarged
+from .kernel.evidence import lack_of_evidence, overshoot_share, richest_region, sharpest_tiles
+from .kernel.smooth_family import REACH, enlarged
+from .photo.family import FILTER_REACH
+from .photo.reading import read_blur, spread_crops
 
 FAMILIES = ("smooth", "motion", "photo")
 # An image is sharp if the network finds blur less likely than the first share. Below the second, a shake's kernel is

@@ -1,4 +1,4 @@
-"""The first and the last steps that both compiled networks take, on a run of blocks in one row.
+"""The first and the last steps of the compiled network, on a run of blocks in one row.
 
 A block of 2×2 pixels has 16 filters, so one short vector holds a pixel's responses.
 """
@@ -6,10 +6,10 @@ A block of 2×2 pixels has 16 filters, so one short vector holds a pixel's respo
 import math
 from typing import Any
 
+from ...backends.fused.simd import SHORT, load_short, maximum, minimum, splat_short, store
+from ...backends.fused.team import inlined, inner
 from ..limits import LOG_VARIANCE_RANGE, MEMORY_LIMIT
 from .products import ROWS, multiply
-from .simd import SHORT, load_short, maximum, minimum, splat_short, store
-from .team import inlined, inner
 
 RESPONSES = 64
 # Blocks of a row that go through a layer together.

@@ -9,19 +9,23 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from . import team
-from .arrays import aligned, array
+from ...backends.fused import team
+from ...backends.fused.arrays import aligned, array
+from ...backends.fused.simd import SHORT
+from ...backends.fused.team import join, kernel, share
 from .products import FILTER_TRANSFORM, GRADIENT_WORK_SIZE, TILE, WINDOW, WORK_SIZE, add_weight_gradient, convolve
-from .simd import SHORT
-from .team import join, kernel, share
 
 MAX_CHANNELS = 64
 _TRANSFORM = torch.from_numpy(np.kron(FILTER_TRANSFORM, FILTER_TRANSFORM)).float()
 
 
-def can_compile(features: Tensor) -> bool:
-    """Whether the kernels serve ``(N, H, W, C)`` features of this type and depth."""
-    return features.dtype == torch.float32 and features.shape[3] % SHORT == 0 and features.shape[3] <= MAX_CHANNELS
+def can_compile(features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> bool:
+    """Whether every tensor has a shape and a type that the kernels serve. They check none themselves."""
+    count, rows, columns, depth = features.shape
+    given = [(part.shape, part.dtype) for part in (features, per_layer(biases, len(weights)), *weights)]
+    layers = [(depth, depth, 3, 3)] * (len(weights) + len(weights) % 2)
+    wanted = [(count, rows, columns, depth), (count, len(weights), depth), *layers]
+    return depth % SHORT == 0 and depth <= MAX_CHANNELS and given == [(shape, torch.float32) for shape in wanted]
 
 
 @kernel
@@ -48,9 +52,9 @@ def _weight_gradients(members: Any, scratch: Any, sums: Any, source: Any, gradie
         add_weight_gradient(scratch[rank], sums[rank], source, gradient, shape, share(count * len(source), rank, size))
 
 
-def per_layer(biases: Tensor) -> Tensor:
-    """One bias for each block as one for each layer, of which the second is zero."""
-    return F.pad(biases[:, :, None], (0, 0, 0, 1)).flatten(1, 2)
+def per_layer(biases: Tensor, layers: int) -> Tensor:
+    """One bias for each layer. Where there is one for each block, that of its second layer is zero."""
+    return biases if biases.shape[1] == layers else F.pad(biases[:, :, None], (0, 0, 0, 1)).flatten(1, 2)
 
 
 def _transformed(weight: Tensor, adjoint: bool) -> Tensor:
@@ -62,11 +66,11 @@ def _transformed(weight: Tensor, adjoint: bool) -> Tensor:
 
 
 class BlockRunner:
-    """Runs `Backend.run_blocks`, and keeps the threads' scratch memory between calls."""
+    """Runs `priors.layers.run_blocks`, and keeps the threads' scratch memory between calls."""
 
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-        self.scratch = aligned((threads, max(WORK_SIZE, GRADIENT_WORK_SIZE)), np.float32)
+    def __init__(self, pixels: int) -> None:
+        self.threads = team.size_for(pixels)
+        self.scratch = aligned((self.threads, max(WORK_SIZE, GRADIENT_WORK_SIZE)), np.float32)
         #: A frame for the hidden layer of each shape. Its inside is always overwritten, and its margins never.
         self.hidden: dict[tuple[int, ...], Tensor] = {}
 
@@ -78,7 +82,7 @@ class BlockRunner:
         self, current: Tensor, shape: Any, weights: Sequence[Tensor], biases: Tensor, keeps: bool = False
     ) -> list[Tensor]:
         """Run the blocks on framed features. With ``keeps``, return each layer's input."""
-        size, kept = (len(current), *shape), []
+        size, kept, biases = (len(current), *shape), [], per_layer(biases, len(weights))
         if size not in self.hidden:
             self.hidden[size] = frame(*size)
         hidden = self.hidden[size]
@@ -99,7 +103,7 @@ class BlockRunner:
 
     def __call__(self, features: Tensor, weights: Sequence[Tensor], biases: Tensor) -> Tensor:
         tracks = torch.is_grad_enabled() and any(part.requires_grad for part in (features, biases, *weights))
-        result: Tensor = _Blocks.apply(self, tracks, features, biases, *weights)
+        result: Tensor = _Blocks.apply(self, tracks, features, per_layer(biases, len(weights)), *weights)
         return result
 
 

@@ -8,8 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from .simd import HAS_LONG_REGISTERS, LONG, SHORT, load_long, load_short, maximum, splat_long, splat_short, store
-from .team import inlined, inner
+from ...backends.fused.simd import (
+    HAS_LONG_REGISTERS,
+    LONG,
+    SHORT,
+    load_long,
+    load_short,
+    maximum,
+    splat_long,
+    splat_short,
+    store,
+)
+from ...backends.fused.team import inlined, inner
 
 # A product takes this many rows at once, whose sums fill the registers of AVX2.
 ROWS = 6

@@ -1,0 +1,52 @@
+"""The "torch" backend: plain tensor operations for any operator, arranged for a CPU."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..observations import Observation
+from ..operators import FilterBank
+from ..operators.cg import Product, Stopping, descend, scaling
+from ..operators.penalty import Penalty, Stencil
+from .factoring import Factored
+
+
+class Solved(NamedTuple):
+    """The solutions ``(N, R, H, W)``, ``v = 1 / diag(W)`` as ``(N, 1, H, W)``, and the CG steps ``(N, R)``."""
+
+    image: Tensor
+    pixel_variances: Tensor
+    steps: Tensor
+    #: ``A x``, where the backend has it at little cost.
+    predicted: Tensor | None = None
+
+
+def solve(
+    observation: Observation, penalty: Penalty, stopping: Stopping, start: Tensor | None, source: Tensor | None
+) -> Solved:
+    """`backends.solve`."""
+    operator, precision, stencil = observation.operator, observation.precision, Stencil(penalty)
+    diagonal = stencil.diagonal()
+    pixel_variances = (diagonal + observation.diagonal).reciprocal_()
+    precondition: Product = scaling(pixel_variances)
+    if stopping.factored:
+        precondition = Factored(stencil.planes, diagonal, observation.diagonal, operator.correlations)
+
+    def product(x: Tensor, target: Tensor) -> None:
+        torch.add(stencil(x), operator.adjoint(operator(x) * precision), out=target)
+
+    if start is None:
+        residual = operator.adjoint(observation.values * precision)
+    else:
+        residual = operator.adjoint((observation.values - operator(start)) * precision) - stencil(start)
+    x, steps = descend(product, residual if source is None else residual + source, precondition, stopping)
+    return Solved(x if start is None else x.add_(start), pixel_variances, steps)
+
+
+def response_energy(filters: Tensor, image: Tensor, pixel_variances: Tensor, weights: Tensor, boundary: str) -> Tensor:
+    """`backends.response_energy`."""
+    a, b, c = weights[..., None, None]
+    responses = FilterBank(filters * a.sqrt(), boundary)(image)
+    spread = FilterBank(filters.square() * b, boundary)(pixel_variances)
+    return spread.add_(c).addcmul_(responses, responses)

@@ -1,0 +1,106 @@
+"""The operator of super-resolution and deblurring: a blur, and then decimation or a burst's sampling."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .base import Operator
+from .blur import BlurDecimate
+from .interpolation import interpolate
+from .kernels import Array, Taps, has_gaps, separate
+from .penalty import OFFSETS
+from .sampling import SUPPORT, SampledBlur, Sampling, undecimated
+from .separable import MAX_MATRIX_SIDE, SeparableBlur
+
+# A kernel blurs if its `Taps.spread` is above this many input pixels. That of a bicubic reduction is zero.
+LEAST_SPREAD = 0.1
+
+
+class Reduction(Operator):
+    """Each plane is blurred by its kernel of ``taps``, and every ``scale``-th pixel is kept.
+
+    ``like`` has the shape ``(N, 1, h, w)``, the dtype and the device of the data. With a ``sampling``, the blurred
+    image is read at its positions instead.
+    """
+
+    def __init__(self, taps: Taps, boundary: str, like: Tensor, sampling: Sampling | None = None) -> None:
+        count, _, height, width = like.shape
+        if len(taps) not in (1, count):
+            raise ValueError(f"got {len(taps)} kernels for {count} planes")
+        if sampling and ((len(sampling.corners), *sampling.shape) != (count, height, width)):
+            raise ValueError(f"a sampling needs a position for each value of the data, which is {tuple(like.shape)}")
+        if sampling and min(sampling.size) < SUPPORT:
+            raise ValueError(f"a sampling needs a grid of at least {SUPPORT}×{SUPPORT}, got {sampling.size}")
+        self.taps, self.boundary, self.sampling, self.scale = taps, boundary, sampling, taps.scale
+        self.data_shape, self.like = (count, 1, height, width), like.new_empty(0)
+        #: The taps of the convolution in ``A``, and the size of its result.
+        self.blur_taps = undecimated(taps) if sampling else taps
+        self.blur_size = sampling.size if sampling else (height, width)
+        self.blurs = taps.spread > LEAST_SPREAD * taps.scale
+        self.has_gaps = self.blurs and has_gaps(taps)
+
+    def _convolution(self, taps: Taps) -> BlurDecimate | SampledBlur:
+        operator = (
+            SampledBlur(taps, self.boundary, self.sampling) if self.sampling else BlurDecimate(taps, self.boundary)
+        )
+        with torch.enable_grad():
+            getattr(operator, "blur", operator).weight = taps.tensor(self.like).unsqueeze(1)
+        return operator
+
+    def _quickest(self, taps: Taps) -> SeparableBlur | BlurDecimate | SampledBlur:
+        is_small = max(self.blur_size) * self.scale <= MAX_MATRIX_SIDE
+        if is_small and not self.sampling and taps.tracked is None and taps.weights[0].size > 1:
+            factors = [pair for kernel in taps.weights if (pair := separate(kernel, torch.finfo(self.like.dtype).eps))]
+            if len(factors) == len(taps):
+                return SeparableBlur(factors, taps, self.boundary, self.blur_size, self.like)
+        return self._convolution(taps)
+
+    @cached_property
+    def blur(self) -> SeparableBlur | BlurDecimate | SampledBlur:
+        """``A`` in its quickest form."""
+        return self._quickest(self.taps)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.blur(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.blur.adjoint(y)
+
+    @cached_property
+    def _squared(self) -> BlurDecimate | SampledBlur:
+        return self._convolution(self.taps.squared())
+
+    @cached_property
+    def _unit_diagonal(self) -> Tensor:
+        ones = self.like.new_ones(self.data_shape)
+        return self._squared.adjoint(ones if self.sampling else ones[: len(self.taps)]).clamp_min(0)
+
+    def diagonal(self, precision: Tensor) -> Tensor:
+        """``(A∘A)ᵀ τ``. An FFT leaves rounding errors of either sign."""
+        if precision.shape[2:] == (1, 1):
+            return precision * self._unit_diagonal
+        return self._squared.adjoint(precision.expand(self.data_shape)).clamp_min(0)
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return interpolate(y, self.taps, self.boundary)
+
+    def on_input_grid(self, image: Tensor) -> Tensor:
+        """``x`` blurred and decimated, which for one frame is ``A x``."""
+        if isinstance(self.blur, SampledBlur):
+            return self.blur.blur(image)[..., :: self.scale, :: self.scale]
+        return self(image)
+
+    @property
+    def energies(self) -> Tensor:
+        return self.taps.energies(self.like)
+
+    @cached_property
+    def correlations(self) -> Array:
+        """The kernel's autocorrelation, as if every pixel were sampled."""
+        weights, (_, height, width) = self.taps.weights, self.taps.weights.shape
+        padded = np.pad(weights, ((0, 0), (0, 2), (2, 2)))
+        shifted = [padded[:, down : down + height, 2 + right : 2 + right + width] for down, right in OFFSETS]
+        sums = (np.stack(shifted, 1) * weights[:, None]).sum((2, 3))
+        return sums / sums[:, :1]

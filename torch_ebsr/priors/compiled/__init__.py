@@ -1,0 +1,1 @@
+"""The compiled form of the priors' networks. Its modules need Numba."""
