@@ -15,7 +15,7 @@ from ..operators.sizes import ScaleLike
 from ..utils import checks
 from ..utils.checks import DataRange
 from ..utils.tensors import has_values, plain_tensor, working_dtype
-from . import shake, smooth_kernel
+from .kernel import shake, smooth_kernel
 from .kernel.evidence import lack_of_evidence, overshoot_share, richest_region, sharpest_tiles
 from .kernel.smooth_family import REACH, enlarged
 from .photo.family import FILTER_REACH
