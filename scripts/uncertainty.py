@@ -26,7 +26,7 @@ def _held_out(data: Path) -> list[Tensor]:
     images = [image for name in ("Train400", "TrainColour") for image in load_images(data / name, grey=True)]
     provenance = load_prior("adaptive2").provenance
     _, held_out = split_images(images, provenance["validation"], provenance["seed"])
-    crops = [center_crop(image[None, None], [CROP, CROP]) / 255 for image in held_out]
+    crops = [center_crop(image[None], [CROP, CROP]) / 255 for image in held_out]
     return sorted(crops, key=lambda crop: float(crop.diff().abs().mean()))
 
 

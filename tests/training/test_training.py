@@ -63,8 +63,8 @@ def test_what_is_saved_for_backward_does_not_grow_with_the_cg_steps(grey):
 
 def test_training_improves_on_the_start(folder, monkeypatch):
     monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(6, 6))
-    untrained, trained = (train(folder, Settings("adaptive", steps=steps, batch_size=2)) for steps in (1, 40))
-    assert trained.provenance["validation_psnr"] > untrained.provenance["validation_psnr"] + 0.1
+    provenance = train(folder, Settings("adaptive", steps=40, batch_size=2)).provenance
+    assert provenance["validation_psnr"] > provenance["start_psnr"] + 0.1
 
 
 @pytest.mark.parametrize("kind", ["foe", "adaptive", "adaptive2"])
@@ -90,11 +90,11 @@ def test_a_resumed_run_ends_like_an_unbroken_one(folder, tmp_path, monkeypatch, 
 
 def test_the_batch_seed_changes_the_batches_and_keeps_the_held_out_images(folder, monkeypatch):
     held_out = []
-    monkeypatch.setattr(fit, "validation_psnr", lambda _, images, *__: held_out.append(images[0]) or 0.0)
+    monkeypatch.setattr(fit, "validation_psnr", lambda _, problems: held_out.append(problems[0].sharp) or 0.0)
     monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(6, 6))
     usual, same, other = (train(folder, Settings(steps=2, seed=3, batch_seed=seed)).filters for seed in (None, 3, 0))
     assert usual.equal(same) and not usual.equal(other)
-    assert held_out[0].equal(held_out[2])
+    assert held_out[0].equal(held_out[-1])
 
 
 def test_the_command_writes_a_prior_that_the_solver_loads(folder, tmp_path, grey, capsys, monkeypatch):
@@ -185,11 +185,11 @@ from torch_ebsr.utils import distributed
 # CG that stops early magnifies rounding, which differs with the batch's size, so the solves are run to the end.
 discriminative.TOLERANCE = 1e-11
 with distributed.process_group():
-    images, gradients = [image.double() for image in fit.load_images("images", grey=True)], []
+    data, gradients = fit.Data(fit.load_images("images", grey=True)), []
     for name, side in (("adaptive", None), ("adaptive2", 32)):
         prior = load_prior(name).double().requires_grad_()
         prior.schedule = prior.schedule._replace(steps=1000)
-        loss = fit.shared_loss(prior, images, Settings(name, batch_size=2, patch_size=side))
+        loss = fit.shared_loss(prior, data, Settings(name, batch_size=2, patch_size=side))
         for step in range(1, 3):
             prior.zero_grad()
             loss(step).backward()

@@ -4,18 +4,23 @@ from collections.abc import Sequence
 from statistics import NormalDist
 
 import torch
+import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
-from ..inference.spread import spread_features
-from ..operators.reduction import Reduction
+from ..degradation.sources.frame import Source
 from ..priors import Prior
-from ..solvers.single import EBSRSolver
-from .degradations import random_batch
-from .settings import recipe_for
+from ..solvers.pieces import solved_pieces
+from ..solvers.posterior import piece_features
+from ..solvers.solve import Solve
+from .data import Data
+from .discriminative import random_problem, solve_of, usual_plan
+from .settings import Settings, recipe_for
 
 COVERAGE = 0.9
-BATCHES = 160
+BATCHES = 100
+# As many as `posterior_std` takes by default, because its own error widens the intervals that are needed.
+DRAWS = 24
 # Neighbours tell much the same, so one pixel in this many is used.
 PIXEL_STEP = 7
 FIT_STEPS = 100
@@ -23,26 +28,38 @@ FIT_STEPS = 100
 LEAST_DETAIL = 0.1
 
 
-def fit_calibration(prior: Prior, images: Sequence[Tensor], random: Generator, narrow: float) -> Tensor:
+def _features(solve: Solve) -> Tensor:
+    """``(N, 1 or C, H, W, features)``, on the grid that is solved."""
+
+    def of_source(_: Sequence[int], source: Source) -> list[Tensor]:
+        parts = [piece_features(solved.states[0]) for solved in solved_pieces(source, solve.plan)]
+        return [torch.cat(parts).unflatten(0, (-1, source.planes.leading))]
+
+    return solve.collect(of_source)[0]
+
+
+@torch.no_grad()
+def fit_calibration(prior: Prior, data: Data, random: Generator, narrow: float) -> Tensor:
     """The `Prior.calibration` with which nominal 90% intervals cover 90% of the pixels of random problems.
 
     It is a quantile regression of ``log(|error| / posterior_std)`` on the pairwise products of `spread_features`.
-    Each patch counts with its mean difference between neighbouring pixels, to the `Recipe.detail_power`.
+    That corrects the calibration which the prior has, so what the problems do not vary stays as it was. Each patch
+    counts with its mean difference between neighbouring pixels, to the `Recipe.detail_power`.
     """
     ratios, features, details = [], [], []
     for _ in range(BATCHES):
-        batch = random_batch(images, 4, random, narrow)
-        kernels = batch.taps.kernels("center")
-        solver = EBSRSolver(batch.taps.scale, kernels, prior=prior, data_range=255, noise_std=batch.noise_std)
-        solution = solver.solve(batch.observed)
-        error = (solution.image - batch.sharp).abs()
-        ratios.append((error / solver.posterior_std(batch.observed, calibrated=False)).flatten())
-        state = (batch.noise_std, prior.filters.detach(), solution.variances[:, 0], solution.image)
-        features.append(spread_features(Reduction(batch.taps, solver.boundary, batch.observed), *state).flatten(0, 2))
-        details.append(batch.sharp.diff().abs().mean((1, 2, 3), keepdim=True).expand_as(error).flatten())
+        problem = random_problem(prior, data, Settings(narrow_kernels=narrow), random)
+        solve = solve_of(problem, usual_plan(prior, problem))
+        ratio = (solve.mean() - problem.sharp).abs() / solve.std(DRAWS, calibrated=True)
+        # Each patch gives one channel, so that colour counts no more than grey.
+        channel, own = int(random.integers(ratio.shape[1])), _features(solve)
+        own = F.interpolate(own[:, channel % own.shape[1]].movedim(-1, 1), ratio.shape[2:])
+        ratios.append(ratio[:, channel].flatten())
+        features.append(own.movedim(1, -1).flatten(0, 2)[:, : len(prior.calibration)])
+        details.append(problem.sharp.diff().abs().mean((1, 2, 3)).repeat_interleave(ratio[0, 0].numel()))
     needed = (torch.cat(ratios)[::PIXEL_STEP] / NormalDist().inv_cdf((1 + COVERAGE) / 2)).log()
     importance = (torch.cat(details)[::PIXEL_STEP, None] + LEAST_DETAIL) ** recipe_for(prior).detail_power
-    return fit_quantile(torch.cat(features)[::PIXEL_STEP], needed, importance)
+    return prior.calibration + fit_quantile(torch.cat(features)[::PIXEL_STEP], needed, importance)
 
 
 def fit_quantile(features: Tensor, needed: Tensor, importance: Tensor | float = 1.0) -> Tensor:

@@ -1,7 +1,5 @@
 """The loss for training the generative prior by contrastive divergence (Hinton, 2002)."""
 
-from collections.abc import Sequence
-
 import torch
 from numpy.random import Generator
 from torch import Tensor
@@ -9,6 +7,7 @@ from torch import Tensor
 from ..inference.gibbs import sample_prior
 from ..priors import MixturePrior
 from ..utils import distributed
+from .data import Data
 from .scenes import random_patches
 from .settings import Settings
 
@@ -16,12 +15,10 @@ PATCH = 46
 SWEEPS = 5
 
 
-def contrastive_divergence_loss(
-    prior: MixturePrior, images: Sequence[Tensor], settings: Settings, random: Generator
-) -> Tensor:
+def contrastive_divergence_loss(prior: MixturePrior, data: Data, settings: Settings, random: Generator) -> Tensor:
     """The energy of patches, less that of short Gibbs chains that start from them."""
     generator = torch.Generator().manual_seed(int(random.integers(2**62)))
-    patches = random_patches(images, settings.batch_size, PATCH, random)
+    patches = random_patches(data.images, settings.batch_size, PATCH, random)
     # Undo the rounding to whole levels, whose spike at zero no mixture can fit.
     patches = patches - patches.mean((2, 3), keepdim=True) + torch.rand(patches.shape, generator=generator) - 0.5
     device, mine = prior.raw_filters.device, distributed.my_slice()

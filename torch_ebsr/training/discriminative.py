@@ -1,19 +1,25 @@
-"""The loss for training a prior through the solver."""
+"""Solving the training problems through the real solver, and the loss on its result."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
+import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from ..degradation.batch import Batch
+from ..degradation.finding import find_degradation
 from ..inference.loop import Iterate, infer
 from ..observations import Observation
-from ..operators.reduction import Reduction
-from ..priors import Prior, TwoGridPrior
-from ..priors.schedule import BURST_ITERATIONS
+from ..operators.grid import Grid
+from ..priors import Prior
+from ..priors.schedule import BURST_ITERATIONS, Schedule
+from ..solvers.pieces import Plan
+from ..solvers.solve import Solve
 from ..utils import distributed
-from .degradations import BOUNDARY, ROUNDING_STD, random_batch
-from .problems import Example, random_example
+from .data import Data
+from .problems import ROUNDING_STD, Problem, mixed_problem, plain_problem
 from .settings import Settings, recipe_for
 
 # Added to a patch's squared error before the logarithm, so that flat patches do not outweigh the rest.
@@ -24,52 +30,71 @@ TOLERANCE = 5e-3
 _VALIDATION = Settings(narrow_kernels=0)
 
 
-def _example(prior: Prior, images: Sequence[Tensor], settings: Settings, random: Generator, part: slice) -> Example:
-    """Only a prior that reads where the data lie is trained on more than single frames."""
-    if isinstance(prior, TwoGridPrior):
-        return random_example(prior, images, settings, random, part)
-    batch = random_batch(images, settings.batch_size, random, settings.narrow_kernels, settings.stripes, settings.soft)
-    batch = batch.part(part, prior.raw_filters.device)
-    operator = Reduction(batch.taps, BOUNDARY, batch.observed)
-    return Example(batch.sharp, Observation(batch.observed, operator, batch.noise_std**-2, batch.noise_std))
+def random_problem(
+    prior: Prior, data: Data, settings: Settings, random: Generator, part: slice = slice(None)
+) -> Problem:
+    """One of those that this prior is trained on, on its device."""
+    is_plain = not (recipe_for(prior).is_mixed or data.pairs or data.degradation)
+    sharp, observed, told = (plain_problem if is_plain else mixed_problem)(data, settings, random, part)
+    return Problem(sharp.to(prior.raw_filters), observed.to(prior.raw_filters), told)
 
 
-def _iterates(prior: Prior, example: Example, iterations: int) -> Iterator[Iterate]:
-    return infer(example.observation, prior, prior.schedule.stated(iterations, None, TOLERANCE), track_evidence=False)
+def solve_of(problem: Problem, plan: Plan) -> Solve:
+    """The call that a solver would make, with all colours solved."""
+    sharp, observed, told = problem
+    grid = Grid((observed.shape[-2], observed.shape[-1]), (sharp.shape[2], sharp.shape[3]), told.align)
+    batch = Batch(observed, told, grid, 255, "all")
+    return Solve(batch, find_degradation(batch, told), plan)
 
 
-def _squared_error(state: Iterate, example: Example) -> Tensor:
-    return (state.image - example.sharp).square().mean((1, 2, 3))
+def usual_plan(prior: Prior, problem: Problem) -> Plan:
+    """That of a solver with nothing set, but without tiles."""
+    iterations = max(prior.schedule.iterations, BURST_ITERATIONS if problem.told.motion else 0)
+    return Plan(prior, prior.schedule.stated(iterations), tile=0)
 
 
-def reconstruction_loss(prior: Prior, images: Sequence[Tensor], settings: Settings, random: Generator) -> Tensor:
-    """The mean log squared error on this process's part of a random batch. Only the last iterations are tracked."""
-    example = _example(prior, images, settings, random, distributed.my_slice())
-    recipe = recipe_for(prior)
-    tracked, is_long = settings.iterations or recipe.tracked_iterations, random.random() < settings.long_runs
-    untracked = int(random.integers(1, max(recipe.longest_run - tracked, 2))) if is_long else 0
-    if example.observation.frames is not None:
-        # A burst is solved with more iterations than a single frame, so it is trained with more.
-        untracked = max(untracked, int(random.integers(max(BURST_ITERATIONS - tracked, 0) + 1)))
+def _partly_tracked(tracked: int, observation: Observation, prior: Prior, schedule: Schedule) -> Iterator[Iterate]:
+    """`infer`, with gradients through the last iterations only."""
     # One more is asked for than is taken: the stiff last solve would cost much and teach nothing.
-    iterates = _iterates(prior, example, untracked + tracked + 1)
-    with torch.no_grad():
-        for _ in range(untracked):
-            next(iterates)
-    states = [next(iterates) for _ in range(tracked)]
-    if settings.robust:
-        absolute = ((states[-1].image - example.sharp).square() + ROBUST_KNEE**2).sqrt().mean((1, 2, 3))
-        return (absolute.square() + 1).log().mean()
-    return (_squared_error(states[-1], example) + ERROR_FLOOR).log().mean()
+    iterates = infer(observation, prior, schedule._replace(iterations=schedule.iterations + 1), track_evidence=False)
+    for left in range(schedule.iterations, 0, -1):
+        with torch.set_grad_enabled(left <= tracked):
+            state = next(iterates)
+        yield state
+
+
+def patch_losses(errors: Tensor, robust: bool) -> Tensor:
+    """The logarithm of each patch's squared error, or of the square of its absolute error."""
+    if robust:
+        return ((errors.square() + ROBUST_KNEE**2).sqrt().mean((1, 2, 3)).square() + 1).log()
+    return (errors.square().mean((1, 2, 3)) + ERROR_FLOOR).log()
+
+
+def reconstruction_loss(prior: Prior, data: Data, settings: Settings, random: Generator) -> Tensor:
+    """The mean loss on this process's part of a random batch."""
+    problem, recipe = random_problem(prior, data, settings, random, distributed.my_slice()), recipe_for(prior)
+    iterations = settings.iterations or recipe.iterations
+    tracked, plan = iterations - recipe.untracked, usual_plan(prior, problem)
+    if random.random() < settings.long_runs:
+        iterations += int(random.integers(1, max(recipe.longest_run - iterations, 2)))
+    if problem.told.motion:
+        # A burst is solved with more iterations than a single frame, so it is trained with more.
+        iterations = max(iterations, int(random.integers(recipe.iterations, BURST_ITERATIONS + 1)))
+    schedule = plan.schedule.stated(iterations, tolerance=TOLERANCE)
+    result = solve_of(problem, plan._replace(schedule=schedule, infer=partial(_partly_tracked, tracked))).mean()
+    return patch_losses(result - problem.sharp, settings.robust).mean()
+
+
+def validation_problems(prior: Prior, data: Data, settings: Settings) -> list[Problem]:
+    """Problems like those of training. They are the same in every run that holds out the same images."""
+    random, count = np.random.default_rng(settings.seed), recipe_for(prior).validation_batches
+    return [random_problem(prior, data, _VALIDATION, random) for _ in range(count)]
 
 
 @torch.no_grad()
-def validation_psnr(prior: Prior, images: Sequence[Tensor], random: Generator, batches: int = 24) -> float:
-    """Mean PSNR over random problems like those of training."""
-    errors = []
-    for _ in range(batches):
-        example = _example(prior, images, _VALIDATION, random, slice(None))
-        *_, state = _iterates(prior, example, prior.schedule.iterations)
-        errors.append(_squared_error(state, example))
+def validation_psnr(prior: Prior, problems: Sequence[Problem]) -> float:
+    """The mean PSNR of the solver's results."""
+    results = (solve_of(problem, usual_plan(prior, problem)).mean() - problem.sharp for problem in problems)
+    errors = torch.cat([result.square().mean((1, 2, 3)) for result in results])
     # A flat patch comes back exactly, and would make the mean infinite.
-    return float(10 * (255**2 / torch.cat(errors).clamp_min(ROUNDING_STD**2)).log10().mean())
+    return round(float(10 * (255**2 / errors.clamp_min(ROUNDING_STD**2)).log10().mean()), 3)

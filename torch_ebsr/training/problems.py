@@ -1,7 +1,9 @@
-"""Random training problems of every kind of observation: single frames, missing pixels, JPEGs and bursts."""
+"""Random problems for training a prior: patches, the inputs that are made of them, and what the solver is told."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,177 +12,244 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
-from ..degradation.batch import Batch
-from ..degradation.jpeg import through_jpeg
+from ..degradation.blur import Blur, Decimation
+from ..degradation.motion import Motion
 from ..degradation.value import Degradation
-from ..estimation.registration.warping import gradients
-from ..observations import Observation
-from ..observations.burst import Burst
+from ..estimation.registration.register import Registration
+from ..observations import MIN_NOISE_STD
 from ..observations.compression import Compression
-from ..operators import BlurDecimate, local_mean
-from ..operators.boundary import extend
-from ..operators.interpolation import interpolate
-from ..operators.kernels import ALIGNMENTS, Taps, as_tensor, place_kernel
-from ..operators.reduction import Reduction
-from ..operators.sampling import SampledBlur, Sampling
-from ..priors import Prior
+from ..operators import sizes
+from ..operators.kernels import ALIGNMENTS
 from ..simulation.kernels import random_kernel
-from ..simulation.presets import choose
-from .degradations import MAX_NOISE_STD
-from .scenes import drawn_by_size, random_patches, varied
+from ..simulation.presets import camera, choose, classical, log_uniform, resized
+from ..simulation.step import torch_generator
+from ..solvers.single import EBSRSolver
+from .data import LEAST_SIDE, Data, Pair
+from .estimators.examples import simulated
+from .scenes import random_patch, random_patches, random_scene, varied
 from .settings import Settings
 
 # The usual side of a patch. This share of the batches has larger ones, so that not every pixel is near an edge.
 SIDE, LARGE_SIDE, LARGE_SHARE = 64, 96, 0.06
-# Of two patches, the busier is kept this often, because flat ones teach little.
-BUSY_SHARE = 0.7
+MAX_NOISE_STD, MAX_DENOISED_STD, ROUNDING_STD = 15.0, 60.0, 12**-0.5
 # This share of the bursts is registered only as well as flow is in a moving scene.
 FLOW_SHARE = 0.5
+# The estimators read a simulated photograph with this side, and so many patches are cut from it.
+PHOTO_SIDE, PHOTO_PATCHES = 96, 4
+# A cut leaves a JPEG's blocks in place at multiples of this.
+JPEG_GRID = 16
 
 
-class Example(NamedTuple):
-    """Sharp ``(N, 1, H, W)`` patches, centred as their observation is."""
+class Problem(NamedTuple):
+    """Patches ``(N, C, H, W)`` and their inputs on the 0–255 scale."""
 
     sharp: Tensor
-    observation: Observation
+    observed: Tensor
+    told: Degradation
 
 
 class _Draw(NamedTuple):
-    """Patches on the 0–255 scale, with a generator for each, and one for what they have in common."""
+    """What a batch is made from. Each patch has a generator, so that part of a batch can be made alone."""
 
-    sharp: Tensor
-    scale: int
-    boundary: str
+    data: Data
     settings: Settings
+    scale: int
+    side: int
+    channels: int
+    #: The patches' places in the whole batch.
+    places: Sequence[int]
     own: list[Generator]
     common: Generator
 
+    def patches(self) -> Tensor:
+        changes = self.settings.stripes, self.settings.soft
+        return torch.stack(
+            [random_patch(self.data.images, self.side, self.channels, *changes, one) for one in self.own]
+        )
+
     def each(self, draw: Callable[[Generator], object]) -> Tensor:
-        return as_tensor(np.array([draw(random) for random in self.own], float), self.sharp)
+        return torch.tensor(np.array([draw(random) for random in self.own], np.float32))
 
-    def log_uniform(self, low: float, high: float) -> Tensor:
-        return self.each(lambda random: random.uniform(np.log(low), np.log(high))).exp()
+    def levels(self, share: float, low: float = 0.7, high: float = MAX_NOISE_STD) -> Tensor:
+        """Of the noise, which that share of the patches has."""
+        return self.each(lambda random: log_uniform(random, low, high) * (random.random() < share))
 
-    def kernels(self, share: float = 1.0) -> Taps:
-        """Kernels of all kinds in this share of the batches, and the bicubic one in the others."""
+    def blur(self, share: float = 1.0, other: str = "bicubic", **parts: Any) -> Degradation:
+        """Kernels of all kinds in this share of the batches, and the ``other`` one in the rest."""
         if self.common.random() >= share:
-            return place_kernel("bicubic", self.scale)
+            return Degradation.of(self.scale, other, **parts)
         kernels = [random_kernel(self.scale, random, self.settings.narrow_kernels) for random in self.own]
-        return place_kernel(kernels, self.scale, self.common.choice(ALIGNMENTS))
+        return Degradation.of(self.scale, kernels, align=str(self.common.choice(ALIGNMENTS)), **parts)
 
-    def noisy(self, clean: Tensor, share: float, most: float = MAX_NOISE_STD) -> tuple[Tensor, Tensor]:
-        """``clean`` with noise on a share of its patches, and the levels, a little off as estimates are."""
-        levels = self.log_uniform(0.7, most) * (self.each(Generator.random) < share)
-        noise = self.each(lambda random: random.standard_normal(clean.shape[1:])) * levels.view(-1, 1, 1, 1)
-        return clean + noise, (levels * self.log_uniform(0.9, 1.17)).hypot(self.log_uniform(0.08, 0.45))
-
-    def rounded(self, values: Tensor, share: float) -> Tensor:
-        """A share of the patches in 8 bits. The luma of rounded colours has finer steps than rounded grey."""
-        steps = self.each(lambda random: random.choice([0.6, 1]) if random.random() < share else 1e-3).view(-1, 1, 1, 1)
-        return (values / steps).round() * steps
-
-    def blurred(self, taps: Taps) -> Tensor:
-        return BlurDecimate(taps, self.boundary)(self.sharp)
-
-    def example(self, small: Tensor, taps: Taps, levels: Tensor, **parts: Any) -> Example:
-        known = Degradation.of(self.scale, taps.kernels("center"), boundary=self.boundary, noise_std=levels, **parts)
-        source = Batch(small, known, known.decimation.on(small.shape), 255).only_source(known)
-        return Example(self.sharp - source.planes.offset, source.observe_whole())
+    def problem(self, made: Degradation, levels: Tensor, rounded: float) -> Problem:
+        """Noise of these levels is added, and a share is ``rounded``. The levels that are told are a little off."""
+        sharp = self.patches()
+        observed = made.replaced(jpeg="off").apply(sharp, data_range=255)
+        shape = (-1, *[1] * (observed.ndim - 1))
+        observed = observed + levels.view(shape) * self.each(lambda random: random.standard_normal(observed.shape[1:]))
+        # The luma of rounded colours has finer steps than rounded grey.
+        choices = [1] if self.channels == 3 else [0.6, 1]
+        steps = self.each(lambda random: random.choice(choices) if random.random() < rounded else 1e-3).view(shape)
+        observed = (observed / steps).round() * steps
+        if any(made.compressions):
+            observed = Degradation.of(1, "none", jpeg=list(made.compressions)).apply(observed, data_range=255)
+        told = (levels * self.levels(1, 0.9, 1.17)).hypot(self.levels(1, 0.08, 0.45))
+        return Problem(sharp, observed, made.replaced(noise_std=told))
 
 
-def _reduced(draw: _Draw) -> Example:
-    taps = draw.kernels(0)
-    small, levels = draw.noisy(draw.blurred(taps), 0)
-    return draw.example(draw.rounded(small, 1), taps, levels)
+def _reduced(draw: _Draw) -> Problem:
+    return draw.problem(draw.blur(0), draw.levels(0), 1)
 
 
-def _blurred(draw: _Draw, holes: bool = False) -> Example:
-    taps = draw.kernels()
-    small, levels = draw.noisy(draw.blurred(taps), 0.45)
-    mask = draw.each(lambda random: random.random(small.shape[1:]) > random.uniform(0, 0.4)).bool() if holes else None
-    return draw.example(draw.rounded(small, 0.5), taps, levels, mask=mask)
+def _blurred(draw: _Draw) -> Problem:
+    boundary = "circular" if draw.common.random() < 0.25 else "symmetric"
+    return draw.problem(draw.blur(boundary=boundary), draw.levels(0.45), 0.5)
 
 
-def _compressed(draw: _Draw) -> Example:
-    taps = draw.kernels(0.15)
-    small, levels = draw.noisy(draw.blurred(taps), 0.15, 10)
-    qualities = draw.log_uniform(8 if draw.scale == 1 else 25, 96).int().tolist()
-    compressions = [Compression(quality, None, (0, 0)) for quality in qualities]
-    small = torch.stack([through_jpeg(*pair, (0, 255)) for pair in zip(small, compressions, strict=True)])
-    return draw.example(small, taps, levels, jpeg=compressions)
+def _noisy(draw: _Draw) -> Problem:
+    levels = draw.each(lambda random: 2 + (MAX_DENOISED_STD - 2) * random.random() ** 1.3)
+    return draw.problem(draw.blur(0.1 if draw.scale == 1 else 0.5, "bicubic"), levels, 0.5)
 
 
-def _burst(draw: _Draw) -> Example:
+def _masked(draw: _Draw) -> Problem:
+    side = draw.side // draw.scale
+
+    def mask(random: Generator) -> np.ndarray:
+        valid = random.random((1, side, side)) > random.uniform(-0.3, 0.85 if draw.scale == 1 else 0.4)
+        for _ in range(random.integers(valid.all(), 4)):
+            (top, left), (height, width) = random.integers(side - 2, size=2), random.integers(2, side // 3, 2)
+            valid[:, top : top + height, left : left + width] = False
+        return valid
+
+    return draw.problem(draw.blur(0.3, mask=draw.each(mask).bool()), draw.levels(0.35), 0.5)
+
+
+def _compressed(draw: _Draw) -> Problem:
+    subsampling = choose({(2, 2): 0.8, (1, 1): 0.2}, draw.common)
+    qualities = draw.levels(1, 8 if draw.scale == 1 else 25, 96).int().tolist()
+    compressions = [Compression(quality, subsampling, (0, 0)) for quality in qualities]
+    return draw.problem(draw.blur(0.15, jpeg=compressions), draw.levels(0.15, high=10), 1)
+
+
+def _burst(draw: _Draw) -> Problem:
     """Frames that are shifted against each other, by amounts that the solver knows only nearly."""
-    taps, frames, side = draw.kernels(0.8), int(draw.common.integers(2, 11)), draw.sharp.shape[2]
-    sharp, small = draw.sharp - draw.sharp.mean((2, 3), keepdim=True), side // draw.scale
-    is_reference = (torch.arange(frames, device=sharp.device) == 0)[:, None, None]
-    grid = draw.scale * torch.stack(torch.meshgrid(*[torch.arange(small).to(sharp)] * 2, indexing="ij"))[:, None]
+    frames, side, knots = int(draw.common.integers(2, 11)), draw.side // draw.scale, int(draw.common.integers(1, 5))
 
     def moves(deviations: Tensor, knots: int) -> Tensor:
-        """``(N, 2, F, h, w)`` in output pixels: smooth between ``knots`` points on each axis, so one is a shift."""
-        coarse = draw.each(lambda random: random.standard_normal((2 * frames, knots, knots)))
-        smooth = F.interpolate(draw.scale * deviations.view(-1, 1, 1, 1) * coarse, small, mode="bicubic")
-        return smooth.unflatten(1, (2, frames)) * ~is_reference
+        """``(N, F, 2, h, w)`` in input pixels: smooth between ``knots`` points on each axis, so one is a shift."""
+        coarse = draw.each(lambda random: random.standard_normal((2 * frames - 2, knots, knots)))
+        smooth = F.interpolate(deviations.view(-1, 1, 1, 1) * coarse, side, mode="bicubic")
+        return F.pad(smooth, (0, 0, 0, 0, 2, 0)).unflatten(1, (frames, 2))
+
+    def motion(flows: Tensor) -> Motion:
+        exposure = torch.ones(frames), torch.zeros(frames), torch.ones(frames, dtype=torch.bool)
+        return Motion("flow", 0, tuple(Registration(flow, *exposure) for flow in flows))
 
     is_flow = draw.each(Generator.random) < FLOW_SHARE
-    true = grid + moves(draw.log_uniform(0.12, 0.9).where(is_flow, 0.5), 1)
-    errors = moves(draw.log_uniform(0.02, 0.25).where(is_flow, 0.01), int(draw.common.integers(1, 5)))
-    known = (true + errors).flatten(2, 3)
-    exact, sampling = (Sampling(places[:, 0], places[:, 1], (side, side)) for places in (true.flatten(2, 3), known))
-    values, levels = draw.noisy(SampledBlur(taps, draw.boundary, exact)(sharp), 0.7, 10)
-    values, noise_std = draw.rounded(values, 1), levels.view(-1, 1, 1, 1)
-    limits = ((known > -0.5) & (known < side - 0.5)).all(1, keepdim=True) / noise_std.square()
-    reference = values[:, :, :small]
-    slopes = local_mean(gradients(reference).square().sum(2), 3, "symmetric").repeat(1, 1, frames, 1)
-    operator = Reduction(taps, draw.boundary, values, sampling)
-    start = interpolate(reference, taps, draw.boundary)
-    burst = Burst(values, operator, limits, noise_std, is_reference, limits, slopes, noise_std, False, start=start)
-    return Example(sharp, burst.renewed(sampling(interpolate(reference, place_kernel("none", draw.scale, "corner")))))
+    true = moves(draw.levels(1, 0.12, 0.9).where(is_flow, 0.5), 1)
+    known = true + moves(draw.levels(1, 0.02, 0.25).where(is_flow, 0.01), knots)
+    problem = draw.problem(replace(draw.blur(0.8), motion=motion(true)), draw.levels(0.7, high=10), 1)
+    return problem._replace(told=replace(problem.told, motion=motion(known)))
 
 
-class _Kind(NamedTuple):
-    observe: Callable[[_Draw], Example]
+def _cut(draw: _Draw, pairs: Sequence[Pair]) -> Problem:
+    """A patch from each pair. What lies beyond it is unknown, so its boundary is open."""
+    scale, patches = draw.scale, []
+    side = min(draw.side // scale, *(min(pair.observed.shape[1:]) for pair in pairs))
+    for (sharp, observed, known), random in zip(pairs, draw.own, strict=True):
+        step = JPEG_GRID if any(known.compressions) else 1
+        top, left = (step * int(random.integers((size - side) // step + 1)) for size in observed.shape[1:])
+        large = sharp[:, scale * top : scale * (top + side), scale * left : scale * (left + side)]
+        patches.append((large.float(), observed[:, top : top + side, left : left + side].float()))
+    found = [pair.degradation for pair in pairs]
+    blur = Blur([one.blur.kernels[0] for one in found], "open", tuple(one.blur.doubts[0] for one in found))
+    noises, compressions = [one.noises((0, 255))[0] for one in found], tuple(one.compressions[0] for one in found)
+    sharps, inputs = map(torch.stack, zip(*patches, strict=True))
+    return Problem(sharps, inputs, Degradation(Decimation(scale, found[0].align), blur, noises, compressions))
+
+
+def _photographed(draw: _Draw) -> Problem:
+    """Pictures from simulated cameras and programs, with the kernel and the noise that ``--photo`` would find."""
+    scale, seed = draw.scale, int(draw.common.integers(2**62))
+    solver = EBSRSolver.for_photos(scale, prior="dct", data_range=255)
+
+    @cache
+    def pair(number: int) -> Pair:
+        random = np.random.default_rng([seed, number])
+        zoom = log_uniform(random, 1, 3.5 if scale == 1 else 1.8) if random.random() < 0.3 else 1.0
+        scene = random_scene(draw.data.images, scale, scale * max(PHOTO_SIDE, draw.side // scale), zoom, random)
+        scene = scene.expand(-1, 3, -1, -1) if draw.channels == 3 else scene.mean(1, keepdim=True)
+        preset = camera if scale == 1 else choose({camera: 0.8, classical: 0.15, resized: 0.05}, random)
+        picture, _, quiet = simulated(scene, preset(scale, random), scale, random)
+        # At its own size, a camera's picture is wanted as that camera would give it without noise.
+        return Pair(quiet if scale == 1 else 255 * scene[0], picture, solver.inspect(picture))
+
+    return _cut(draw, [pair(place // PHOTO_PATCHES) for place in draw.places])
+
+
+def _paired(draw: _Draw) -> Problem:
+    alike = [pair for pair in draw.data.pairs if len(pair.sharp) == draw.channels]
+    return _cut(draw, [alike[random.integers(len(alike))] for random in draw.own])
+
+
+def _stated(draw: _Draw) -> Problem:
+    sharp, known = draw.patches(), draw.data.degradation
+    assert known
+    observed = [
+        known.apply(one, generator=torch_generator(random)) for one, random in zip(sharp, draw.own, strict=True)
+    ]
+    return Problem(sharp, torch.stack(observed), known)
+
+
+class Kind(NamedTuple):
+    """A kind of problem, how often it is drawn and at which scales, and the share of its batches that are in colour."""
+
+    make: Callable[[_Draw], Problem]
     share: float
     scales: dict[int, float]
-    circular_share: float = 0.0
+    colour_share: float
 
 
 _ANY_SCALE = {1: 0.12, 2: 0.25, 3: 0.37, 4: 0.26}
-KINDS = {
-    "reduced": _Kind(_reduced, 0.5, {2: 0.42, 3: 0.3, 4: 0.26, 6: 0.01, 8: 0.01}),
-    "blurred": _Kind(_blurred, 0.3, _ANY_SCALE, 0.25),
-    "masked": _Kind(partial(_blurred, holes=True), 0.02, _ANY_SCALE),
-    "compressed": _Kind(_compressed, 0.1, {1: 0.55, 2: 0.28, 3: 0.07, 4: 0.1}),
-    "burst": _Kind(_burst, 0.08, {1: 0.05, 2: 0.4, 3: 0.25, 4: 0.3}),
+MIX = {
+    "reduced": Kind(_reduced, 0.27, {2: 0.36, 3: 0.24, 4: 0.38, 6: 0.01, 8: 0.01}, 0.2),
+    "blurred": Kind(_blurred, 0.15, _ANY_SCALE, 0.3),
+    "noisy": Kind(_noisy, 0.19, {1: 0.88, 2: 0.06, 3: 0.03, 4: 0.03}, 0.6),
+    "masked": Kind(_masked, 0.04, {1: 0.75, 2: 0.15, 3: 0.05, 4: 0.05}, 0.4),
+    "compressed": Kind(_compressed, 0.08, {1: 0.55, 2: 0.28, 3: 0.07, 4: 0.1}, 0.4),
+    "burst": Kind(_burst, 0.04, {1: 0.05, 2: 0.4, 3: 0.25, 4: 0.3}, 0.1),
+    "photographed": Kind(_photographed, 0.11, {1: 0.25, 2: 0.25, 3: 0.08, 4: 0.42}, 0.75),
 }
 
 
-def _patch(images: Sequence[Tensor], side: int, settings: Settings, random: Generator) -> Tensor:
-    """``(1, side, side)``. An image that is too small is mirrored."""
-    candidates = []
-    for image in drawn_by_size(images, 1 + (random.random() < BUSY_SHARE), random):
-        if min(image.shape) < side:
-            image = extend(image, (0, side), (0, side), "symmetric")
-        candidates.append(random_patches([image], 1, side, random)[0])
-    patch = max(candidates, key=lambda candidate: float(candidate.diff().abs().mean()))
-    patch = varied(patch, settings.stripes, settings.soft, random)
-    return ((patch - 128) * random.uniform(0.8, 1.2) + 128).clamp(0, 255)
-
-
-def random_example(
-    prior: Prior,
-    images: Sequence[Tensor],
-    settings: Settings,
-    random: Generator,
-    part: slice = slice(None),
-    kind: str | None = None,
-) -> Example:
-    """A batch that is observed in one way and at one scale. ``part`` of it has the patches that the whole has there."""
-    chosen = KINDS[kind or choose({name: entry.share for name, entry in KINDS.items()}, random)]
-    scale = choose(chosen.scales, random)
-    boundary = "circular" if random.random() < chosen.circular_share else "symmetric"
+def mixed_problem(
+    data: Data, settings: Settings, random: Generator, part: slice = slice(None), name: str | None = None
+) -> Problem:
+    """A batch of the data's own problem, or else of a kind in the `MIX`. A ``part`` has the patches of the whole."""
+    colour_share = float(np.mean([len(image) == 3 for image in data.images]))
+    if known := data.pairs[0].degradation if data.pairs else data.degradation:
+        scale = math.lcm(*map(math.ceil, sizes.factors(known.scale)))
+        kind = Kind(_paired if data.pairs else _stated, 1, {scale: 1}, colour_share)
+    else:
+        kind = MIX[name or choose({name: kind.share for name, kind in MIX.items()}, random)]
+    scale, channels = choose(kind.scales, random), 3 if random.random() < kind.colour_share and colour_share else 1
     side = (settings.patch_size or (LARGE_SIDE if random.random() < LARGE_SHARE else SIDE)) // scale * scale
-    own = random.spawn(settings.batch_size)[part]
-    patches = torch.stack([_patch(images, side, settings, each) for each in own])
-    return chosen.observe(_Draw(patches.to(prior.raw_filters.device), scale, boundary, settings, own, random))
+    places, own = range(settings.batch_size)[part], random.spawn(settings.batch_size)[part]
+    return kind.make(_Draw(data, settings, scale, side, channels, places, own, random))
+
+
+def plain_problem(data: Data, settings: Settings, random: Generator, part: slice = slice(None)) -> Problem:
+    """For priors that cannot tell where the data lie: grey patches under a blur, with no noise, rounding's or more."""
+    count, scale = settings.batch_size, choose({1: 0.08, 2: 0.27, 3: 0.40, 4: 0.25}, random)
+    kernels = [random_kernel(scale, random, settings.narrow_kernels) for _ in range(count)]
+    blur = Degradation.of(scale, kernels[part], align=str(random.choice(ALIGNMENTS)))
+    patches = random_patches(data.images, count, LEAST_SIDE, random)
+    sharp = torch.stack([varied(patch, settings.stripes, settings.soft, random) for patch in patches])
+    gains = random.uniform(0.7, 1.3, count) * random.choice([1, -1], count, p=[0.8, 0.2])
+    sharp = ((sharp - 128) * torch.tensor(gains).to(sharp).view(-1, 1, 1, 1) + 128)[part]
+    noisy = np.exp(random.uniform(np.log(0.7), np.log(MAX_NOISE_STD), count))
+    levels = np.choose(random.choice(3, count, p=[0.25, 0.35, 0.4]), [0, ROUNDING_STD, noisy])
+    noise = random.standard_normal((count, 1, *[LEAST_SIDE // scale] * 2)) * levels.reshape(-1, 1, 1, 1)
+    # The solver will work from an estimate, so it is trained on a level that is a little off.
+    told = np.maximum(levels * np.exp(random.normal(0.03, 0.08, count)), MIN_NOISE_STD)[part]
+    return Problem(sharp, blur.apply(sharp) + torch.tensor(noise[part]).to(sharp), blur.replaced(noise_std=told))

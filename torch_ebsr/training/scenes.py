@@ -10,6 +10,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ..operators import BlurDecimate, local_mean
+from ..operators.boundary import extend
+from ..operators.color import COLOR_SPACES
 from ..operators.kernels import place_kernel
 from ..simulation.presets import log_uniform
 from ..simulation.sensor import Grain
@@ -18,26 +20,35 @@ from ..simulation.step import torch_generator
 GREY_SHARE, STRIPED_SHARE, TEXTURED_SHARE, GRAINY_SHARE = 0.12, 0.15, 0.16, 0.3
 DARK_SHARE, BRIGHT_SHARE = 0.2, 0.15
 SOFT_SHARE, SHALLOW_SHARE = 0.28, 0.15
+# Of two patches, the busier is kept this often, because flat ones teach little.
+BUSY_SHARE = 0.7
+# This share of the colour patches has its channels shuffled, and stronger colours than most photographs.
+VIVID_SHARE = 0.3
+
+
+def brightness(pixels: Tensor) -> Tensor:
+    """``(1, H, W)`` floats: the luma of RGB, or a grey image itself."""
+    return COLOR_SPACES["luma"].split(pixels.float())[:1].clone() if len(pixels) == 3 else pixels.float()
 
 
 def random_patches(images: Sequence[Tensor], count: int, side: int, random: Generator) -> Tensor:
-    """``(count, 1, side, side)`` from grey ``(H, W)`` images, turned and mirrored at random."""
+    """``(count, C, side, side)`` from ``(C, H, W)`` images, turned and mirrored at random."""
     patches = []
     for index in random.integers(len(images), size=count):
-        top, left = (random.integers(size - side + 1) for size in images[index].shape)
-        patch = images[index][top : top + side, left : left + side].rot90(int(random.integers(4)))
-        patches.append(patch.T if random.random() < 0.5 else patch)
-    return torch.stack(patches).unsqueeze(1)
+        top, left = (random.integers(size - side + 1) for size in images[index].shape[1:])
+        patch = images[index][:, top : top + side, left : left + side].rot90(int(random.integers(4)), (1, 2))
+        patches.append(patch.mT if random.random() < 0.5 else patch)
+    return torch.stack(patches)
 
 
 def drawn_by_size(images: Sequence[Tensor], count: int, random: Generator) -> list[Tensor]:
     """``count`` of the images. Large ones are drawn more often, but not in proportion."""
-    weights = np.array([image.numel() for image in images]) ** 0.75
+    weights = np.array([image[0].numel() for image in images]) ** 0.75
     return [images[index] for index in random.choice(len(images), count, p=weights / weights.sum())]
 
 
 def add_stripes(patch: Tensor, random: Generator) -> Tensor:
-    """Lay slightly bent stripes over the brighter or darker parts of ``(1, H, W)``.
+    """Lay slightly bent stripes over the brighter or darker parts of ``(C, H, W)``.
 
     Fine regular patterns are rare in small training sets. A network that has met none sharpens their aliases.
     """
@@ -47,23 +58,39 @@ def add_stripes(patch: Tensor, random: Generator) -> Tensor:
     stripes = np.cos(
         2 * np.pi * (frequency * (np.cos(angle) * rows + np.sin(angle) * columns + bend) + random.random())
     )
-    smooth = local_mean(patch, 9, "symmetric") * random.choice([1, -1])
+    smooth = local_mean(patch.mean(0), 9, "symmetric") * random.choice([1, -1])
     region = torch.sigmoid(smooth - smooth.quantile(random.uniform(0, 0.7)))
     return patch + region * torch.tensor(random.uniform(5, 45) * stripes).to(patch)
 
 
 def soften(patch: Tensor, random: Generator) -> Tensor:
-    """``(1, H, W)`` under a slight Gaussian blur. Training images were mostly reduced, and so are sharper than most."""
+    """``(C, H, W)`` under a slight Gaussian blur. Training images were mostly reduced, and so are sharper than most."""
     taps = place_kernel(f"gaussian:{random.uniform(0.35, 0.9)}", 1)
     return BlurDecimate(taps, "symmetric")(patch[None])[0]
 
 
 def varied(patch: Tensor, stripes: float, soft: float, random: Generator) -> Tensor:
-    """``(1, H, W)``, with these chances of `add_stripes` and of `soften`."""
+    """``(C, H, W)``, with these chances of `add_stripes` and of `soften`."""
     for chance, change in ((stripes, add_stripes), (soft, soften)):
         if chance and random.random() < chance:
             patch = change(patch, random)
     return patch
+
+
+def random_patch(
+    images: Sequence[Tensor], side: int, channels: int, stripes: float, soft: float, random: Generator
+) -> Tensor:
+    """``(channels, side, side)`` on the 0–255 scale, `varied` by these chances. A small image is mirrored."""
+    candidates, pool = [], [image for image in images if len(image) >= channels] or images
+    for image in drawn_by_size(pool, 1 + (random.random() < BUSY_SHARE), random):
+        if min(image.shape[1:]) < side:
+            image = extend(image, (0, side), (0, side), "symmetric")
+        candidates.append(random_patches([image], 1, side, random)[0].float())
+    patch = max(candidates, key=lambda candidate: float(candidate.diff().abs().mean()))
+    patch = brightness(patch) if channels == 1 else patch.expand(channels, -1, -1)
+    if channels == 3 and random.random() < VIVID_SHARE:
+        patch = patch.mean(0).lerp(patch[torch.from_numpy(random.permutation(3))], random.uniform(1, 2.2))
+    return ((varied(patch, stripes, soft, random) - 128) * random.uniform(0.8, 1.2) + 128).clamp(0, 255)
 
 
 def random_region(side: int, share: float, random: Generator) -> Tensor:
