@@ -24,8 +24,8 @@ def test_a_problem_is_explained_by_its_own_patches_and_can_be_made_in_parts(astr
         assert whole.sharp.shape[2:] == (48, 48) and half.sharp.allclose(whole.sharp[1:], atol=1e-3)
         assert half.observed.allclose(whole.observed[1:], atol=1.01)
         places, source = solve_of(whole, usual_plan(load_prior("dct"), whole)).groups[0]
-        if whole.told.boundary == "open":  # Such a patch is solved on a larger grid, under an estimated kernel.
-            clean = whole.told.replaced(noise_std=0, jpeg="off", boundary="symmetric").apply(whole.sharp)
+        if kind == "photographed":  # Its kernel and its noise are estimates.
+            clean = whole.told.replaced(noise_std=0, jpeg="off").apply(whole.sharp)
             assert (clean - whole.observed).abs().median() < 0.25 * whole.sharp.std()
             continue
         observation, planes = source.observe_whole(), source.planes

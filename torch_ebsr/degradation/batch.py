@@ -103,7 +103,7 @@ class Batch:
         settings = each("jpeg settings", found.compressions, count)
         noises = [] if isinstance(found.noise, str) else each("noise levels", found.noises(self.value_range), count)
         registrations = each("registrations", found.motion.registrations, count) if found.motion else []
-        alike = defaultdict(list)
+        doubts, alike = each("kernels", found.blur.doubts, count), defaultdict(list)
         for place, setting in enumerate(settings):
             layout = isinstance(setting, Compression) and (setting.subsampling, setting.offset)
             sort = noises and (type(noises[place]), noises[place].estimated)
@@ -119,6 +119,7 @@ class Batch:
             source = JpegSource(stored, *arguments) if stored else Source(*arguments)
             if registrations and noises:
                 source = self._with_other_frames(source, places[0], registrations[places[0]])
+            source.doubts = [doubts[place] for place in places]
             groups.append((places, source))
         return groups
 

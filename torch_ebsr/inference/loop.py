@@ -22,6 +22,8 @@ class Iterate(NamedTuple):
     penalty: Penalty
     previous: Tensor
     steps: Tensor
+    #: What the prior returned beside the penalty's γ.
+    memory: Any = None
 
 
 def infer(
@@ -41,7 +43,7 @@ def infer(
     for stopping in stoppings:
         # 1, 2: v = 1 / diag(W), then W x = τ′ Aᵀ y′ by conjugate gradients, warm-started and preconditioned.
         mean = bounded_mean(observation, working, penalty, stopping, image, ROUNDS)
-        yield Iterate(within(mean.image, observation.bounds), observation, penalty, image, mean.steps)
+        yield Iterate(within(mean.image, observation.bounds), observation, penalty, image, mean.steps, memory)
         # 3: the data term.
         image, predicted = mean.image, mean.predicted()
         observation, residual = observation.renewed(predicted), working.values - predicted
@@ -54,7 +56,7 @@ def infer(
         filters = prior.filters if torch.is_grad_enabled() else penalty.filters
         penalty = Penalty(filters, variances, penalty.boundary, centre)
     mean = bounded_mean(observation, observation, penalty, last, image, LAST_ROUNDS)
-    yield Iterate(within(mean.image, observation.bounds), observation, penalty, image, mean.steps)
+    yield Iterate(within(mean.image, observation.bounds), observation, penalty, image, mean.steps, memory)
 
 
 def evidence(observation: Observation, residual: Tensor, working_noise_std: float) -> Tensor:
@@ -89,6 +91,8 @@ def _updated(
         memory=memory,
         frames=observation.frames,
         evidence=lambda: evidence(*observation.stabilised_residual(residual), schedule.working_noise_std),
+        traits=observation.traits,
+        chroma=observation.chroma,
     )
     variances, memory = prior(estimate)
     centre = prior.centre(memory)

@@ -1,8 +1,9 @@
 """What the loop needs to know of the data."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,18 @@ MIN_NOISE_STD = 0.1
 #: The lowest and the highest value of each plane, as ``(N, 1, 1, 1)``. Either may be infinite.
 Bounds = tuple[Tensor, Tensor]
 Kind = TypeVar("Kind", bound="Observation")
+
+
+class Traits(NamedTuple):
+    """How the data differ from ``A x`` plus white noise under a blur, for a prior that has learned to allow for it."""
+
+    is_compressed: bool = False
+    #: Whether the noise is a camera's, for which white noise only stands in.
+    is_correlated: bool = False
+    #: Whether ``A`` is another operator than a blur of each plane.
+    is_general: bool = False
+    #: ``(N,)``: the `Blur.doubts` about estimated kernels. None is zero.
+    doubts: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +48,9 @@ class Observation:
     start: Tensor | None = field(default=None, kw_only=True)
     #: The image is known to lie between these.
     bounds: Bounds | None = field(default=None, kw_only=True)
+    traits: Traits = field(default=Traits(), kw_only=True)
+    #: Of luma planes, it returns a first guess at their ``(N, 2, H, W)`` chroma, if that is to be solved too.
+    chroma: Callable[[], Tensor] | None = field(default=None, kw_only=True)
     #: What has been worked out from ``A`` and τ.
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 

@@ -36,7 +36,8 @@ def local_mean(x: Tensor, side: int, boundary: str) -> Tensor:
     margin = (side // 2, side // 2)
     x = extend(x, margin, margin, boundary)
     for dim in (-2, -1):
-        first, *others = x.unfold(dim, side, 1).unbind(-1)
+        # The gradient of `unfold` would be many times slower than that of slices.
+        first, *others = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))
         x = first + others[0] if others else first.clone()
         for other in others[1:]:
             x += other

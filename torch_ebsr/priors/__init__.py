@@ -3,6 +3,7 @@
 from .adaptive import AdaptivePrior
 from .base import Estimate, Prior
 from .closed_form import ClosedFormPrior
+from .colour import ColourPrior
 from .mixture import MixturePrior
 from .store import PRIOR_NAMES, load_prior, save_prior
 from .two_grid import TwoGridPrior
@@ -11,6 +12,7 @@ __all__ = [
     "PRIOR_NAMES",
     "AdaptivePrior",
     "ClosedFormPrior",
+    "ColourPrior",
     "Estimate",
     "MixturePrior",
     "Prior",

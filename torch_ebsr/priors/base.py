@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..observations.base import Traits
 from ..operators import Operator
 from ..operators.symmetry import Ties
 from .schedule import Schedule
@@ -31,6 +32,9 @@ class Estimate(NamedTuple):
     frames: Tensor | None = None
     #: Returns `inference.loop.evidence`, which says where the data lie and how they differ from the image.
     evidence: Callable[[], Tensor] | None = None
+    traits: Traits = Traits()
+    #: Of luma planes, it returns what is known so far of their ``(N, 2, H, W)`` chroma.
+    chroma: Callable[[], Tensor] | None = None
 
     @property
     def boundary(self) -> str:
@@ -130,6 +134,10 @@ class Prior(nn.Module, ABC):
 
     def centre(self, memory: Any) -> Tensor | None:
         """The prior's mean ``m``, which goes with the γ that `forward` returned beside ``memory``. None is zero."""
+        return None
+
+    def chroma_prior(self, luma: Tensor, variances: Tensor, boundary: str, memory: Any) -> "Prior | None":
+        """The prior for the chroma of ``luma``, whose γ `forward` returned beside ``memory``. None is the usual one."""
         return None
 
     @abstractmethod

@@ -1,5 +1,7 @@
 """The prior for chroma, whose edges are mostly those of luma."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -35,13 +37,21 @@ class ChromaPrior(Prior):
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
         return (INITIAL_SHARE * self.guide.expand(-1, 2, -1, -1, -1)).flatten(0, 1)
 
-    def forward(self, estimate: Estimate) -> tuple[Tensor, None]:
+    def shares(self, chroma: Tensor) -> Tensor:
+        """κ as ``(N, 2, L, ·, ·)``, for each block of 2×2 pixels."""
         height, width = self.luma.shape[2:]
-        planes = torch.cat([self.luma, estimate.image.reshape(-1, 2, height, width)], 1).view(-1, 1, height, width)
+        planes = torch.cat([self.luma, chroma.reshape(-1, 2, height, width)], 1).view(-1, 1, height, width)
         responses = F.conv2d(extend(planes, (1, 1), (1, 1), self.boundary), self.filters[:, None], stride=2)
         relative = responses.square().unflatten(0, (-1, 3)) / self.guide[..., ::2, ::2]
         energy = local_mean(relative, WINDOW // 2, self.boundary)
-        share = (energy[:, 1:] + CHROMA_FLOOR) / (energy[:, :1] + LUMA_FLOOR)
-        share = torch.stack([share, share], -1).flatten(-2)[..., None, :width]
+        return (energy[:, 1:] + CHROMA_FLOOR) / (energy[:, :1] + LUMA_FLOOR)
+
+    def variances(self, shares: Tensor) -> Tensor:
+        """γ from those."""
+        height, width = self.luma.shape[2:]
+        shares = torch.stack([shares, shares], -1).flatten(-2)[..., None, :width]
         pairs = (F.pad(self.guide, (0, 0, 0, 1)) if height % 2 else self.guide).unflatten(3, (-1, 2))
-        return (share * pairs).flatten(3, 4).flatten(0, 1)[:, :, :height], None
+        return (shares * pairs).flatten(3, 4).flatten(0, 1)[:, :, :height]
+
+    def forward(self, estimate: Estimate) -> tuple[Tensor, Any]:
+        return self.variances(self.shares(estimate.image)), None

@@ -11,6 +11,7 @@ from ..utils.records import Format, read_record, write_record
 from .adaptive import AdaptivePrior
 from .base import Prior
 from .closed_form import ClosedFormPrior
+from .colour import ColourPrior
 from .mixture import MixturePrior
 from .two_grid import TwoGridPrior
 
@@ -19,6 +20,7 @@ KINDS: dict[str, Callable[[], Prior]] = {
     "adaptive": AdaptivePrior,
     "mixture": MixturePrior,
     "two-grid": TwoGridPrior,
+    "colour": ColourPrior,
 }
 # A released name keeps its weights, so that cited numbers stay true. New weights get a new name.
 PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct", "adaptive2")

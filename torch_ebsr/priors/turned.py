@@ -29,12 +29,17 @@ class TurnedPrior(Prior):
         centre = self.prior.centre(memory)
         return None if centre is None else self.turn.undo(centre)
 
+    def chroma_prior(self, luma: Tensor, variances: Tensor, boundary: str, memory: Any) -> Prior | None:
+        own = self.prior.chroma_prior(self.turn.apply(luma), self.turn.apply(variances), boundary, memory)
+        return own and TurnedPrior(own, self.turn)
+
     def forward(self, estimate: Estimate) -> tuple[Tensor, Any]:
-        turn, evidence = self.turn.apply, estimate.evidence
+        turn, evidence, chroma = self.turn.apply, estimate.evidence, estimate.chroma
         turned = estimate._replace(
             image=turn(estimate.image),
             pixel_variances=lambda: turn(estimate.pixel_variances()),
             evidence=evidence and (lambda: turn(evidence())),
+            chroma=chroma and (lambda: turn(chroma())),
         )
         variances, memory = self.prior(turned)
         return self.turn.undo(variances), memory

@@ -30,7 +30,7 @@ BIASES = sum(LAYERS) // 2 + 2
 VARIATION = 0.6
 
 
-def _first_filters() -> Tensor:
+def first_filters() -> Tensor:
     """The DCT, second differences in four directions, and first differences towards the four corners."""
     differences = torch.zeros(2, 4, 9)
     differences[..., 4] = -1
@@ -43,7 +43,7 @@ def _first_filters() -> Tensor:
 def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
     """How the axes of each layer and parameter turn."""
     pixels, taps = symmetry.on_grid(2), symmetry.on_grid(3)
-    responses, features = symmetry.on_responses(_first_filters()), symmetry.on_features(CHANNELS)
+    responses, features = symmetry.on_responses(first_filters()), symmetry.on_features(CHANNELS)
     levels, blocks = responses.abs(), symmetry.product(pixels, features)
     planes = symmetry.product(pixels, symmetry.on_nothing(2))
     biases = symmetry.product(symmetry.on_nothing(BIASES), features)
@@ -98,6 +98,8 @@ class TwoGridPrior(Prior):
     schedule = Schedule(iterations=3, steps=30, is_adaptive=True, working_noise_std=0.7)
     # What rounding to 8 bits leaves in luma. The estimate misses it wherever the image has detail.
     least_noise_estimate = 0.2
+    #: Of each layer's weights, which `amounts` mixes.
+    variations = 2
     block_side = 4
     context = 24
     photon_calibration = (
@@ -110,14 +112,14 @@ class TwoGridPrior(Prior):
     )
 
     def __init__(self) -> None:
-        super().__init__(_first_filters())
+        super().__init__(first_filters())
         self.log_pooling = nn.Parameter((2 * torch.eye(FILTERS) + 0.02).log())
         self.log_floor = nn.Parameter(torch.full((FILTERS,), math.log(40.0)))
         actions = _actions()
         self.encode, self.down, self.up, self.decode = (
-            TiedLayers(actions[name], variations=2) for name in ("encode", "down", "up", "decode")
+            TiedLayers(actions[name], self.variations) for name in ("encode", "down", "up", "decode")
         )
-        self.hidden = TiedLayers(actions["hidden"], variations=2, count=sum(LAYERS))
+        self.hidden = TiedLayers(actions["hidden"], self.variations, count=sum(LAYERS))
         self.encode_bias, self.up_bias, self.decode_bias = (
             nn.Parameter(torch.zeros(layer.shape[0])) for layer in (self.encode, self.up, self.decode)
         )
@@ -139,14 +141,23 @@ class TwoGridPrior(Prior):
     def centre(self, memory: Memory) -> Tensor:
         return memory.centre
 
+    def amounts(self, estimate: Estimate) -> list[float]:
+        """Of each variation of the weights."""
+        octave = math.log2(min(max(estimate.operator.scale, 2), 4))
+        return [-VARIATION if estimate.memory is None else VARIATION, VARIATION * (2 * octave - 3)]
+
+    def described(self, estimate: Estimate) -> Tensor:
+        """``(N, CONDITIONS)``: the features of each plane's degradation."""
+        features: Tensor = self.describe(estimate.degradation)
+        return features
+
     def network(self, estimate: Estimate) -> TwoGridNetwork:
         """The weights for this scale, this degradation and this iteration."""
-        octave = math.log2(min(max(estimate.operator.scale, 2), 4))
-        amounts = (-VARIATION if estimate.memory is None else VARIATION, VARIATION * (2 * octave - 3))
+        amounts = self.amounts(estimate)
         encode, down, up, decode = (layer(amounts)[0] for layer in (self.encode, self.down, self.up, self.decode))
         layers = (part.unbind() for part in self.hidden(amounts).unflatten(3, (3, 3)).split(LAYERS))
         placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2).permute(1, 2, 0, 3, 4)
-        conditions = self.condition(F.silu(2 * self.describe(estimate.degradation))).unflatten(1, (-1, CHANNELS))
+        conditions = self.condition(F.silu(2 * self.described(estimate))).unflatten(1, (-1, CHANNELS))
         biases = conditions[:, :-2].split([count // 2 for count in LAYERS], 1)
         return TwoGridNetwork(
             filters=placed.reshape(-1, 16),

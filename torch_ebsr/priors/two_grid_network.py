@@ -15,6 +15,13 @@ from .limits import FLAT_ENERGY, LOG_VARIANCE_RANGE, MEMORY_LIMIT
 
 # The blocks in one strip of the layers that look at no neighbours.
 STRIP_BLOCKS = 4096
+# A block's first inputs are 16 responses at each pixel, and their 16 energies. The planes of evidence follow.
+RESPONSE_INPUTS = 80
+
+
+def compressed(evidence: Tensor) -> Tensor:
+    """Small values as they are, and large ones as their roots."""
+    return evidence * (evidence.abs() + 1).rsqrt()
 
 
 def _in_blocks(x: Tensor) -> Tensor:
@@ -22,7 +29,8 @@ def _in_blocks(x: Tensor) -> Tensor:
     return x.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3)
 
 
-def _to_blocks(x: Tensor) -> Tensor:
+def to_blocks(x: Tensor) -> Tensor:
+    """``(N, 2 H, 2 W, C)`` as ``(N, H, W, 4 C)``."""
     return _in_blocks(x).flatten(3)
 
 
@@ -70,7 +78,7 @@ class TwoGridNetwork(NamedTuple):
         energy = linear(responses.square(), self.pooling, self.floor)
         log_energy = energy.log()
         relative = (responses.unflatten(3, (4, -1)) * (3 * energy.rsqrt())[..., None, :]).flatten(3)
-        shown = _to_blocks((evidence * (evidence.abs() + 1).rsqrt()).movedim(1, -1))
+        shown = to_blocks(compressed(evidence).movedim(1, -1))
         inputs = torch.cat([relative, 0.4 * log_energy - 2.4, shown], 3)
         features = linear(inputs, self.encode, self.encode_bias)
         return torch.addcmul(self.offset[:, None, None], features, self.gain[:, None, None]), energy, log_energy
@@ -93,7 +101,7 @@ class TwoGridNetwork(NamedTuple):
             energies.append(both)
 
         features = run_blocks(features, *self.stages[0])
-        coarse = joined([linear(_to_blocks(features[:, strip]), self.down) for strip in strips], 1)
+        coarse = joined([linear(to_blocks(features[:, strip]), self.down) for strip in strips], 1)
         coarse = run_blocks(coarse, *self.stages[1])
         features = features if in_place else features.clone()
         for strip in strips:

@@ -10,22 +10,23 @@ from ..backends.fused.arrays import aligned, array, flat
 from ..backends.fused.simd import SHORT
 from .compiled.blocks import BlockRunner, frame, inside
 from .compiled.ends import RESPONSES
-from .compiled.two_grids import CHANNELS, DOWN, INPUTS, READ, UP, WRITE, Maps, Weights, run_layer
-from .two_grid_network import TwoGridNetwork
+from .compiled.two_grids import CHANNELS, DOWN, MOST_PLANES, READ, UP, WRITE, Maps, Weights, run_layer
+from .two_grid_network import RESPONSE_INPUTS, TwoGridNetwork, compressed
 
 
 def is_compiled_for(network: TwoGridNetwork, padded: Tensor, evidence: Tensor, memory: Tensor | None) -> bool:
     """Whether every tensor has the shape and type that the kernels read. They check none themselves."""
     count, (rows, columns) = max(len(padded), 1), (max(side // 4, 1) * 2 for side in evidence.shape[-2:])
+    planes = min(evidence.shape[1], MOST_PLANES)
     wanted = [
-        *((RESPONSES, 16), (SHORT, RESPONSES), (SHORT,), (CHANNELS, INPUTS), (CHANNELS,)),
+        *((RESPONSES, 16), (SHORT, RESPONSES), (SHORT,), (CHANNELS, RESPONSE_INPUTS + 4 * planes), (CHANNELS,)),
         *((count, CHANNELS), (count, CHANNELS), (CHANNELS,)),
         *((CHANNELS, 4 * CHANNELS), (4 * CHANNELS, CHANNELS), (4 * CHANNELS,)),
         *((RESPONSES, CHANNELS), (RESPONSES,), (4, CHANNELS), (4,)),
     ]
     for layers, _ in network.stages:
         wanted += [*[(CHANNELS, CHANNELS, 3, 3)] * (len(layers) // 2 * 2), (count, len(layers) // 2, CHANNELS)]
-    wanted += [(count, 1, 2 * rows + 2, 2 * columns + 2), (count, 2, 2 * rows, 2 * columns)]
+    wanted += [(count, 1, 2 * rows + 2, 2 * columns + 2), (count, planes, 2 * rows, 2 * columns)]
     given = [*network.tensors(), padded, evidence]
     if memory is not None:
         given, wanted = [*given, memory], [*wanted, (count, rows, columns, CHANNELS)]
@@ -53,7 +54,7 @@ class TwoGridsRunner:
         variances, centre = (
             aligned((len(padded), depth, *evidence.shape[2:]), np.float32, zeroed=False) for depth in (SHORT, 1)
         )
-        shown = array(evidence.abs().add_(1).rsqrt_().mul_(evidence))
+        shown = array(compressed(evidence))
         fine, coarse = (array(part.flatten(2)) for part in self.frames)
         maps = Maps(array(padded[:, 0]), shown, fine, coarse, self.levels[0], self.levels[1], variances, centre)
         widened = network._replace(centre=F.pad(network.centre, (0, 0, 0, SHORT - 4)))

@@ -13,7 +13,6 @@ from ..inference.loop import Iterate, infer
 from ..inference.tiling import Piece
 from ..observations import Observation
 from ..operators.interpolation import interpolate
-from ..operators.penalty import Penalty
 from ..operators.reduction import Reduction
 from ..operators.symmetry import TURNS, Turn
 from ..priors import Prior
@@ -37,6 +36,7 @@ class Plan(NamedTuple):
     infer: Callable[[Observation, Prior, Schedule], Iterator[Iterate]] = infer
     progress: Progress = unwatched
     guidance: Guidance | None = None
+    infer_chroma: Callable[[Observation, Prior, Schedule], Iterator[Iterate]] = infer
 
     def turned(self, turn: Turn) -> "Plan":
         guidance = self.guidance and self.guidance._replace(turn=turn)
@@ -54,9 +54,11 @@ class SolvedPiece(NamedTuple):
     history: list[Tensor]
 
 
-def solve_chroma(observation: Observation, luma: Tensor, penalty: Penalty, schedule: Schedule) -> Iterate:
-    """Solve two chroma planes for each plane of ``luma``, which has this ``penalty``, and whose edges guide them."""
-    *_, last = infer(observation, ChromaPrior(penalty.filters, luma, penalty.variances, penalty.boundary), schedule)
+def solve_chroma(observation: Observation, luma: Iterate, plan: Plan) -> Iterate:
+    """Solve two chroma planes for each plane of ``luma``, whose edges guide them."""
+    known = (luma.image, luma.penalty.variances, luma.penalty.boundary)
+    prior = plan.prior.chroma_prior(*known, luma.memory) or ChromaPrior(luma.penalty.filters, *known)
+    *_, last = plan.infer_chroma(observation, prior, plan.schedule)
     return last
 
 
@@ -68,7 +70,8 @@ def input_chroma(source: Source, plan: Plan, piece: Piece, luma: Iterate) -> Ten
     assert isinstance(operator, Reduction)
     penalty = luma.penalty._replace(variances=variances * piece.scale**2)
     schedule = QUICK_CHROMA._replace(tolerance=plan.schedule.tolerance)
-    chroma = solve_chroma(stored, operator.on_input_grid(luma.image), penalty, schedule).image
+    small = luma._replace(image=operator.on_input_grid(luma.image), penalty=penalty, memory=None)
+    chroma = solve_chroma(stored, small, plan._replace(schedule=schedule)).image
     return chroma.view(-1, 2, *chroma.shape[2:])
 
 
@@ -86,7 +89,7 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
     if source.planes.color_space:
         if source.planes.solves_chroma or chroma_posterior:
             observation = source.observe(piece, state)
-            states.append(solve_chroma(observation, state.image, state.penalty, plan.schedule.for_chroma()))
+            states.append(solve_chroma(observation, state, plan._replace(schedule=plan.schedule.for_chroma())))
         if source.planes.solves_chroma:
             chroma = states[1].image.reshape(-1, 2, *planes.shape[2:])
         else:

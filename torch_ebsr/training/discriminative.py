@@ -35,13 +35,13 @@ def random_problem(
 ) -> Problem:
     """One of those that this prior is trained on, on its device."""
     is_plain = not (recipe_for(prior).is_mixed or data.pairs or data.degradation)
-    sharp, observed, told = (plain_problem if is_plain else mixed_problem)(data, settings, random, part)
-    return Problem(sharp.to(prior.raw_filters), observed.to(prior.raw_filters), told)
+    problem = (plain_problem if is_plain else mixed_problem)(data, settings, random, part)
+    return problem._replace(sharp=problem.sharp.to(prior.raw_filters), observed=problem.observed.to(prior.raw_filters))
 
 
 def solve_of(problem: Problem, plan: Plan) -> Solve:
     """The call that a solver would make, with all colours solved."""
-    sharp, observed, told = problem
+    sharp, observed, told, _ = problem
     grid = Grid((observed.shape[-2], observed.shape[-1]), (sharp.shape[2], sharp.shape[3]), told.align)
     batch = Batch(observed, told, grid, 255, "all")
     return Solve(batch, find_degradation(batch, told), plan)
@@ -81,8 +81,10 @@ def reconstruction_loss(prior: Prior, data: Data, settings: Settings, random: Ge
         # A burst is solved with more iterations than a single frame, so it is trained with more.
         iterations = max(iterations, int(random.integers(recipe.iterations, BURST_ITERATIONS + 1)))
     schedule = plan.schedule.stated(iterations, tolerance=TOLERANCE)
-    result = solve_of(problem, plan._replace(schedule=schedule, infer=partial(_partly_tracked, tracked))).mean()
-    return patch_losses(result - problem.sharp, settings.robust).mean()
+    plan = plan._replace(
+        schedule=schedule, infer=partial(_partly_tracked, tracked), infer_chroma=partial(_partly_tracked, 1)
+    )
+    return patch_losses(problem.errors(solve_of(problem, plan).mean()), settings.robust).mean()
 
 
 def validation_problems(prior: Prior, data: Data, settings: Settings) -> list[Problem]:
@@ -94,7 +96,7 @@ def validation_problems(prior: Prior, data: Data, settings: Settings) -> list[Pr
 @torch.no_grad()
 def validation_psnr(prior: Prior, problems: Sequence[Problem]) -> float:
     """The mean PSNR of the solver's results."""
-    results = (solve_of(problem, usual_plan(prior, problem)).mean() - problem.sharp for problem in problems)
+    results = (problem.errors(solve_of(problem, usual_plan(prior, problem)).mean()) for problem in problems)
     errors = torch.cat([result.square().mean((1, 2, 3)) for result in results])
     # A flat patch comes back exactly, and would make the mean infinite.
     return round(float(10 * (255**2 / errors.clamp_min(ROUNDING_STD**2)).log10().mean()), 3)

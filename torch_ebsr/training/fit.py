@@ -17,7 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 from ..operators.symmetry import Ties
-from ..priors import Prior, load_prior
+from ..priors import ColourPrior, Prior, TwoGridPrior, load_prior
 from ..priors.store import new_prior, prior_kind
 from ..solvers.single import EBSRSolver
 from ..utils import checks, distributed
@@ -49,7 +49,8 @@ class Objective(NamedTuple):
 
 OBJECTIVES = {
     "reconstruction": Objective(
-        reconstruction_loss, {"foe": "closed-form", "adaptive": "adaptive", "adaptive2": "two-grid"}
+        reconstruction_loss,
+        {"foe": "closed-form", "adaptive": "adaptive", "adaptive2": "two-grid", "adaptive3": "colour"},
     ),
     "contrastive-divergence": Objective(contrastive_divergence_loss, {"foe": "mixture"}),
 }
@@ -91,6 +92,8 @@ def _first_prior(settings: Settings) -> tuple[Prior, Settings]:
     kinds = OBJECTIVES[objective].kinds
     name = checks.one_of(f"prior, with the objective {objective!r},", settings.prior or name, kinds)
     prior = new_prior(kinds[name], settings.seed)
+    if isinstance(prior, ColourPrior) and type(start) is TwoGridPrior:
+        start = prior.adopted(start)
     if start is not None and type(start) is not type(prior):
         raise ValueError(
             f"start {settings.start!r} is a {type(start).__name__}, but a {type(prior).__name__} is to be trained"

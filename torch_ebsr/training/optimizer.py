@@ -1,7 +1,6 @@
 """The optimiser: orthogonalised momentum (Muon; Jordan et al., 2024) for convolution layers, and Adam for the rest."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -17,18 +16,22 @@ WEIGHT_DECAY = 0.01
 
 
 def _orthogonalise(update: Tensor) -> Tensor:
-    """Bring all singular values near 1, by Newton–Schulz steps."""
-    x = update.flatten(1)
-    x = x / (x.norm() + 1e-12)
+    """Bring all singular values of ``(..., rows, columns)`` near 1, by Newton–Schulz steps."""
+    if update.shape[-2] > update.shape[-1]:
+        return _orthogonalise(update.mT).mT
+    x = update / (update.norm(dim=(-2, -1), keepdim=True) + 1e-12)
+    gram, identity = x @ x.mT, torch.eye(x.shape[-2]).to(x)
+    total = identity
+    # Each step multiplies by a polynomial of the Gram matrix. That is the smaller one, so only it is kept current.
     for _ in range(5):
-        gram = x @ x.T
-        x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
-    return x.reshape(update.shape)
+        factor = 3.4445 * identity + (2.0315 * gram - 4.775 * identity) @ gram
+        total, gram = factor @ total, factor @ gram @ factor
+    return total @ x
 
 
 def _orthogonalise_tied(layers: TiedLayers, update: Tensor) -> Tensor:
     whole = layers.spread(update)
-    return layers.gathered(torch.stack([_orthogonalise(part) for part in whole.flatten(0, 1)]).view_as(whole))
+    return layers.gathered(_orthogonalise(whole.flatten(3)).reshape(whole.shape))
 
 
 class Optimizer(torch.optim.Adam):
@@ -41,12 +44,12 @@ class Optimizer(torch.optim.Adam):
         self, module: nn.Module, ties: Mapping[str, Ties] | None = None, dense: Iterable[nn.Linear] = ()
     ) -> None:
         self.ties = [(module.get_parameter(name), tie) for name, tie in (ties or {}).items()]
-        self.matrices: list[tuple[Tensor, Callable[[Tensor], Tensor]]] = [(one.weight, _orthogonalise) for one in dense]
+        self.matrices: list[tuple[Tensor, TiedLayers | None]] = [(one.weight, None) for one in dense]
         for layer in module.modules():
             if isinstance(layer, nn.Conv2d):
-                self.matrices.append((layer.weight, _orthogonalise))
+                self.matrices.append((layer.weight, None))
             elif isinstance(layer, TiedLayers):
-                self.matrices.append((layer.free, partial(_orthogonalise_tied, layer)))
+                self.matrices.append((layer.free, layer))
         groups = [
             {"params": [parameter], "peak_rate": LOG_RATE if name.startswith("log_") else ADAM_RATE}
             for name, parameter in module.named_parameters()
@@ -65,15 +68,19 @@ class Optimizer(torch.optim.Adam):
     @torch.no_grad()
     def advance(self, rate: float) -> None:
         """Take a step at ``rate`` times the peak learning rates, and clear the gradients."""
-        for weight, orthogonalise in self.matrices:
-            if weight.grad is not None:
-                # Adam's loader expects a step count beside any state.
-                state = self.state[weight]
-                state.setdefault("step", torch.zeros(()))
-                momentum = state.setdefault("momentum", torch.zeros_like(weight)).lerp_(weight.grad, 1 - MOMENTUM)
-                update = orthogonalise(weight.grad.lerp(momentum, MOMENTUM))
-                weight.sub_(update + WEIGHT_DECAY * weight, alpha=rate * MUON_RATE)
-                weight.grad = None
+        for weight, tied in self.matrices:
+            if (gradient := weight.grad) is None:
+                continue
+            # Adam's loader expects a step count beside any state.
+            state = self.state[weight]
+            state.setdefault("step", torch.zeros(()))
+            momentum, weight.grad = state.setdefault("momentum", torch.zeros_like(weight)), None
+            # A variation of tied layers rests while its kind of problem is not drawn.
+            used = gradient.flatten(1).any(1) if tied else slice(None)
+            momentum[used] = momentum[used].lerp(gradient[used], 1 - MOMENTUM)
+            update = gradient[used].lerp(momentum[used], MOMENTUM)
+            update = _orthogonalise_tied(tied, update) if tied else _orthogonalise(update.flatten(1)).view_as(weight)
+            weight[used] -= rate * MUON_RATE * (update + WEIGHT_DECAY * weight[used])
         for group in self.param_groups:
             group["lr"] = rate * group["peak_rate"]
         self.step()

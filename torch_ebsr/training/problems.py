@@ -46,6 +46,12 @@ class Problem(NamedTuple):
     sharp: Tensor
     observed: Tensor
     told: Degradation
+    #: The pixels along each edge that are not judged, because the input shows what lay beyond the patch.
+    margin: int = 0
+
+    def errors(self, result: Tensor) -> Tensor:
+        """Of the pixels that are judged."""
+        return F.pad(result - self.sharp, (-self.margin,) * 4)
 
 
 class _Draw(NamedTuple):
@@ -153,7 +159,7 @@ def _burst(draw: _Draw) -> Problem:
 
 
 def _cut(draw: _Draw, pairs: Sequence[Pair]) -> Problem:
-    """A patch from each pair. What lies beyond it is unknown, so its boundary is open."""
+    """A patch from each pair."""
     scale, patches = draw.scale, []
     side = min(draw.side // scale, *(min(pair.observed.shape[1:]) for pair in pairs))
     for (sharp, observed, known), random in zip(pairs, draw.own, strict=True):
@@ -162,16 +168,20 @@ def _cut(draw: _Draw, pairs: Sequence[Pair]) -> Problem:
         large = sharp[:, scale * top : scale * (top + side), scale * left : scale * (left + side)]
         patches.append((large.float(), observed[:, top : top + side, left : left + side].float()))
     found = [pair.degradation for pair in pairs]
-    blur = Blur([one.blur.kernels[0] for one in found], "open", tuple(one.blur.doubts[0] for one in found))
+    # A patch does not wrap around. An open boundary would be exact, but makes the grid several times as large.
+    boundary = "open" if found[0].boundary == "open" else "symmetric"
+    blur = Blur([one.blur.kernels[0] for one in found], boundary, tuple(one.blur.doubts[0] for one in found))
     noises, compressions = [one.noises((0, 255))[0] for one in found], tuple(one.compressions[0] for one in found)
     sharps, inputs = map(torch.stack, zip(*patches, strict=True))
-    return Problem(sharps, inputs, Degradation(Decimation(scale, found[0].align), blur, noises, compressions))
+    return Problem(
+        sharps, inputs, Degradation(Decimation(scale, found[0].align), blur, noises, compressions), 2 * scale
+    )
 
 
 def _photographed(draw: _Draw) -> Problem:
     """Pictures from simulated cameras and programs, with the kernel and the noise that ``--photo`` would find."""
     scale, seed = draw.scale, int(draw.common.integers(2**62))
-    solver = EBSRSolver.for_photos(scale, prior="dct", data_range=255)
+    solver = EBSRSolver.for_photos(scale, prior="dct", boundary="symmetric", data_range=255)
 
     @cache
     def pair(number: int) -> Pair:
@@ -226,7 +236,7 @@ def mixed_problem(
     data: Data, settings: Settings, random: Generator, part: slice = slice(None), name: str | None = None
 ) -> Problem:
     """A batch of the data's own problem, or else of a kind in the `MIX`. A ``part`` has the patches of the whole."""
-    colour_share = float(np.mean([len(image) == 3 for image in data.images]))
+    colour_share = float(np.mean([image.shape[0] == 3 for image in data.images]))
     if known := data.pairs[0].degradation if data.pairs else data.degradation:
         scale = math.lcm(*map(math.ceil, sizes.factors(known.scale)))
         kind = Kind(_paired if data.pairs else _stated, 1, {scale: 1}, colour_share)

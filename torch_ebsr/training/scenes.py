@@ -43,7 +43,7 @@ def random_patches(images: Sequence[Tensor], count: int, side: int, random: Gene
 
 def drawn_by_size(images: Sequence[Tensor], count: int, random: Generator) -> list[Tensor]:
     """``count`` of the images. Large ones are drawn more often, but not in proportion."""
-    weights = np.array([image[0].numel() for image in images]) ** 0.75
+    weights = np.array([math.prod(image.shape[1:]) for image in images]) ** 0.75
     return [images[index] for index in random.choice(len(images), count, p=weights / weights.sum())]
 
 
@@ -81,7 +81,7 @@ def random_patch(
     images: Sequence[Tensor], side: int, channels: int, stripes: float, soft: float, random: Generator
 ) -> Tensor:
     """``(channels, side, side)`` on the 0–255 scale, `varied` by these chances. A small image is mirrored."""
-    candidates, pool = [], [image for image in images if len(image) >= channels] or images
+    candidates, pool = [], [image for image in images if image.shape[0] >= channels] or images
     for image in drawn_by_size(pool, 1 + (random.random() < BUSY_SHARE), random):
         if min(image.shape[1:]) < side:
             image = extend(image, (0, side), (0, side), "symmetric")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..priors import AdaptivePrior, Prior, TwoGridPrior
+from ..priors import AdaptivePrior, ColourPrior, Prior, TwoGridPrior
 from ..utils import checks
 
 
@@ -28,6 +28,7 @@ class Recipe(NamedTuple):
 RECIPES: dict[type[Prior], Recipe] = {
     AdaptivePrior: Recipe(4, 0, 15, tuning_rate=0.1),
     TwoGridPrior: Recipe(3, 0, 10, 1.0, is_mixed=True, tuning_rate=0.05),
+    ColourPrior: Recipe(3, 1, 8, 1.0, is_mixed=True, sees_colour=True, tuning_rate=0.05, validation_batches=48),
 }
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import torch
@@ -12,11 +12,14 @@ from torch import Tensor
 from ...inference.loop import Iterate
 from ...inference.tiling import Piece, pieces
 from ...observations import MIN_NOISE_STD, Observation
-from ...operators.kernels import Taps
+from ...observations.base import Traits
+from ...operators.interpolation import interpolate
+from ...operators.kernels import Taps, as_tensor
 from ...operators.reduction import Reduction
 from ...priors import Prior
 from ...utils.devices import placed_like
 from ..noise import Noise, Part
+from ..noise.camera import CameraNoise
 from ..planes import Planes
 from ..sample import Sample
 
@@ -27,6 +30,9 @@ Pixels = tuple[NDArray[np.int64], NDArray[np.int64]]
 
 class Source(Sample):
     """A sample with its noise, of which there is one for each image, all of one kind. It may be still unknown."""
+
+    #: `Blur.doubts` for each image, or none.
+    doubts: Sequence[float] = ()
 
     def __init__(self, planes: Planes, taps: Taps, boundary: str, noises: Sequence[Noise] = ()) -> None:
         super().__init__(planes, taps)
@@ -67,11 +73,22 @@ class Source(Sample):
     def _read(self, piece: Piece, chosen: slice, planes: Tensor) -> Tensor:
         return piece._replace(images=slice(None)).read_planes(planes, chosen)
 
+    def _traits(self, piece: Piece, chosen: slice) -> Traits:
+        doubts = np.repeat(self.doubts[piece.images], chosen.stop - chosen.start)
+        doubted = as_tensor(doubts, self.planes.values) if doubts.any() else None
+        return Traits(self.is_compressed, isinstance(self.noises[0], CameraNoise), doubts=doubted)
+
+    def _first_chroma(self, piece: Piece) -> Tensor:
+        return interpolate(piece.read(self.planes.values[:, CHROMA]), self.taps.select(piece.images), self.boundary)
+
     def observe(self, piece: Piece, luma: Iterate | None = None) -> Observation:
         """A piece's leading planes as a batch of their own, or its two chroma planes once ``luma`` is solved."""
         chosen, noises = CHROMA if luma else slice(0, self.planes.leading), self.noises[piece.images]
         part = Part(self.planes, piece, chosen, noises, partial(self._read, piece, chosen))
         observation = noises[0].observed(self._observe(piece, chosen, luma), part)
+        observation = replace(observation, traits=self._traits(piece, chosen))
+        if self.planes.color_space and self.planes.solves_chroma and not luma:
+            observation = replace(observation, chroma=cache(partial(self._first_chroma, piece)))
         if self.planes.bounds is None or luma:
             return observation
         low, high = (bound[piece.images, chosen].reshape(-1, 1, 1, 1) for bound in self.planes.bounds)

@@ -11,8 +11,8 @@ from .ends import FIRST, RESPONSES, RUN, SECOND, THIRD, decode, respond
 from .products import multiply
 
 CHANNELS = 64
-# A block's responses, its energies, and two planes of evidence.
-INPUTS = RESPONSES + SHORT + 8
+# The work space has room for so many planes of evidence.
+MOST_PLANES = 8
 READ, DOWN, UP, WRITE = range(4)
 
 
@@ -57,9 +57,11 @@ def _read(work: Any, weights: Weights, maps: Maps, image: int, row: int, left: i
         maps.fine[image, row + 1, CHANNELS * (left + 1) :],
         maps.log_energy[image, row, SHORT * left :],
     )
+    planes = maps.evidence.shape[1]
+    depth = RESPONSES + SHORT + 4 * planes
     respond(work, weights, maps.padded[image], log_energy, row, left, count)
     for block in range(count):
-        inputs, energy = FIRST + INPUTS * block, load_short(work, THIRD + SHORT * block)
+        inputs, energy = FIRST + depth * block, load_short(work, THIRD + SHORT * block)
         activity = max(total(energy - load_short(weights.floor, 0)) / SHORT, 0)
         maps.reach[image, row, left + block] = (
             0.05 * math.sqrt(total(energy) / SHORT) * activity / (activity + FLAT_ENERGY)
@@ -69,10 +71,11 @@ def _read(work: Any, weights: Weights, maps: Maps, image: int, row: int, left: i
             store(work, inputs + pixel, load_short(work, SECOND + RESPONSES * block + pixel) * factor)
         level = splat_short(work, 0.4) * load_short(log_energy, SHORT * block) - splat_short(work, 2.4)
         store(work, inputs + RESPONSES, level)
-        for index in range(8):
-            shown = maps.evidence[image, index % 2, 2 * row + index // 4, 2 * (left + block) + index // 2 % 2]
+        for index in range(4 * planes):
+            pixel, plane = divmod(index, planes)
+            shown = maps.evidence[image, plane, 2 * row + pixel // 2, 2 * (left + block) + pixel % 2]
             work[inputs + RESPONSES + SHORT + index] = shown
-    multiply(work, SECOND, FIRST, count, weights.encode, 0, INPUTS, CHANNELS)
+    multiply(work, SECOND, FIRST, count, weights.encode, 0, depth, CHANNELS)
     for channel in range(0, CHANNELS, SHORT):
         bias, carry = load_short(weights.encode_bias, channel), load_short(weights.carry, channel)
         gain, offset = (

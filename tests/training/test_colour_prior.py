@@ -1,0 +1,111 @@
+"""The prior "adaptive3", with weights under which every part of it has an effect."""
+
+import copy
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from torch.func import functional_call
+
+from torch_ebsr import EBSRSolver
+from torch_ebsr.evaluation import psnr
+from torch_ebsr.operators.color import COLOR_SPACES
+from torch_ebsr.operators.symmetry import TURNS
+from torch_ebsr.priors import ColourPrior, load_prior
+from torch_ebsr.training import Settings, discriminative
+from torch_ebsr.training.data import Data
+from torch_ebsr.training.optimizer import Optimizer, _orthogonalise
+from torch_ebsr.training.problems import MIX, mixed_problem
+
+
+@pytest.fixture(scope="module")
+def prior():
+    prior, generator = ColourPrior().adopted(load_prior("adaptive2")), torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        for layers in (prior.encode_colours, prior.chroma_decode):
+            layers.free.normal_(0, 0.03, generator=generator)
+    return prior.requires_grad_(False)
+
+
+@pytest.fixture
+def small(photo):
+    return photo[:, 10:29, 20:41] + 0.02 * torch.randn(3, 19, 21, generator=torch.Generator().manual_seed(0))
+
+
+def solver(prior, scale=2, **options):
+    return EBSRSolver(scale, prior=prior, **({"color": "all", "noise_std": 0.02} | options))
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": 1, "jpeg": 60}])
+def test_it_starts_as_the_prior_that_it_adopts(small, options):
+    adopted = ColourPrior().adopted(load_prior("adaptive2"))
+    torch.testing.assert_close(
+        solver(adopted, **options)(small), solver("adaptive2", **options)(small), atol=1e-4, rtol=0
+    )
+
+
+def test_chroma_changes_luma_and_a_grey_image_is_one_without_chroma(prior, small):
+    luma = small.mean(0, keepdim=True)
+    alone = solver(prior, noise_std=0.02 / 3**0.5)(luma)
+    torch.testing.assert_close(solver(prior)(luma.expand(3, -1, -1)), alone.expand(3, -1, -1), atol=1e-4, rtol=0)
+    assert (solver(prior)(small).mean(0) - alone).abs().max() > 2e-3
+
+
+def test_turning_the_colours_turns_those_of_the_result(prior, small):
+    """κ is each plane's own, so only the turns that keep the two axes are exact. Swapping red and blue is one."""
+    torch.testing.assert_close(solver(prior)(small.flip(0)).flip(0), solver(prior)(small), atol=1e-4, rtol=0)
+    chroma = [COLOR_SPACES["all"].split(solver(each)(small))[1:] for each in (prior, "adaptive2")]
+    assert (chroma[0] - chroma[1]).abs().max() > 2e-3
+
+
+@pytest.mark.parametrize("backend", ["torch", "accelerator"])
+def test_the_compiled_form_gives_the_same(prior, small, backend):
+    assert psnr(solver(prior, 3, backend=backend)(small), solver(prior, 3, backend="fused")(small)) > 60
+
+
+def test_each_image_is_solved_as_if_alone_whatever_its_noise(prior, small):
+    batch, levels = torch.stack([small, small.flip(2)]), [0.02, 0.3]
+    alone = [solver(prior, noise_std=level)(image) for image, level in zip(batch, levels, strict=True)]
+    torch.testing.assert_close(solver(prior, noise_std=levels)(batch), torch.stack(alone), atol=1e-4, rtol=0)
+
+
+def test_the_ensemble_is_the_mean_over_turned_images(prior, small):
+    plain, small = solver(prior, 1, cg_steps=200, cg_tolerance=1e-6), small[:, :11, :14]
+    expected = sum(turn.undo(plain(turn.apply(small))) for turn in TURNS) / len(TURNS)
+    assert psnr(solver(prior, 1, cg_steps=200, cg_tolerance=1e-6, ensemble=True)(small), expected) > 70
+
+
+def test_tiles_join(prior, astronaut):
+    whole, tiled = (solver(prior, tile=tile) for tile in (0, 60))
+    assert psnr(tiled(astronaut[:, :62, :70]), whole(astronaut[:, :62, :70])) > 55
+
+
+def test_gradcheck(prior, small):
+    exact = solver(copy.deepcopy(prior), iterations=2, cg_steps=300, cg_tolerance=1e-14, differentiable=True).double()
+    names = ("prior.encode_colours.free", "prior.chroma_hidden.free")
+    parameters = map(exact.get_parameter, names)
+
+    def function(small, *parameters):
+        return functional_call(exact, dict(zip(names, parameters, strict=True)), small)
+
+    given = small[:, :4, :5].double().requires_grad_()
+    assert torch.autograd.gradcheck(function, (given, *parameters), eps=1e-7, fast_mode=True)
+
+
+def test_a_step_changes_only_the_weights_of_its_own_kind_of_problem(prior, astronaut, monkeypatch):
+    trained, settings = copy.deepcopy(prior).requires_grad_(), Settings(batch_size=1, patch_size=32)
+    monkeypatch.setitem(MIX, "compressed", MIX["compressed"]._replace(scales={2: 1}, colour_share=1))
+    monkeypatch.setattr(discriminative, "mixed_problem", partial(mixed_problem, name="compressed"))
+    discriminative.reconstruction_loss(trained, Data([255 * astronaut]), settings, np.random.default_rng(0)).backward()
+    Optimizer(trained).advance(0.1)
+    for name in ("hidden", "encode_colours", "chroma_hidden"):
+        changed = (getattr(trained, name).free != getattr(prior, name).free).flatten(1).any(1)
+        assert changed.tolist() == [True, True, True, False, False, True, False, False]
+
+
+def test_orthogonalising_keeps_the_singular_vectors_and_evens_the_values():
+    for shape in ((8, 40), (40, 8)):
+        left, values, right = torch.linalg.svd(torch.randn(shape), full_matrices=False)
+        evened = left.T @ _orthogonalise(left * values * torch.logspace(0, -1.5, 8) @ right) @ right.T
+        assert (evened - evened.diag().diag()).abs().max() < 0.01 and 0.6 < evened.diag().min() < evened.max() < 1.25

@@ -1,0 +1,202 @@
+"""The prior "adaptive3": the network of "adaptive2" reads chroma too, and a small one sets chroma's variances and mean.
+
+Both see chroma only through what stays the same when its two axes are turned or mirrored, and chroma's mean is made of
+the planes themselves. So one set of weights serves every colour space, and a grey image is one whose chroma is zero.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..operators import local_mean, symmetry
+from ..operators.boundary import extend
+from ..operators.kernels import as_tensor
+from .base import Estimate, Prior
+from .chroma import ChromaPrior
+from .layers import linear, run_blocks
+from .tied import TiedLayers
+from .two_grid import CHANNELS, CONDITIONS, FILTERS, VARIATION, Memory, TwoGridPrior, first_filters
+from .two_grid_network import RESPONSE_INPUTS, TwoGridNetwork, compressed, to_blocks
+
+# Beside those of "adaptive2", the weights vary with each of the `_kinds` of problem.
+KINDS = 5
+# An image with more noise than this is shown with less contrast, so that the network meets one range of levels.
+MOST_NOISE = 15.0
+# The planes of `_Colours.shown`, and those which chroma's network reads beside them.
+COLOUR_PLANES, DATA_PLANES = 3, 3
+# Chroma's network works on blocks of 2×2 pixels.
+CHROMA_CHANNELS, CHROMA_LAYERS = 32, 4
+# The side of the windows in which detail is taken and compared.
+WINDOW = 5
+# Squared detail below this, on the 0–255 scale, counts as flat.
+FLAT = 1.0
+# The most by which the network changes the logarithm of chroma's variances.
+MOST_CHANGE = 8.0
+
+
+class _Colours(NamedTuple):
+    """What a smoothing takes from luma ``(N, 1, H, W)`` and chroma ``(N, 2, H, W)``, and how the two go together."""
+
+    luma: Tensor
+    chroma: Tensor
+    #: The local regression of each chroma plane's detail on luma's.
+    slopes: Tensor
+    #: For the networks: luma's detail as chroma's predicts it, the size of chroma's detail, and that of its edges.
+    shown: Tensor
+
+    @classmethod
+    def of(cls, luma: Tensor, chroma: Tensor) -> "_Colours":
+        planes = torch.cat([luma, chroma], 1)
+        smooth = local_mean(planes, WINDOW, "symmetric")
+        luma, chroma = (planes - smooth).split([1, 2], 1)
+        power = chroma.square().sum(1, keepdim=True)
+        moments = local_mean(torch.cat([luma.square() + FLAT, power + FLAT, luma * chroma], 1), WINDOW, "symmetric")
+        luma_power, chroma_power, shared = moments.split([1, 1, 2], 1)
+        predicted = (shared * chroma).sum(1, keepdim=True) / (chroma_power * luma_power.sqrt())
+        wide = extend(smooth[:, 1:], (1, 1), (1, 1), "symmetric")
+        steps = (wide[..., 2:, 1:-1] - wide[..., :-2, 1:-1]).square() + (
+            wide[..., 1:-1, 2:] - wide[..., 1:-1, :-2]
+        ).square()
+        sizes = (torch.cat([power, steps.sum(1, keepdim=True)], 1) / FLAT).log1p()
+        return cls(luma, chroma, shared / luma_power, torch.cat([3 * predicted, sizes], 1))
+
+
+def _kinds(estimate: Estimate) -> list[bool]:
+    """They are the same for all images that are solved together, so no image depends on its batch."""
+    traits, is_burst = estimate.traits, estimate.frames is not None
+    return [estimate.operator.scale == 1, is_burst, traits.is_compressed, traits.is_correlated, traits.is_general]
+
+
+def _contrast(noise_std: Tensor) -> Tensor:
+    return (noise_std / MOST_NOISE).clamp_min(1)
+
+
+class ColourMemory(NamedTuple):
+    """What one call leaves for the next one, and for chroma."""
+
+    network: Memory
+    contrast: Tensor
+    amounts: list[float]
+
+
+def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
+    """How the axes of each new layer and parameter turn."""
+    pixels, levels = symmetry.on_grid(2), symmetry.on_responses(first_filters()).abs()
+    features, own = symmetry.on_features(CHANNELS), symmetry.on_features(CHROMA_CHANNELS)
+
+    def planes(count: int) -> symmetry.Action:
+        return symmetry.product(pixels, symmetry.on_nothing(count))
+
+    return {
+        "encode_colours": (features, planes(COLOUR_PLANES)),
+        "chroma_encode": (own, symmetry.joined(features, levels, planes(COLOUR_PLANES + DATA_PLANES))),
+        "chroma_hidden": (own, own, symmetry.on_grid(3)),
+        "chroma_decode": (symmetry.joined(levels, planes(2)), own),
+        "chroma_biases": (symmetry.product(symmetry.on_nothing(CHROMA_LAYERS), own),),
+    }
+
+
+class ColourPrior(TwoGridPrior):
+    """Until it is trained, what it adds to a `TwoGridPrior` has no effect, apart from `MOST_NOISE`."""
+
+    variations = TwoGridPrior.variations + KINDS
+
+    def __init__(self) -> None:
+        super().__init__()
+        actions = _actions()
+        self.encode_colours, self.chroma_encode, self.chroma_decode = (
+            TiedLayers(actions[name], self.variations) for name in ("encode_colours", "chroma_encode", "chroma_decode")
+        )
+        self.chroma_hidden = TiedLayers(actions["chroma_hidden"], self.variations, CHROMA_LAYERS)
+        self.chroma_biases = nn.Parameter(torch.zeros(CHROMA_LAYERS, CHROMA_CHANNELS))
+        self.describe_traits = nn.Linear(KINDS + 2, CONDITIONS, bias=False)
+        for parameter in (self.encode_colours.free, self.chroma_decode.free, self.describe_traits.weight):
+            nn.init.zeros_(parameter)
+
+    @torch.no_grad()
+    def adopted(self, other: TwoGridPrior) -> "ColourPrior":
+        """Take the weights of a prior that sees only grey. Each is the first part of the tensor of its name here."""
+        own = self.state_dict()
+        for name, tensor in other.state_dict().items():
+            own[name][tuple(map(slice, tensor.shape))] = tensor
+        self.provenance = other.provenance
+        return self
+
+    def ties(self) -> dict[str, symmetry.Ties]:
+        return super().ties() | {"chroma_biases": symmetry.Ties.of(*_actions()["chroma_biases"])}
+
+    def amounts(self, estimate: Estimate) -> list[float]:
+        return [*super().amounts(estimate), *(VARIATION * is_so for is_so in _kinds(estimate))]
+
+    def described(self, estimate: Estimate) -> Tensor:
+        noise_std, doubts = estimate.noise_std.view(-1, 1), estimate.traits.doubts
+        doubts = torch.zeros_like(noise_std) if doubts is None else doubts.view(-1, 1).asinh()
+        kinds = as_tensor(_kinds(estimate), noise_std).expand(len(noise_std), -1)
+        traits = self.describe_traits(torch.cat([kinds, doubts, _contrast(noise_std).log()], 1))
+        return super().described(estimate._replace(noise_std=estimate.noise_std.clamp_max(MOST_NOISE))) + traits
+
+    def network(self, estimate: Estimate) -> TwoGridNetwork:
+        network = super().network(estimate)
+        if estimate.chroma is None:
+            return network
+        # The colours' planes follow those of the evidence, at each pixel of a block.
+        for_responses, for_evidence = network.encode.tensor_split([RESPONSE_INPUTS], 1)
+        planes = [part.unflatten(1, (4, -1)) for part in (for_evidence, self.encode_colours(self.amounts(estimate))[0])]
+        return network._replace(encode=torch.cat([for_responses, torch.cat(planes, 2).flatten(1)], 1))
+
+    def centre(self, memory: ColourMemory) -> Tensor:  # type: ignore[override]
+        return memory.network.centre * memory.contrast
+
+    def forward(self, estimate: Estimate) -> tuple[Tensor, ColourMemory]:  # type: ignore[override]
+        contrast, last = _contrast(estimate.noise_std), estimate.memory and estimate.memory.network
+        shown = estimate._replace(image=estimate.image / contrast, memory=last)
+        if estimate.chroma and estimate.evidence:
+            planes = [estimate.evidence(), _Colours.of(shown.image, estimate.chroma() / contrast).shown]
+            shown = shown._replace(evidence=lambda: torch.cat(planes, 1))
+        variances, memory = super().forward(shown)
+        return variances * contrast.square(), ColourMemory(memory, contrast, self.amounts(estimate))
+
+    def chroma_prior(self, luma: Tensor, variances: Tensor, boundary: str, memory: ColourMemory | None) -> Prior | None:
+        return memory and _LearnedChromaPrior(self, memory, luma, variances, boundary)
+
+
+class _LearnedChromaPrior(ChromaPrior):
+    """A network reads luma's features beside chroma. It changes each filter's share κ, and gives a mean.
+
+    That mean is a share of chroma's own detail, and one of luma's detail as a guided filter would carry it over.
+    """
+
+    def __init__(
+        self, owner: ColourPrior, memory: ColourMemory, luma: Tensor, variances: Tensor, boundary: str
+    ) -> None:
+        super().__init__(owner.filters, luma, variances, boundary)
+        self.owner, self.memory = owner, memory
+
+    def centre(self, memory: Tensor) -> Tensor:
+        return memory
+
+    def _inputs(self, estimate: Estimate, colours: _Colours, shares: Tensor) -> Tensor:
+        assert estimate.evidence
+        pull, density = estimate.evidence().unflatten(0, (-1, 2)).unbind(2)
+        noise = (estimate.noise_std.view(-1, 2, 1, 1) / self.memory.contrast).asinh().expand_as(pull)
+        data = [part.mean(1, keepdim=True) for part in (pull.square(), density, noise)]
+        planes = compressed(torch.cat([colours.shown, data[0].log1p(), *data[1:]], 1))
+        planes = extend(planes, (0, planes.shape[2] % 2), (0, planes.shape[3] % 2), "symmetric")
+        features = self.memory.network.features[:, : shares.shape[3], : shares.shape[4]]
+        levels = 0.4 * shares.mean(1).log().movedim(1, -1) + 1
+        return torch.cat([features, levels, to_blocks(planes.movedim(1, -1))], 3)
+
+    def forward(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
+        owner, (_, contrast, amounts), (height, width) = self.owner, self.memory, self.luma.shape[2:]
+        shares = self.shares(estimate.image)
+        colours = _Colours.of(self.luma / contrast, estimate.image.reshape(-1, 2, height, width) / contrast)
+        features = linear(self._inputs(estimate, colours, shares), owner.chroma_encode(amounts)[0])
+        layers = owner.chroma_hidden(amounts).unflatten(3, (3, 3)).unbind()
+        features = run_blocks(features, layers, owner.chroma_biases.expand(len(features), -1, -1))
+        changes, weights = linear(features, owner.chroma_decode(amounts)[0]).movedim(3, 1).tensor_split([FILTERS], 1)
+        weights = F.pixel_shuffle(weights.unflatten(1, (4, 2)).transpose(1, 2).flatten(1, 2), 2)[..., :height, :width]
+        centre = (weights[:, :1] * colours.chroma + weights[:, 1:] * colours.luma * colours.slopes) * contrast
+        variances = self.variances(shares * changes.clamp(-MOST_CHANGE, MOST_CHANGE).exp()[:, None])
+        return variances, centre.reshape(-1, 1, height, width)
