@@ -185,7 +185,7 @@ from torch_ebsr.utils import distributed
 # CG that stops early magnifies rounding, which differs with the batch's size, so the solves are run to the end.
 discriminative.TOLERANCE = 1e-11
 with distributed.process_group():
-    data, gradients = fit.Data(fit.load_images("images", grey=True)), []
+    data, gradients = fit.Data([image.double() for image in fit.load_images("images", grey=True)]), []
     for name, side in (("adaptive", None), ("adaptive2", 32)):
         prior = load_prior(name).double().requires_grad_()
         prior.schedule = prior.schedule._replace(steps=1000)

@@ -73,7 +73,7 @@ def load_images(folder: PathLike, grey: bool = False) -> list[Tensor]:
     images = []
     for path in list_images(folder, recursive=True):
         pixels = _pixels(path, LEAST_SIDE)
-        image = brightness(pixels) if grey else pixels
+        image = brightness(pixels.float()) if grey else pixels
         images.append(image if pixels.dtype == torch.uint8 else _stretched(image, image))
     return images
 

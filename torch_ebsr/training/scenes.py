@@ -27,8 +27,8 @@ VIVID_SHARE = 0.3
 
 
 def brightness(pixels: Tensor) -> Tensor:
-    """``(1, H, W)`` floats: the luma of RGB, or a grey image itself."""
-    return COLOR_SPACES["luma"].split(pixels.float())[:1].clone() if len(pixels) == 3 else pixels.float()
+    """``(1, H, W)``: the luma of RGB floats, or a grey image itself."""
+    return COLOR_SPACES["luma"].split(pixels)[:1].clone() if len(pixels) == 3 else pixels
 
 
 def random_patches(images: Sequence[Tensor], count: int, side: int, random: Generator) -> Tensor:
@@ -85,7 +85,7 @@ def random_patch(
     for image in drawn_by_size(pool, 1 + (random.random() < BUSY_SHARE), random):
         if min(image.shape[1:]) < side:
             image = extend(image, (0, side), (0, side), "symmetric")
-        candidates.append(random_patches([image], 1, side, random)[0].float())
+        candidates.append(random_patches([image], 1, side, random)[0] * 1.0)
     patch = max(candidates, key=lambda candidate: float(candidate.diff().abs().mean()))
     patch = brightness(patch) if channels == 1 else patch.expand(channels, -1, -1)
     if channels == 3 and random.random() < VIVID_SHARE:
