@@ -107,7 +107,7 @@ def calibration(args: argparse.Namespace) -> str:
         ratios = []
 
         def noted(*arguments, kept=features):  # type: ignore[no-untyped-def]
-            kept.append(spread_features(*arguments))
+            kept.append(spread_features(*arguments)[..., :6])
             return kept[-1]
 
         for (scale, kernel), photons in product((*SETTINGS, (2, "gaussian:1.6"), (4, "gaussian:3")), (10, 100, 1000)):

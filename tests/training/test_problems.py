@@ -67,7 +67,7 @@ def test_detail_power_fits_the_error_bars_to_the_detailed_patches(monkeypatch):
     """Grain cannot be restored, so where the grainy image counts more, the bars get wider."""
     monkeypatch.setattr(calibration, "BATCHES", 4)
     monkeypatch.setattr(
-        calibration, "piece_features", lambda state: torch.eye(6)[0].expand(*state.image[:, 0].shape, 6)
+        calibration, "spread_features", lambda *state: torch.eye(6)[0].expand(*state[-1][:, 0].shape, 6)
     )
     prior, grain = load_prior("dct"), torch.randn(1, 60, 60, generator=torch.Generator().manual_seed(0))
     data, factors = Data([128 + 0.3 * grain, 128 + 20 * grain]), []

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..operators import FilterBank, Operator, local_mean
+from ..observations import Observation
+from ..operators import FilterBank, local_mean
+from ..operators.penalty import Penalty
 from ..priors.base import describe_degradation
 
 WINDOW = 15
@@ -11,20 +13,28 @@ WINDOW = 15
 LOG_FACTOR_RANGE = (-1.5, 2.5)
 
 
-def spread_features(operator: Operator, noise_std: Tensor, filters: Tensor, variances: Tensor, image: Tensor) -> Tensor:
-    """``(N, H, W, 6)``: a constant, the degradation, and the local levels of γ and of the responses ``K x``.
+def spread_features(observation: Observation, penalty: Penalty, image: Tensor) -> Tensor:
+    """``(N, H, W, 8)`` for a solve's ``image``, on the scale on which the prior saw it.
 
-    The local terms matter because the raw posterior is too sure of itself in texture, and less so in smooth regions.
+    They are a constant, the degradation, the local levels of γ and of the responses ``K x``, the local share of the
+    data that is missing, and whether the operator is a general one. The local terms matter because the raw posterior
+    is too sure of itself in texture, and less so in smooth regions.
     """
-    boundary = operator.boundary
+    operator, noise_std, (filters, variances, boundary, _) = observation.operator, observation.noise_std, penalty
+    image, slope = observation.stabilised_image(image)
+    variances = variances if slope is None else variances / slope.square()
     level = local_mean(variances.log().mean(1, keepdim=True), WINDOW, boundary)
     energy = local_mean(FilterBank(filters, boundary)(image).square().mean(1, keepdim=True), WINDOW, boundary)
+    usual = operator.energies.view(-1, 1, 1, 1) / (operator.scale * noise_std).square()
+    missing = (1 - local_mean(observation.diagonal.expand_as(image), WINDOW, boundary) / usual).clamp_min(0)
     degradation = describe_degradation(operator, noise_std)[..., None, None].expand(-1, -1, *image.shape[2:])
     # Beyond these bounds, training has too few pixels to go by.
-    local = [level.clamp(2, 11) - 6, energy.clamp(0.01, 2000).log() - 2]
-    return torch.cat([torch.ones_like(image), degradation, *local], 1).movedim(1, -1)
+    local = [level.clamp(2, 11) - 6, energy.clamp(0.01, 2000).log() - 2, missing]
+    kind = torch.full_like(image, observation.traits.is_general)
+    return torch.cat([torch.ones_like(image), degradation, *local, kind], 1).movedim(1, -1)
 
 
 def spread_factor(features: Tensor, calibration: Tensor) -> Tensor:
-    """``exp(fᵀ C f)`` for each pixel's features ``f``."""
+    """``exp(fᵀ C f)`` for each pixel's features ``f``, or for as many of the first ones as ``C`` takes."""
+    features = features[..., : len(calibration)]
     return ((features @ calibration.to(features)) * features).sum(-1).clamp(*LOG_FACTOR_RANGE).exp()

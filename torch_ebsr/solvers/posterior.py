@@ -106,18 +106,11 @@ def _shared_deviations(
     return _draw(posteriors, images, noise, quick=True)
 
 
-def piece_features(state: Iterate) -> Tensor:
-    """The `spread_features` of an iterate, on the scale on which the prior saw it."""
-    observation, (filters, variances, *_) = state.observation, state.penalty
-    image, slope = observation.stabilised_image(state.image)
-    variances = variances if slope is None else variances / slope.square()
-    return spread_features(observation.operator, observation.noise_std, filters, variances, image)
-
-
 def _calibration(source: Source, plan: Plan, solved: SolvedPiece) -> Tensor:
     """The factor on the deviations of a piece's leading planes. Chroma shares luma's."""
-    features, calibration = piece_features(solved.states[0]), plan.prior.calibration
-    if solved.states[0].observation.stabilised_image(solved.states[0].image)[1] is not None:
+    image, observation, penalty, *_ = solved.states[0]
+    features, calibration = spread_features(observation, penalty, image), plan.prior.calibration
+    if observation.stabilised_image(image)[1] is not None:
         calibration = as_tensor([(0,) * (6 - len(row)) + row for row in plan.prior.photon_calibration], features)
     return spread_factor(features, calibration).view(solved.planes[:, : source.planes.leading].shape)
 

@@ -9,9 +9,9 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ..degradation.sources.frame import Source
+from ..inference.spread import spread_features
 from ..priors import Prior
 from ..solvers.pieces import solved_pieces
-from ..solvers.posterior import piece_features
 from ..solvers.solve import Solve
 from .data import Data
 from .discriminative import random_problem, solve_of, usual_plan
@@ -32,7 +32,8 @@ def _features(solve: Solve) -> Tensor:
     """``(N, 1 or C, H, W, features)``, on the grid that is solved."""
 
     def of_source(_: Sequence[int], source: Source) -> list[Tensor]:
-        parts = [piece_features(solved.states[0]) for solved in solved_pieces(source, solve.plan)]
+        states = [solved.states[0] for solved in solved_pieces(source, solve.plan)]
+        parts = [spread_features(state.observation, state.penalty, state.image) for state in states]
         return [torch.cat(parts).unflatten(0, (-1, source.planes.leading))]
 
     return solve.collect(of_source)[0]
