@@ -115,23 +115,24 @@ class IntensityRange(NamedTuple):
     def restore(self, result: Tensor, picture: Picture, data_range: DataRange = 1.0) -> Tensor:
         """A solver's result on stretched pixels, in the type and the levels of ``picture``, on the CPU."""
         if self.stretches(picture):
-            return _with_its_light(self.levels(result, picture, data_range), picture)
+            return _with_its_light(self.levels(result, picture, data_range), picture, float(self.span.max()))
         return result.cpu() if picture.metadata.nodata is None else in_type_of(result, picture)
 
 
-def _loses_light(levels: Tensor, rounded: Tensor) -> bool:
+def _loses_light(levels: Tensor, rounded: Tensor, span: float) -> bool:
     """Whether an integer type has changed the sum of a result above its background."""
     exact, stored = levels.flatten(), rounded.double().flatten()
     light = (exact - stored[:: len(exact) // 2**16 | 1].median()).abs().sum()
-    # Chance alone moves the sum by about the root of the squared errors of rounding.
     errors = stored - exact
-    return bool(errors.sum().abs() > max(MOST_LOST * light, 3.5 * errors.clamp(-1, 1).norm()))
+    # Chance alone moves the sum by about the root of the squared errors, and float32 each value by a share of the span.
+    chance = 3.5 * errors.clamp(-1, 1).norm() + 1e-6 * span * len(exact)
+    return bool(errors.sum().abs() > max(MOST_LOST * light, chance))
 
 
-def _with_its_light(levels: Tensor, picture: Picture) -> Tensor:
+def _with_its_light(levels: Tensor, picture: Picture, span: float) -> Tensor:
     """`in_type_of`. Where that would lose or add light, as it does to a fifth of a count, the values are dithered."""
     rounded = in_type_of(levels, picture)
-    if rounded.is_floating_point() or not _loses_light(levels, rounded):
+    if rounded.is_floating_point() or not _loses_light(levels, rounded, span):
         return rounded
     # What is cut off below the type's least value is taken from the rest.
     kept = levels.clamp_min(least := torch.iinfo(rounded.dtype).min)
@@ -139,7 +140,7 @@ def _with_its_light(levels: Tensor, picture: Picture) -> Tensor:
     kept -= (kept - least) * (added / total).nan_to_num().clamp_max(1)
     rows, columns = (step * torch.arange(side).double() for step, side in zip(_DITHER, levels.shape[-2:], strict=True))
     rounded = in_type_of((kept + (rows[:, None] + columns) % 1).floor(), picture)
-    if _loses_light(levels, rounded):
+    if levels.max() > rounded.double().max() + 1 and _loses_light(levels, rounded, span):
         raise ValueError(f"the result reaches {levels.max():.0f}, too much for its type: give --dtype float32")
     warnings.warn("the result is dithered, as rounding would change its light: see --dtype float32", stacklevel=1)
     return rounded
