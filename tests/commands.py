@@ -20,6 +20,6 @@ def enlarged(source, *options, to=None):
     return output
 
 
-def solved(image):
+def solved(image, **options):
     """What the solver makes of a channels-last array or a Pillow image at scale 2."""
-    return EBSRSolver(2)(torch.tensor(np.atleast_3d(image)).movedim(-1, 0)).movedim(0, -1).squeeze().numpy()
+    return EBSRSolver(2, **options)(torch.tensor(np.atleast_3d(image)).movedim(-1, 0)).movedim(0, -1).squeeze().numpy()

@@ -106,7 +106,7 @@ class SuperResolve(_Resample):
     def __init__(
         self,
         scale: ScaleLike | None = None,
-        kernel: KernelLike = "bicubic",
+        kernel: KernelLike | None = None,
         *,
         size: int | SizeLike | None = None,
         **options: Any,

@@ -55,7 +55,7 @@ def test_a_star_keeps_its_flux_and_gets_no_rings(upscale, options):
 @pytest.mark.parametrize("rate", [0.2, 0.02])
 def test_sparse_counts_keep_their_light(upscale, rate):
     counts = np.random.default_rng(0).poisson(rate * np.linspace(0.5, 1.5, 64), (64, 64)).astype(np.uint16)
-    result, exact = (upscale(counts, "-s", 2, *flags) for flags in ((), ("--dtype", "float32")))
+    result, exact = (upscale(counts, "-s2", "--noise-model=white", *flags) for flags in ((), ("--dtype", "float32")))
     assert result.dtype == np.uint16 and result.mean() == pytest.approx(exact.mean(), rel=0.03)
     assert result[:, :64].mean() == pytest.approx(exact[:, :64].mean(), rel=0.1)
 

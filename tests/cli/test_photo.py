@@ -39,7 +39,9 @@ def test_each_flag_overrides_photo_even_with_its_default(small, tmp_path, capsys
     small.save(tmp_path / "a.jpg", quality=50)
     flags = "--kernel bicubic --boundary symmetric --jpeg off --prior foe --color luma --noise-std 3"
     result = read_picture(enlarged(tmp_path / "a.jpg", "--photo", *flags.split(), to="b.png")).pixels
-    assert result.equal(EBSRSolver(2, noise_std=3)(read_picture(tmp_path / "a.jpg").pixels))
+    assert result.equal(
+        EBSRSolver(2, "bicubic", jpeg=None, color="luma", noise_std=3)(read_picture(tmp_path / "a.jpg").pixels)
+    )
     assert "no JPEG compression, noise 3\n" in capsys.readouterr().out
 
 

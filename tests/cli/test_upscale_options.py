@@ -103,14 +103,14 @@ def test_a_jpeg_that_was_saved_again_is_restored_with_its_first_tables(astronaut
     assert found > told + 0.4
 
 
-def test_the_jpeg_flag_overrides_the_file_and_python_keeps_its_default(face, tmp_path):
+def test_the_jpeg_flag_overrides_the_file_and_the_transform_finds_it_too(face, tmp_path):
     face.save(tmp_path / "a.jpg", quality=40)
     picture = read_picture(tmp_path / "a.jpg")
     for flag, jpeg in (("off", None), ("70", 70), ("auto", picture.compression)):
         result = pixels(enlarged(tmp_path / "a.jpg", "--jpeg", flag, to=f"{flag}.png"))
         assert result.equal(EBSRSolver(2, jpeg=jpeg)(picture.pixels))
     with Image.open(tmp_path / "a.jpg") as image:
-        assert Picture.from_pil(SuperResolve(2)(image)).pixels.equal(pixels(tmp_path / "off.png"))
+        assert Picture.from_pil(SuperResolve(2)(image)).pixels.equal(pixels(tmp_path / "auto.png"))
         image.save(tmp_path / "resaved.png")
     found = pixels(enlarged(tmp_path / "resaved.png", "--jpeg", "auto"))
     assert psnr(found, pixels(tmp_path / "auto.png")) > 45 > psnr(found, pixels(tmp_path / "off.png"))

@@ -212,7 +212,6 @@ def test_every_colour_and_sample_keeps_to_the_bounds(scale):
         (lambda: EBSRSolver(2)(SCENE, noise_std=torch.ones(9, 9)), r"map of the noise is \(9, 9\)"),
         (lambda: EBSRSolver(2, noise_model=PhotonNoise(gain=[1, 2]))(SCENE), "2 values for 1 channels"),
         (lambda: EBSRSolver(2, noise_model="photon", jpeg=75)(SCENE), "no counts"),
-        (lambda: EBSRSolver(2, noise_model="auto", fixed_steps=True)(SCENE), "name a kind"),
         (lambda: NBSRSolver(2, noise_model="photon")(SCENE), "takes no photon noise"),
         (lambda: NBSRSolver(2, bounds=(0, 1))(SCENE), "takes no bounds"),
     ],

@@ -51,7 +51,13 @@ def test_solving_with_what_was_found_is_exact_and_estimates_nothing(case, lr, ph
     found.save(tmp_path / "found.json")
     loaded = Degradation.load(tmp_path / "found.json")
     assert loaded == found == pickle.loads(pickle.dumps(found)) and hash(loaded) == hash(found)
-    for name in ("finding.kernels_and_doubts", "jpeg.find_compression", "motion.register", "noise.Noise.estimate"):
+    for name in (
+        "finding.search_kernels",
+        "finding.screen",
+        "jpeg.find_compression",
+        "motion.register",
+        "noise.Noise.estimate",
+    ):
         monkeypatch.setattr(f"torch_ebsr.degradation.{name}", None)
     for form in (found, loaded, tmp_path / "found.json"):
         assert solver(y, degradation=form).equal(expected)
@@ -109,7 +115,7 @@ def test_traces_take_a_degradation(lr):
 )
 def test_a_damaged_or_newer_file_is_named(photo, tmp_path, damage, message):
     path = tmp_path / "a.json"
-    EBSRSolver(2).inspect(photo, mask=torch.rand(72, 72) > 0.1).save(path)
+    EBSRSolver(2, "bicubic").inspect(photo, mask=torch.rand(72, 72) > 0.1).save(path)
     with pytest.raises(FileExistsError):
         Degradation.of(2).save(path)
     path.write_text(damage(path.read_text()))

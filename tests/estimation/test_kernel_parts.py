@@ -97,5 +97,5 @@ def test_the_kernel_is_mirrored_and_transposed_with_the_image(change, order, sig
 
 def test_the_shipped_file_has_a_version_and_says_how_it_was_made():
     record = torch.load(SHIPPED, weights_only=True)
-    assert (record["format"], record["version"]) == (NETWORK_FORMAT, 1)
+    assert (record["format"], record["version"]) == NETWORK_FORMAT
     assert record["provenance"]["folders"] == ["Train400", "TrainColour"]

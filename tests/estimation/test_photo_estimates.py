@@ -53,14 +53,14 @@ def test_a_cameras_noise_is_read_and_removed_where_the_white_estimate_misses_it(
     assert isinstance(found.noise[0], CameraNoise) and "camera noise" in in_words(found)
     read = torch.cat([found.noise[0].std, found.noise[0].chroma]) / torch.tensor(LEVEL_FACTORS)
     assert read.tolist() == pytest.approx(true.tolist(), rel=0.3)
-    assert EBSRSolver(1, "none").inspect(noisy).noise_std < true[0] / 3
+    assert EBSRSolver(1, "none", noise_model="white").inspect(noisy).noise_std < true[0] / 3
     assert gain(noisy, quiet) > 2.5
 
 
 def test_white_noise_gets_the_white_estimate(astronaut):
     noisy = astronaut + 0.03 * torch.randn_like(astronaut)
     camera, white = (EBSRSolver(1, "none", noise_model=name).inspect(noisy) for name in ("camera", "white"))
-    assert camera == white
+    assert camera.to_dict()["noise"] == white.to_dict()["noise"]
 
 
 def test_camera_noise_has_the_power_that_it_states():

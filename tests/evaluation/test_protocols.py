@@ -234,7 +234,7 @@ def test_the_command_takes_fractional_scales(photo, tmp_path):
     rows = Results.load(tmp_path / "scores.json").rows
     assert [row.scale for row in rows[::3]] == [2.5, [1.5, 4]]
     assert rows[0].psnr < rows[1].psnr < rows[2].psnr and rows[3].psnr < rows[4].psnr < rows[5].psnr
-    assert evaluate([photo], EBSRSolver(2.5), scale=2.5)[0].psnr == pytest.approx(rows[2].psnr)
+    assert evaluate([photo], EBSRSolver(2.5, color="luma"), scale=2.5)[0].psnr == pytest.approx(rows[2].psnr)
     with pytest.raises(ValueError, match="differs from"):
         evaluate([photo], EBSRSolver(3), scale=2.5)
 
@@ -268,7 +268,7 @@ def test_a_burst_has_rows_for_one_frame_and_for_all(grey):
 
 
 def test_the_blind_row_stands_beside_the_true_kernels(photo, shaken):
-    results = evaluate([photo], ["ebsr", EBSRSolver(3, "auto")], protocol="anisotropic", scale=3)
+    results = evaluate([photo], ["ebsr", EBSRSolver(3, "auto", color="luma")], protocol="anisotropic", scale=3)
     assert list(figures(results)) == ["ebsr:blind", "ebsr:true-kernel", "EBSRSolver"]
     assert results["ebsr:blind"].psnr == results["EBSRSolver"].psnr != results["ebsr:true-kernel"].psnr
     assert evaluate([photo], "ebsr:blind", scale=3)[0].settings["solver"]["kernel"] == "auto"

@@ -75,7 +75,7 @@ def test_one_bad_exif_tag_does_not_stop_the_turn(small, tmp_path):
         Image.open(tmp_path / "a.jpg") as stored,
         Image.open(enlarged(tmp_path / "a.jpg", "--jpeg=off", to="b.png")) as result,
     ):
-        np.testing.assert_array_equal(result, solved(stored.transpose(Image.ROTATE_270)))
+        np.testing.assert_array_equal(result, solved(stored.transpose(Image.ROTATE_270), jpeg=None))
 
 
 @pytest.mark.parametrize("suffix", [".ico", ".gif", ".avif", ".bmp", ".jp2", ".tga", ".ppm", ".webp", ".icns", ".pcx"])

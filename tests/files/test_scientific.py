@@ -101,9 +101,9 @@ def test_a_deep_pgm_keeps_its_maxval_and_stays_below_it(tmp_path, maxval):
 
 def test_a_fourth_band_that_is_not_alpha(through, rgb):
     bands = np.dstack([rgb, np.where(rgb[..., 0] > 150, rgb[..., 1], 0)])
-    page = through(bands, photometric="rgb", extrasamples=["unspecified"]).pages[0]
+    page = through(bands, "--kernel=bicubic", photometric="rgb", extrasamples=["unspecified"]).pages[0]
     assert (page.photometric, page.extrasamples) == (tifffile.PHOTOMETRIC.RGB, (0,))
-    assert np.abs(page.asarray().astype(int) - solved(bands)).max() <= 1
+    assert np.abs(page.asarray().astype(int) - solved(bands, kernel="bicubic")).max() <= 1
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ def test_flow_is_trusted_less_than_a_matrix_at_edges_alone():
 
 
 def test_frames_of_another_scene_get_no_weight(astronaut, scene):
-    frames, fuse = burst(scene, 8)[0], MultiFrameSolver(3, KERNEL)
+    frames, fuse = burst(scene, 8)[0], MultiFrameSolver(3, KERNEL, color="luma")
     frames[1], frames[6] = burst(astronaut[:, -96:, :96])[0][0], 0.5
     fusion = fuse.solve(frames)
     assert (fusion.weights.mean((1, 2)) < 0.02).nonzero().ravel().tolist() == [1, 6]

@@ -52,7 +52,7 @@ def test_subsampled_chroma_is_recovered_and_modelled():
 @pytest.mark.parametrize("prior", ["dct", "gsm", "foe", "adaptive", "adaptive2"])
 @pytest.mark.parametrize("scale", [1, 2])
 def test_restoring_beats_decoding_and_ignoring_the_jpeg(grey, backend, prior, scale):
-    solver = EBSRSolver(scale, prior=prior, backend=backend)
+    solver = EBSRSolver(scale, prior=prior, backend=backend, jpeg=None, noise_model="white")
     small = compress(solver.degrade(grey), 25)
     others = max(psnr(solver.interpolate(small), grey), psnr(solver(small), grey))
     assert psnr(solver(small, jpeg=25), grey) > others + (0.3 if scale == 1 or "adaptive" in prior else 0)

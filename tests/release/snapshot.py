@@ -18,7 +18,7 @@ from torch_ebsr.transforms import Degrade, SuperResolve
 
 TRAINING = Settings(steps=3, batch_size=1)
 # The defaults of all three releases.
-PLAIN = {"color": "luma", "jpeg": None, "noise_model": "white"}
+PLAIN = {"color": "luma", "jpeg": None, "noise_model": "white", "data_range": 1.0}
 # Solves that stop short of convergence magnify rounding, which differs between machines.
 CHAIN = {"samples": 2, "burn_in": 0, "cg_steps": 500, "cg_tolerance": 1e-6}
 
@@ -60,7 +60,7 @@ def results():
         "degrade": small,
         "sample": plain(2).sample(small[:1], generator=torch.Generator().manual_seed(0)),
         "posterior_std": plain(2).posterior_std(small[:1], 4),
-        "nbsr": NBSRSolver(2, **CHAIN)(small[:1]),
+        "nbsr": NBSRSolver(2, "bicubic", color="luma", data_range=1.0, **CHAIN)(small[:1]),
     }
 
 
@@ -92,7 +92,7 @@ def later_results():
 def modules():
     return [
         plain(2, torch.eye(3) + 1, iterations=3),
-        NBSRSolver(2, **CHAIN),
+        NBSRSolver(2, "bicubic", color="luma", data_range=1.0, **CHAIN),
         plain(2, kind=SuperResolve, color="all"),
     ]
 

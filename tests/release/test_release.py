@@ -27,7 +27,9 @@ from torch_ebsr.transforms import Degrade
 FIRST, SECOND, THIRD = (Path(__file__).with_name(commit) for commit in ("d6d4b1a", "3c1d50e", "5dae2a8"))
 #: For each example that was broken on purpose, the changelog's step: its old text, and the new.
 UPGRADES = {
-    "Frame": "Observation",
+    "import Frame": "import Observation",
+    "(Frame)": "(Observation)",
+    "-o large --scale 4": "-o large --scale 4 --overwrite",
     "backend=self.backend.with_precision(1 / variance)": "precision=1 / variance",
     "observation.backend.with_precision(torch.full_like(observation.values, 1 / 400))": "torch.tensor(1 / 400)",
     "observation.values, start,": "observation.values, observation.operator, start,",

@@ -186,7 +186,7 @@ def test_a_range_from_minus_one_to_one(pair, options):
 
 @pytest.mark.parametrize(("prior", "most"), [("foe", 2000), ("adaptive", 3500), ("adaptive2", 2000)])
 def test_launches_of_a_full_size_call(prior, most):
-    solver = EBSRSolver(3, prior=prior).to("meta")
+    solver = EBSRSolver(3, prior=prior, color="luma").to("meta")
     for _ in range(2):  # The first call also puts constants on the device.
         with LaunchCounter() as counter:
             solver(torch.empty(1, 3, 170, 170, device="meta"))
@@ -237,27 +237,24 @@ def test_fixed_steps_copy_nothing_from_the_host_after_one_call(options, prior):
     assert counts[0] > 0 == counts[1]
 
 
-@pytest.mark.parametrize("options", [{"kernel": "auto"}, {"jpeg": "auto"}])
+@pytest.mark.parametrize("options", [{"kernel": "auto"}, {"noise_model": "camera"}])
 def test_fixed_steps_refuse_what_needs_the_host(pair, options):
     with pytest.raises(ValueError, match="fixed_steps never reads"):
         EBSRSolver(2, fixed_steps=True, **options)(pair[0])
 
 
 @trained_priors
-def test_no_float64_reaches_a_device_that_lacks_it(pair, prior, monkeypatch):
+def test_no_float64_reaches_a_device_that_lacks_it(pair, prior):
     class Dtypes(LaunchCounter):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             result = func(*args, **(kwargs or {}))
             self.operations[func.__name__] += getattr(result, "is_meta", False) and result.dtype == torch.float64
             return result
 
-    expected = EBSRSolver(2).inspect(pair[0]).noise_std
     solver, counts = EBSRSolver(1.5, prior=prior, color="all", iterations=2, cg_steps=1), []
-    for widest in (torch.float64, torch.float32):
-        monkeypatch.setattr("torch_ebsr.estimation.levels.white.widest_float", lambda _, widest=widest: widest)
+    for dtype in (torch.float64, torch.float32):
         with Dtypes() as counter:
-            solver.solve(pair[0].to("meta"))
-            solver(pair[0].to("meta"), jpeg=50)
+            solver.solve(pair[0].to("meta", dtype))
+            solver(pair[0].to("meta", dtype), jpeg=50)
         counts.append(counter.launches)
     assert counts[0] > 0 == counts[1]
-    torch.testing.assert_close(EBSRSolver(2).inspect(pair[0]).noise_std, expected, rtol=0.01, atol=0)

@@ -102,7 +102,7 @@ def test_integers_are_rounded_and_clamped(dtype):
 
 def test_data_range(photo):
     with pytest.warns(UserWarning, match="data_range"):
-        EBSRSolver(2)(255 * photo)
+        EBSRSolver(2, data_range=1)(255 * photo)
     unit, wide = EBSRSolver(2).solve(photo), EBSRSolver(2, data_range=255).solve(255 * photo)
     assert_same(wide.image / 255, unit.image)
     assert float(wide.noise_std / unit.noise_std) == pytest.approx(255, rel=1e-3)

@@ -41,7 +41,7 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(PRIOR_NAMES)} or a file; foe is the paper's (upscale and fuse default to {BEST_PRIOR})",
     )
     solver.add_argument("--iterations", type=int, metavar="T", help="empirical Bayes iterations (default: the prior's)")
-    solver.add_argument("--color", choices=list(COLOR_SPACES), help="solve luma only (default), or chroma too")
+    solver.add_argument("--color", choices=list(COLOR_SPACES), help="solve luma only, or chroma too (default)")
     solver.add_argument("--backend", choices=BACKENDS, help="default: auto, the fastest that is installed")
     solver.add_argument("--tile", type=int, metavar="PIXELS", help="side of a tile, 0 for none (default: automatic)")
     solver.add_argument(

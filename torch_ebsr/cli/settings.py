@@ -70,20 +70,20 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--photo", action="store_true", help=f"for a picture of unknown origin: defaults to {preset}")
     model.add_argument(
         "--kernel",
-        help=f"auto, auto:photo or auto:motion[:SIZE] to estimate it, {KERNEL_HELP} (default: bicubic)",
+        help=f"auto, auto:photo or auto:motion[:SIZE] to estimate it, {KERNEL_HELP} (default: bicubic, or aliased)",
     )
     model.add_argument(
         "--jpeg",
         type=jpeg_from,
         metavar="HOW",
-        help="off, a quality, or auto to find it in the pixels (default: a JPEG file's own, or a coarser earlier one)",
+        help="off, a quality, or auto to find it in the pixels (default: a file's own or a coarser one, else auto)",
     )
     model.add_argument("--align", choices=ALIGNMENTS, help="where in its block an input pixel lies (default: center)")
     model.add_argument("--boundary", choices=BOUNDARIES, help="how the image continues (default: symmetric)")
     model.add_argument(
         "--noise-std", type=float, metavar="LEVELS", help="in the file's levels, 0-255 for 8 bits (default: estimated)"
     )
-    model.add_argument("--noise-model", choices=[*NOISE_MODELS, AUTO], help="the kind to estimate (default: white)")
+    model.add_argument("--noise-model", choices=[*NOISE_MODELS, AUTO], help="the kind to estimate (default: auto)")
     values = parser.add_argument_group("values, in the file's levels")
     values.add_argument("--bounds", type=bounds_from, metavar="LOW:HIGH", help="of the result, such as 0: or 100:4095")
     values.add_argument("--nodata", type=float, metavar="VALUE", help="marks missing pixels; write --nodata=-1e30")

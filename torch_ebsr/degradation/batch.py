@@ -7,13 +7,16 @@ from typing import Any
 from torch import Tensor
 
 from ..estimation.registration.register import Registration
+from ..estimation.screen.outliers import impulses
 from ..observations.compression import Compression
 from ..operators.color import COLOR_SPACES, YCBCR, Colors
+from ..operators.filling import fill
 from ..operators.grid import Grid
 from ..operators.sampling import SUPPORT
 from ..utils import checks
 from ..utils.checks import DataRange, each
 from ..utils.devices import may_read, placed_like
+from ..utils.ranges import found_ranges, levels
 from ..utils.tensors import working_dtype
 from .bounds import BoundsLike, bounds_for
 from .conflicts import refuse_conflicts
@@ -47,12 +50,11 @@ class Batch:
         given: Tensor,
         known: Degradation,
         grid: Grid,
-        data_range: DataRange,
+        data_range: DataRange | None,
         color: str = "luma",
         bounds: BoundsLike = None,
     ) -> None:
-        self.given, self.grid, self.data_range, self.color = given, grid, data_range, color
-        self.value_range = checks.value_range(given, data_range)
+        self.given, self.grid, self.color = given, grid, color
         axes = 4 if known.motion else 3
         self.shape = given.shape[:-axes]
         #: ``(N, F, C, h, w)``, in which a single image is a burst of one frame.
@@ -64,6 +66,16 @@ class Batch:
         #: ``(N, C, h, w)``: the reference frames, and where they are valid.
         self.images = self.frames[:, self.reference]
         self.valid = None if self.frames_valid is None else self.frames_valid[:, self.reference]
+        #: Black and white of each image.
+        self.ranges = found_ranges(self.images, data_range, self.valid)
+        # Unless a range is stated, the noise is in the units of the type, which for floats is 0–1 or else levels.
+        is_in_levels = data_range is None and given.is_floating_point() and any(white > 1 for _, white in self.ranges)
+        self.data_range = 255.0 if is_in_levels else data_range or 1.0
+        self.value_range = checks.value_range(given, self.data_range)
+        #: ``(N, C, h, w)``: true at values that seem wild. None if none does, or if they are not sought.
+        self.impulses = None
+        if known.outliers and not known.motion and len(self) and may_read(given):
+            self.impulses = impulses(self.levels())
         #: It has the dtype and the device of the computation.
         self.like = given.new_empty(0, dtype=working_dtype(given.dtype))
         #: ``(2, N)``: the lowest and the highest value of each result, if there are any.
@@ -73,6 +85,13 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.images)
+
+    def levels(self, holes: Tensor | None = None) -> Tensor:
+        """The images as floats on the 0–255 scale, with missing pixels and any other ``holes`` filled."""
+        images, valid = levels(self.images, self.ranges), self.valid
+        if holes is not None:
+            valid = ~holes if valid is None else valid & ~holes
+        return images if valid is None else fill(images, valid)
 
     def _color_space(self, places: Sequence[int], is_jpeg: bool, is_even: bool) -> Colors | None:
         """Colours are solved one by one if they have holes or noise of their own, or must each keep to bounds."""
@@ -90,9 +109,11 @@ class Batch:
             valid = None if self.valid is None or (is_burst and self.valid[part].all()) else self.valid[part]
             if space and valid is not None and is_jpeg and _is_mosaic(valid):
                 refuse_conflicts({"jpeg": True, "a mosaic": True})
-            arguments = (self.data_range, space, self.color == "all", valid)
+            black_and_white = self.ranges[places[0]] if places else self.value_range
+            bounds = None if self.bounds is None else self.bounds[:, part]
+            wild = None if self.impulses is None else self.impulses[part]
             self._planes[key] = Planes(
-                self.images[part], *arguments, None if self.bounds is None else self.bounds[:, part]
+                self.images[part], black_and_white, space, self.color == "all", valid, bounds, wild
             )
         return self._planes[key]
 
@@ -107,15 +128,17 @@ class Batch:
         for place, setting in enumerate(settings):
             layout = isinstance(setting, Compression) and (setting.subsampling, setting.offset)
             sort = noises and (type(noises[place]), noises[place].estimated)
-            alike[layout, sort or None, self._own_holes[place], bool(registrations) and place + 1].append(place)
+            burst = place if registrations else None
+            alike[layout, sort or None, self._own_holes[place], self.ranges[place], burst].append(place)
         groups: list[Group] = []
+        outliers = found.outliers and not found.motion and may_read(self.given)
         for places in alike.values() or [[]]:
             stored = [setting for place in places if isinstance(setting := settings[place], Compression)]
             kind = type(noises[places[0]]) if noises else NOISE_MODELS.get(found.noise, Noise)
             refuse_conflicts({"jpeg": stored, "uneven noise": not kind.is_even})
             planes = self._planes_of(places, bool(stored), bool(registrations), kind.is_even)
             own_taps = taps if len(places) == count else taps.select(places)
-            arguments = (planes, own_taps, found.boundary, [noises[place] for place in places if noises])
+            arguments = (planes, own_taps, found.boundary, [noises[place] for place in places if noises], outliers)
             source = JpegSource(stored, *arguments) if stored else Source(*arguments)
             if registrations and noises:
                 source = self._with_other_frames(source, places[0], registrations[places[0]])

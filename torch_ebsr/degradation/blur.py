@@ -79,6 +79,8 @@ class Blur:
     boundary: str = "symmetric"
     #: For each kernel, the noise on the 0–255 scale that its own error acts like. No estimate of the noise is lower.
     doubts: tuple[float, ...] = (0.0,)
+    #: Whether the kernel is only the default, which the input may refute. It is not saved.
+    is_assumed: bool = field(default=False, repr=False, metadata={"saved": False})
     #: The kernels as the tensor that was given, if gradients are to reach it. It is not saved.
     tracked: Tensor | None = field(default=None, repr=False, metadata={"saved": False})
 

@@ -1,57 +1,91 @@
 """From the input and what is known of it to its `Degradation`. Every estimate is made here, once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-from ..estimation.search import kernels_and_doubts, shake_doubts
-from ..operators.filling import fill
+from torch import Tensor
+
+from ..estimation.photo.reading import NO_CAMERA_NOISE, NoiseReading
+from ..estimation.screen.network import Screening, screen
+from ..estimation.search import ALIASED_ERROR, search_kernels, shake_errors
 from ..utils.checks import each
+from ..utils.devices import may_read
 from ..utils.progress import Progress, unwatched
-from ..utils.tensors import has_values, working_dtype
 from .batch import Batch
 from .blur import Blur
-from .jpeg import compressions
+from .jpeg import Compression, compressions
 from .noise import AUTO, NOISE_MODELS, Noise
-from .sources.frame import Source
+from .sample import Sample
 from .value import Degradation
 
+# Under "auto", a camera's noise is read only in images that are at least this likely to have it.
+LIKELY_CAMERA = 0.1
+# A level that is evident all over the image replaces an estimate that is below this share of it.
+MISSED = 0.5
 
-def _blur(batch: Batch, known: Blur) -> Blur:
+
+def _blur(
+    batch: Batch, known: Blur, images: Tensor, screened: list[Screening]
+) -> tuple[Blur, list[NoiseReading | None]]:
+    """The blur, and what the search has read of each image's noise."""
+    readings: list[NoiseReading | None] = [None] * len(images)
+    if known.is_assumed:
+        names = [one.kernel(batch.grid.factors) or "bicubic" for one in screened]
+        names = names if len(set(names)) > 1 else names[:1] or ["bicubic"]
+        return Blur(
+            names, known.boundary, tuple(ALIASED_ERROR if name == "aliased" else 0.0 for name in names)
+        ), readings
     if not known.search:
-        return known
-    (family, size), images, grid = known.search, batch.images, batch.grid
+        return known, readings
+    family, size = known.search
     # Shake brings light in from outside the frame, so a mirror there would ring.
     boundary = "open" if family == "motion" and known.boundary == "symmetric" else known.boundary
-    if not len(images) or not has_values(images):
-        return Blur(boundary=boundary)
-    if batch.valid is not None:
-        images = fill(images.to(working_dtype(images.dtype)), batch.valid).clamp_min(batch.value_range[0])
-    kernels, doubts = kernels_and_doubts(images, grid.factors, family, size, grid.align, batch.value_range)
-    blur = Blur(tuple(kernels), boundary, tuple(doubts))
-    return replace(blur, doubts=tuple(shake_doubts(blur.taps(grid)))) if family == "motion" else blur
+    if not len(images) or not may_read(images):
+        return Blur(boundary=boundary), readings
+    found = search_kernels(images, batch.valid, batch.grid.factors, family, size, batch.grid.align)
+    kernels = [one.kernel.to(images.dtype) for one in found]
+    blur = Blur(kernels, boundary, tuple(one.error for one in found))
+    if family == "motion":
+        blur = replace(blur, doubts=tuple(shake_errors(blur.taps(batch.grid))))
+    return blur, [one.noise for one in found]
 
 
-def _estimates(model: str, source: Source, least: float) -> list[Noise]:
-    if model != AUTO:
-        return NOISE_MODELS[model].estimate(source, least)
-    found: list[Noise | None] = [None] * len(source.planes.values)
-    estimates: list[Callable[..., Sequence[Noise | None]]] = [kind.recognised for kind in NOISE_MODELS.values()]
-    for estimate in (*estimates, Noise.estimate):
+def _compressions(batch: Batch, known: Degradation, images: Tensor) -> list[Compression | None]:
+    """A JPEG's values are no counts, so none is sought under uneven noise."""
+    kinds = [NOISE_MODELS.get(known.noise, Noise)] if isinstance(known.noise, str) else known.noise
+    is_even = all(kind.is_even for kind in kinds)
+    settings = [None if setting == "auto" and not is_even else setting for setting in known.compressions]
+    return compressions(images, settings, batch.valid)
+
+
+def _estimates(model: str, sample: Sample, least: float) -> list[Noise]:
+    if model != AUTO or not may_read(sample.planes.values):
+        return NOISE_MODELS.get(model, Noise).estimate(sample, least)
+    found: Sequence[Noise | None] = [None] * len(sample.planes.values)
+    for kind in NOISE_MODELS.values():
         if not all(found):
-            found = [earlier or noise for earlier, noise in zip(found, estimate(source, least), strict=True)]
-    return [noise for noise in found if noise]
+            found = [earlier or noise for earlier, noise in zip(found, kind.recognised(sample, least), strict=True)]
+    if all(found):
+        return [noise for noise in found if noise]
+    # Banding, or a pattern in every patch, can hide white noise from its likelihood.
+    white, unit = Noise.estimate(sample, least), sample.planes.unit / float(sample.planes.noise_gains[0])
+    evident = (sample.grain.level.amin(1) * unit * (not sample.is_compressed)).tolist()
+    return [
+        other or (noise.at_least(level) if level and noise.level < MISSED * level else noise)
+        for other, noise, level in zip(found, white, evident, strict=True)
+    ]
 
 
-def _noises(batch: Batch, known: Degradation, least: float) -> tuple[Noise, ...]:
+def _noises(batch: Batch, known: Degradation, readings: list[NoiseReading | None], least: float) -> tuple[Noise, ...]:
     if not isinstance(known.noise, str):
         return tuple(noise.placed(batch.like) for noise in known.noises(batch.value_range))
-    doubts, found = each("kernels", known.blur.doubts, len(batch)), {}
-    shared = each("doubts", known.motion.doubts if known.motion else [0.0], len(batch))
+    errors, found = each("kernels", known.blur.doubts, len(batch)), {}
+    shared = each("bursts", known.motion.doubts if known.motion else [0.0], len(batch))
     for places, source in batch.groups(known) if len(batch) else []:
-        planes = source.planes
+        planes, source.readings = source.planes, [readings[place] for place in places]
         unit = planes.unit / (planes.color_space.noise_gains[0] if planes.color_space else 1)
         for place, noise in zip(places, _estimates(known.noise, source, least), strict=True):
-            noise = noise.at_least(doubts[place] * unit) if doubts[place] else noise
+            noise = noise.at_least(errors[place] * unit) if errors[place] else noise
             is_low = shared[place] and noise.is_even and noise.level < shared[place] * unit
             found[place] = noise.at_least(shared[place] * unit) if is_low else noise
     return tuple(found[place] for place in range(len(batch)))
@@ -62,17 +96,24 @@ def find_degradation(
 ) -> Degradation:
     """``known``, with all that it leaves open estimated from the images, or from a burst's reference frame.
 
-    An estimate of a plane's noise is at least ``least_noise``, on the 0–255 scale.
+    An estimate of a plane's noise is at least ``least_noise``, on the 0–255 scale. Where the host may not read the
+    images, they are taken to be uncompressed, with the default kernel and white noise.
     """
-    black, white = batch.value_range
-    unit = (white - black) / 255
+    images = batch.levels(batch.impulses)
+    screened = screen(images) if known.blur.is_assumed or known.noise == AUTO else []
+    blur, readings = _blur(batch, known.blur, images, screened)
+    if known.noise == AUTO:
+        unlikely = [NO_CAMERA_NOISE if one.camera < LIKELY_CAMERA else None for one in screened]
+        readings = [reading or other for reading, other in zip(readings, unlikely, strict=True)]
+    units = [(white - black) / 255 for black, white in batch.ranges]
     found = replace(
         known,
         decimation=replace(known.decimation, input_size=batch.grid.input_size),
-        compressions=tuple(compressions(batch.images, known.compressions, batch.data_range, batch.valid)),
-        blur=_blur(batch, known.blur),
-        motion=known.motion and known.motion.found(batch.given, batch.frames_valid, unit, progress),
+        compressions=tuple(_compressions(batch, known, images)),
+        blur=blur,
+        motion=known.motion and known.motion.found(batch.given, batch.frames_valid, units, progress),
         data_range=batch.data_range,
         batch_shape=batch.shape,
     )
-    return replace(found, noise=_noises(batch, found, least_noise), noise_range=batch.value_range)
+    del images
+    return replace(found, noise=_noises(batch, found, readings, least_noise), noise_range=batch.value_range)

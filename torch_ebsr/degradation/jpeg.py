@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.compression.detection import find_coarsest, find_compression
+from ..estimation.screen.blocks import may_be_compressed
 from ..observations.compression import SUBSAMPLING_NAMES, Compression
 from ..operators.blocks import BLOCK
 from ..operators.boundary import extend
@@ -104,15 +105,20 @@ def coarsest_compression(pixels: Tensor, last: Compression | None) -> Compressio
 
 
 def compressions(
-    images: Tensor, settings: Sequence[JpegSetting], data_range: checks.DataRange, valid: Tensor | None = None
+    images: Tensor, settings: Sequence[JpegSetting], valid: Tensor | None = None
 ) -> list[Compression | None]:
-    """The compression of each of ``(N, C, h, w)``, with all that the settings leave open found from its pixels."""
+    """Of floats ``(N, C, h, w)`` on the 0–255 scale, with all that the settings leave open found from their pixels."""
     checks.one_or_each("jpeg settings", len(settings), len(images))
     if not any(settings):
         return [None] * len(images)
+    settings = checks.each("jpeg settings", settings, len(images))
+    if "auto" in settings and may_read(images):
+        luma = YCBCR.split(images)[:, 0] if images.shape[1] == 3 else images[:, 0]
+        pairs = zip(settings, may_be_compressed(luma), strict=True)
+        settings = [None if setting == "auto" and not may_be else setting for setting, may_be in pairs]
     return [
-        _complete(image, settings[index % len(settings)], data_range, None if valid is None else valid[index])
-        for index, image in enumerate(images)
+        _complete(image, setting, 255, None if valid is None else valid[index])
+        for index, (image, setting) in enumerate(zip(images, settings, strict=True))
     ]
 
 

@@ -112,8 +112,8 @@ class Motion:
         given = count // 2 if self.reference is None else self.reference
         return checks.whole_number("reference", given, -count, count - 1) % count
 
-    def found(self, frames: Tensor, valid: Tensor | None, unit: float, progress: Progress) -> "Motion":
-        """This motion, with the bursts ``(..., F, C, h, w)`` registered. ``unit`` is one level of 255."""
+    def found(self, frames: Tensor, valid: Tensor | None, units: Sequence[float], progress: Progress) -> "Motion":
+        """This motion, with the bursts ``(..., F, C, h, w)`` registered. ``units`` holds one level of each."""
         bursts, reference = frames.reshape(-1, *frames.shape[-4:]), self.reference_among(frames.shape[-4])
         checks.one_or_each("registrations", len(self.registrations) or 1, len(bursts))
         for motion, *_, belongs in self.registrations:
@@ -124,14 +124,14 @@ class Motion:
                 )
             if not belongs[reference]:
                 raise ValueError(f"the degradation's motion leaves out its own reference, frame {reference}")
-        registrations, doubts = list(self.registrations), list(self.doubts) if self.registrations else []
+        registrations, errors = list(self.registrations), list(self.doubts) if self.registrations else []
         for place, model in enumerate([] if registrations else checked_motion(self.model, frames, reference)):
-            grey = _grey(bursts[place], None if valid is None else valid[place]).mul_(1 / unit)
-            registration, doubt = judged(grey, reference, register(grey, reference, model, progress))
+            grey = _grey(bursts[place], None if valid is None else valid[place]).mul_(1 / units[place])
+            registration, error = judged(grey, reference, register(grey, reference, model, progress))
             registrations.append(registration)
-            doubts.append(doubt)
+            errors.append(error)
         name = self.model if isinstance(self.model, str) else "affine"
-        return Motion(name, reference, tuple(registrations), tuple(doubts) or (0.0,))
+        return Motion(name, reference, tuple(registrations), tuple(errors) or (0.0,))
 
     def in_batch(self, weights: Tensor) -> Tensor:
         """The motion in the form that ``motion=`` takes, for the bursts that have these ``(..., F, h, w)`` weights."""

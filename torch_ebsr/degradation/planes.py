@@ -1,6 +1,7 @@
 """From the user's tensors to the planes that inference works on, and back."""
 
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -13,12 +14,15 @@ from ..operators.kernels import as_tensor
 from ..utils.checks import DataRange, value_range
 from ..utils.tensors import to_dtype, working_dtype
 
+Valid = TypeVar("Valid", Tensor, None, Tensor | None)
+
 
 class Planes:
     """Images ``(N, C, h, w)`` as centred planes on the 0–255 scale.
 
     In a ``color_space`` three channels become luma and chroma, and only luma is a *leading* plane, one that the prior
     is applied to. Without one, every channel is. ``valid`` has the images' shape, and is false at missing pixels.
+    So has ``impulses``, which is true at values that seem wild.
     """
 
     def __init__(
@@ -29,6 +33,7 @@ class Planes:
         solves_chroma: bool = False,
         valid: Tensor | None = None,
         bounds: Tensor | None = None,
+        impulses: Tensor | None = None,
     ) -> None:
         self.dtype, self.color_space, self.solves_chroma = images.dtype, color_space, solves_chroma
         self.black, white = value_range(images, data_range)
@@ -37,9 +42,13 @@ class Planes:
         self.leading = 1 if color_space else images.shape[1]
         self.valid = self.known(valid)
         #: The input's own channels in levels, with any holes filled.
-        self.filled = images.to(working_dtype(images.dtype)) / self.unit
+        self.filled = given = images.to(working_dtype(images.dtype)) / self.unit
         if self.valid is not None and len(images):
-            self.filled = fill_missing(self.filled, self.valid)
+            self.filled = given = fill_missing(given, self.valid)
+        if impulses is not None:
+            self.filled = fill_missing(given, ~impulses)
+        #: Where each plane has an impulse, and how far its value lies from what has filled its place.
+        self.impulses = None if impulses is None else (~self.known(~impulses), self.split(given - self.filled))
         planes = self.split(self.filled)
         # The filters ignore a constant. Removing one saves digits, and the mid-range leaves flat images exactly zero.
         self.offset = (planes.amin((2, 3), keepdim=True) + planes.amax((2, 3), keepdim=True)).detach() / 2
@@ -49,7 +58,7 @@ class Planes:
         #: The noise in each plane when the channels have independent noise of 1.
         self.noise_gains = as_tensor(color_space.noise_gains if color_space else [1.0], planes)
 
-    def known(self, valid: Tensor | None) -> Tensor | None:
+    def known(self, valid: Valid) -> Valid:
         """Where each plane is known, from where each channel is. Luma and chroma need all three."""
         return valid.all(1, keepdim=True).expand_as(valid) if self.color_space and valid is not None else valid
 

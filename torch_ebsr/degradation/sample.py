@@ -1,10 +1,18 @@
 """What noise is estimated from."""
 
+from functools import cached_property
+
 from torch import Tensor
 
 from ..estimation.levels.white import estimate_noise
-from ..operators.kernels import Taps
+from ..estimation.photo.reading import NoiseReading
+from ..estimation.screen.grain import Grain, read_grain
+from ..operators.blocks import BLOCK
+from ..operators.kernels import Taps, as_tensor
 from .planes import Planes
+
+# A kernel whose squares sum to more than this hardly blurs. Luma then has at most this many times chroma's noise.
+ALIASED_ENERGY, CHROMA_SLACK = 0.38, 1.2
 
 
 class Sample:
@@ -14,13 +22,29 @@ class Sample:
 
     def __init__(self, planes: Planes, taps: Taps) -> None:
         self.planes, self.taps = planes, taps
+        #: For each image, what is known already of a camera's noise in it.
+        self.readings: list[NoiseReading | None] = [None] * len(planes.values)
+
+    @cached_property
+    def grain(self) -> Grain:
+        """Of the leading planes, as ``(N, planes)``. A tiny image shows none."""
+        leading = self.planes.values[:, : self.planes.leading]
+        if min(leading.shape[2:]) < BLOCK:
+            leading = leading.new_zeros(*leading.shape[:2], BLOCK, BLOCK)
+        return Grain._make(part.view(len(leading), -1) for part in read_grain(leading.flatten(0, 1)))
 
     def white_levels(self, least: float) -> Tensor:
         """The white noise in the channels that each solved plane implies, as ``(N, planes)`` on the 0–255 scale."""
         planes = self.planes
         solved = planes.values.shape[1] if planes.solves_chroma else planes.leading
-        observed, clipped = (part[:, :solved].flatten(0, 1) for part in (planes.values, planes.clipped))
+        silent = planes.clipped if planes.valid is None else planes.clipped.where(planes.valid, 1)
+        observed, clipped = (part[:, :solved].flatten(0, 1) for part in (planes.values, silent))
         estimates = estimate_noise(observed, clipped, self.taps.repeat(solved)).clamp_min(least)
         levels = estimates.view(-1, solved) / planes.noise_gains[:solved]
+        is_aliased = (self.taps.weights**2).sum((1, 2)) > ALIASED_ENERGY
+        if solved > planes.leading and self.taps.scale > 1 and is_aliased.any():
+            # Aliased texture is as white as noise, but a sensor's noise would show in chroma too.
+            most = CHROMA_SLACK * levels[:, 1:].amax(1, keepdim=True)
+            levels = levels.minimum(most).where(as_tensor(is_aliased, levels)[:, None] > 0, levels)
         # Fine texture passes for noise in luma, and chroma has less of it.
         return levels.minimum(levels[:, :1]) if planes.color_space else levels

@@ -76,12 +76,15 @@ class Degradation:
     #: The steps that `RandomDegrade` drew for each image. `apply` then runs them, and the kernel, the noise and the
     #: compression only sum them up for the solver. Replacing one of those drops the steps.
     histories: tuple[History, ...] = ()
+    #: Whether some pixels may be clipped lights or impulses. The solver then looks for them, and learns their noise.
+    outliers: bool = False
 
     def __post_init__(self) -> None:
         settings = tuple(jpeg_settings(list(self.compressions))) if self.compressions else ()
         vars(self).update(noise=checked_noise(self.noise), compressions=settings)
         vars(self).update(data_range=checks.checked_range(self.data_range))
         vars(self).update(histories=tuple(tuple(map(as_step, history)) for history in self.histories))
+        checks.flag("outliers", self.outliers)
         if self.noise_range is not None:
             vars(self).update(noise_range=checks.checked_range(checks.pair("noise_range", self.noise_range)))
         if self.batch_shape is not None:

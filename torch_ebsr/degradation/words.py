@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..operators.kernels import Array
+from ..operators.kernels import Array, has_gaps, place_kernel
 from ..operators.sizes import factors
 from .noise import NOISE_MODELS, PhotonNoise
 from .value import Degradation
@@ -13,8 +13,8 @@ FREQUENCIES = np.linspace(0, 0.3, 13)
 SOFTNESS = {0.85: "taken as sharp", 0.4: "soft", 0.0: "blurred or enlarged before"}
 # Only sharpening raises any detail by this factor.
 HALO_GAIN = 1.04
-# A kernel's doubt raises the level in the channels to at most this multiple of it.
-DOUBT_TO_LEVEL = 1.74
+# A kernel's error raises the level in the channels to at most this multiple of it.
+ERROR_TO_LEVEL = 1.74
 
 
 def _blur(kernel: Array, scale: tuple[float, float]) -> str:
@@ -26,6 +26,8 @@ def _blur(kernel: Array, scale: tuple[float, float]) -> str:
         ]
     )
     softness = next(words for least, words in SOFTNESS.items() if gains[:, -1].min() >= least)
+    if has_gaps(place_kernel(kernel, 1)) and softness == SOFTNESS[0.0]:
+        softness = "shaken or out of focus"
     halos = ", with halos from sharpening" if gains.mean(0).max() > HALO_GAIN else ""
     # The widths are those of the box that is as high as the kernel's profile.
     return f"{softness}{halos} (kernel about {1 / profiles[1].max():.1f}×{1 / profiles[0].max():.1f} pixels wide)"
@@ -38,7 +40,7 @@ def _noise(found: Degradation) -> str:
     low, high = (f"{float(level):.3g}" for level in found.noise_std.aminmax())
     levels = low if low == high else f"{low} to {high}"
     black, white = found.noise_range or (0, 255)
-    if float(high) < DOUBT_TO_LEVEL * max(found.blur.doubts) * (white - black) / 255:
+    if float(high) < ERROR_TO_LEVEL * max(found.blur.doubts) * (white - black) / 255:
         return f"solved cautiously at a noise of {levels}, as the blur is not known exactly"
     names = [name for name, kind in NOISE_MODELS.items() if type(found.noises()[0]) is kind and name != "white"]
     return " ".join([*names, "noise", levels])

@@ -89,10 +89,10 @@ def _call(
     full_scale: tuple[float, float] | None,
     options: dict[str, Any],
 ) -> Call:
-    pixels, valid = fill_hidden(intensity.stretch(picture, solver.data_range), picture), picture.usable
+    pixels, valid = fill_hidden(intensity.stretch(picture, solver.data_range), picture), shown(picture)
     axis = int(picture.bands is not None)
     options, unit = dict(options), intensity.unit(picture, solver.data_range)
-    if valid is not None:
+    if valid is not None and not valid.all():
         # A band with nothing in it is flat by now, and is marked again afterwards.
         options["mask"] = (valid | ~valid.any((1, 2), keepdim=True)).unsqueeze(axis).to(device)
     call = Call(pixels.unsqueeze(axis).to(device), options, intensity, unit, full_scale)

@@ -15,6 +15,8 @@ STIFFNESS = 30.0
 FREE = 1e30
 # A solve takes these rounds and closing rounds to find the pixels that touch the bounds.
 ROUNDS, LAST_ROUNDS = (2, 0), (4, 3)
+# A solve has failed if its misfit is this many times that of its start, and of the noise.
+WORSE = 1.5
 
 
 def within(image: Tensor, bounds: Bounds | None) -> Tensor:
@@ -47,6 +49,20 @@ def _tied_mean(
     return mean._replace(steps=steps)
 
 
+def _no_worse(working: Observation, mean: Mean, start: Tensor, bounds: Bounds) -> Mean:
+    """Around a bright star the rounds can tie the wrong pixels. The step is then cut back to fit the data."""
+    with torch.no_grad():
+        before, after = (working.values - working.operator(image.clamp(*bounds)) for image in (start, mean.image))
+        old, new, mixed = (
+            (first * second * working.precision).mean((1, 2, 3), keepdim=True)
+            for first, second in ((before, before), (after, after), (before, after))
+        )
+        has_failed = new > WORSE * old.clamp_min(1)
+        share = ((old - mixed) / (old + new - 2 * mixed)).clamp(0, 1).where(has_failed, 1)
+    image = start.clamp(*bounds).lerp(mean.image.clamp(*bounds), share).where(has_failed, mean.image)
+    return mean._replace(image=image, predicted=lambda: working.operator(image))
+
+
 def bounded_mean(
     observation: Observation,
     working: Observation,
@@ -63,6 +79,7 @@ def bounded_mean(
         mean = posterior_mean(working, penalty, stopping, start)
     else:
         mean = _tied_mean(working, penalty, stopping, start, observation.bounds, rounds)
+        mean = _no_worse(working, mean, start, observation.bounds)
     clamped = within(mean.image, observation.bounds)
     if (adjusted := observation.adjusted(clamped)) is clamped:
         return mean

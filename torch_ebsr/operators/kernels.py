@@ -1,6 +1,7 @@
 """Blur kernels: the named ones, checks on measured ones, and their place on the pixel grid."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +13,7 @@ from torch import Tensor
 from ..utils.devices import constant
 
 ALIGNMENTS = ("center", "corner")
-KERNEL_NAMES = "'bicubic', 'box', 'none' or 'gaussian:SIGMA[:SIZE]'"
+KERNEL_NAMES = "'bicubic', 'box', 'none', 'aliased[:SHARE]' or 'gaussian:SIGMA[:SIZE]'"
 MAX_GAUSSIAN_SIZE = 1025
 # A kernel has its origin in the corner if moving the corner to the centre leaves less than this of its spread.
 _CORNER_SPREAD = 0.7
@@ -150,7 +151,7 @@ def _gaussian(name: str, between_pixels: bool) -> Array:
 
 def is_kernel_name(text: str) -> bool:
     """Whether ``text`` is meant as one of the named kernels."""
-    return text.split(":")[0] in ("bicubic", "box", "none", "gaussian")
+    return text.split(":")[0] in ("bicubic", "box", "none", "aliased", "gaussian")
 
 
 def _profile(name: str, scale: float, align: str) -> Array:
@@ -163,6 +164,10 @@ def _profile(name: str, scale: float, align: str) -> Array:
         return np.clip((scale + 1) / 2 - np.abs(distance), 0, 1)
     if name == "none":
         return np.ones(1)
+    if match := re.fullmatch(r"aliased(?::(1|0?\.\d+))?", name):
+        # The cubic that interpolates, which is not widened to the scale. A share blends it with the one that is.
+        share, wide = float(match[1] or 1), cubic(distance / scale)
+        return share * cubic(distance) + (1 - share) * wide / wide.sum()
     if name.split(":")[0] == "gaussian":
         return _gaussian(name, between_pixels)
     raise ValueError(f"kernel must be {KERNEL_NAMES} or a 2-D tensor, got {name!r}")

@@ -16,6 +16,8 @@ INITIAL_SHARE = 0.1
 WINDOW = 11
 # Added to each side of the share, in units of luma's variances: flat regions get the ratio of the two.
 CHROMA_FLOOR, LUMA_FLOOR = 2e-4, 2e-3
+# An edge of chroma's own is a step of more levels than this, and has this share of its square as its variance.
+LEAST_EDGE, OWN_SHARE = 30.0, 0.3
 
 
 class ChromaPrior(Prior):
@@ -35,6 +37,12 @@ class ChromaPrior(Prior):
         return self.shared_filters
 
     def initial_variances(self, image: Tensor, boundary: str) -> Tensor:
+        """It also adds to the guide the edges that chroma has and luma lacks, as red has on blue."""
+        planes = extend(torch.cat([self.luma, image.reshape(-1, 2, *image.shape[2:])], 1), (1, 1), (1, 1), boundary)
+        down, across = planes[..., 2:, 1:-1] - planes[..., :-2, 1:-1], planes[..., 1:-1, 2:] - planes[..., 1:-1, :-2]
+        steps = down.square() + across.square()
+        own = (steps[:, 1:].sum(1, keepdim=True) - steps[:, :1] - LEAST_EDGE**2).relu()
+        self.guide = self.guide + OWN_SHARE * local_mean(own, 3, boundary)[:, None]
         return (INITIAL_SHARE * self.guide.expand(-1, 2, -1, -1, -1)).flatten(0, 1)
 
     def shares(self, chroma: Tensor) -> Tensor:

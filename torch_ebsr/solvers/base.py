@@ -47,8 +47,7 @@ from .solve import Solve
 
 S = TypeVar("S", bound="Solver")
 #: What `Solver.for_photos` stands for.
-PHOTO: dict[str, Any] = {"kernel": "auto:photo", "noise_model": "camera", "jpeg": "auto", "boundary": "open"}
-PHOTO |= {"prior": BEST_PRIOR, "color": "all"}
+PHOTO: dict[str, Any] = {"kernel": "auto:photo", "noise_model": "camera", "boundary": "open", "prior": BEST_PRIOR}
 
 
 def _wants_gradients(differentiable: bool, *arguments: Any) -> bool:
@@ -68,7 +67,7 @@ class Solver(nn.Module):
     """Holds the arguments that `EBSRSolver` describes. Each is an attribute, which may be set."""
 
     scale = Argument(lambda _, scale: sizes.checked_scale(scale))
-    kernel = Argument(lambda _, kernel: checked_kernel(kernel), plain_kernel)
+    kernel = Argument(lambda _, kernel: checked_kernel(kernel), plain_kernel, default=lambda _: "bicubic")
     size = Argument(lambda _, size: sizes.checked_size(size), optional=True)
     jpeg = Argument(lambda _, jpeg: tuple(jpeg_settings(jpeg)), lambda settings: list(map(written_out, settings)))
     align = Argument(partial(checks.one_of, choices=ALIGNMENTS))
@@ -81,7 +80,7 @@ class Solver(nn.Module):
         partial(checks.whole_number, least=1), default=lambda solver: solver.prior.schedule.iterations
     )
     color = Argument(partial(checks.one_of, choices=COLOR_SPACES))
-    data_range = Argument(lambda _, data_range: checks.checked_range(data_range))
+    data_range = Argument(lambda _, data_range: checks.checked_range(data_range), default=lambda _: 1.0)
     backend = Argument(partial(checks.one_of, choices=BACKENDS))
     tile = Argument(partial(checks.whole_number, least=0), optional=True)
     cg_steps = Argument(partial(checks.whole_number, least=1), default=lambda solver: solver.prior.schedule.steps)
@@ -96,21 +95,21 @@ class Solver(nn.Module):
     def __init__(
         self,
         scale: ScaleLike | None = None,
-        kernel: KernelLike = "bicubic",
+        kernel: KernelLike | None = None,
         *,
         size: SizeLike | None = None,
-        jpeg: JpegLike = None,
+        jpeg: JpegLike = "auto",
         align: str = "center",
         boundary: str = "symmetric",
         noise_std: NoiseLike | None = None,
-        noise_model: NoiseModelLike = "white",
+        noise_model: NoiseModelLike = "auto",
         degradation: DegradationLike | None = None,
         bounds: BoundsLike = None,
         prior: str | os.PathLike[str] | Prior = "foe",
         guide: GuideLike | None = None,
         iterations: int | None = None,
-        color: str = "luma",
-        data_range: DataRange = 1.0,
+        color: str = "all",
+        data_range: DataRange | None = None,
         backend: str = "auto",
         tile: int | None = None,
         cg_steps: int | None = None,
@@ -130,7 +129,9 @@ class Solver(nn.Module):
             raise ValueError("give a scale or a size")
         self.scale, self.size = 1 if scale is None else scale, size
         self.kernel = (
-            kernel if _wants_gradients(differentiable, kernel) or isinstance(kernel, str) else split_kernels(kernel)
+            kernel
+            if _wants_gradients(differentiable, kernel) or isinstance(kernel, str | None)
+            else split_kernels(kernel)
         )
         self.align, self.boundary, self.jpeg = align, boundary, jpeg
         self.noise_std, self.noise_model = noise_std, noise_model
@@ -180,22 +181,23 @@ class Solver(nn.Module):
         return self.prior.schedule.stated(self.iterations, self.cg_steps, 0 if self.fixed_steps else self.cg_tolerance)
 
     def settings(self) -> dict[str, Any]:
-        """The arguments as plain values, with defaults resolved. Features that are off are left out."""
-        names = ("align", "boundary", "iterations", "noise_std", "color", "data_range", "backend", "tile")
+        """The arguments as plain values, with the prior's defaults resolved. Features that are off are left out."""
+        names = ("align", "boundary", "iterations", "noise_std", "color", "backend", "tile")
         features = {
             "size": self.size,
             "ensemble": self.ensemble,
             "fixed_steps": self.fixed_steps,
-            "jpeg": any(self.jpeg) and describe(self.jpeg),
-            "noise_model": self.noise_model != "white" and storage.plain(self.noise_model),
             "degradation": self.degradation and "custom",
             "guide": "_guide" in self._modules and self._guide.name,
             "bounds": self.bounds,
         }
         return {
             "scale": self.scale,
-            "kernel": self.kernel if isinstance(self.kernel, str) else "custom",
+            "kernel": self._arguments["kernel"] if isinstance(self.kernel, str) else "custom",
             "prior": self.prior_name,
+            "data_range": self._arguments["data_range"],
+            "jpeg": describe(self.jpeg),
+            "noise_model": storage.plain(self.noise_model),
             **{name: getattr(self, name) for name in (*names, "cg_steps", "cg_tolerance")},
             **{name: value for name, value in features.items() if value},
         }
@@ -219,9 +221,10 @@ class Solver(nn.Module):
         else:
             parts = {
                 "decimation": Decimation(scale, self.align),
-                "blur": Blur(self.kernel, self.boundary),
+                "blur": Blur(self.kernel, self.boundary, is_assumed=self._arguments["kernel"] is None),
                 "noise": self.noise_model if self.noise_std is None else stated_noise(self.noise_std, batch_shape),
                 "compressions": self.jpeg,
+                "outliers": (call.noise_model or self.noise_model) in ("auto", "camera"),
             }
         noise = call.noise_model if call.noise_std is None else stated_noise(call.noise_std, batch_shape)
         motion = self._motion(parts.get("motion"), call)
@@ -265,8 +268,8 @@ class Solver(nn.Module):
         with self._mode(images, differentiable, *call):
             known, grid = self.known_degradation(images.shape, call)
             refuse_conflicts(features_of(known, self.fixed_steps, call.kernel))
-            checks.check_images(images, self.data_range, known.mask)
-            batch = Batch(images, known, grid, self.data_range, self.color, call.bounds or self.bounds)
+            checks.check_images(images, data_range := self._arguments["data_range"], known.mask)
+            batch = Batch(images, known, grid, data_range, self.color, call.bounds or self.bounds)
             progress = call.progress or unwatched
             found = find_degradation(batch, known, self.prior.least_noise_estimate, progress)
             yield found, Solve(batch, found, self._plan(found, batch.like, progress))
@@ -370,9 +373,9 @@ class Solver(nn.Module):
         """
         checks.check_layout(hr := plain_tensor(hr))
         with self._mode(hr, self.differentiable, kernel):
-            checks.check_images(hr, self.data_range)
+            checks.check_images(hr, None)
             small = sizes.input_size(hr.shape[-2:], self.scale, size)
             known, grid = self.known_degradation(small, Call(kernel, size=hr.shape[-2:]))
-            refuse_conflicts(features_of(known, self.fixed_steps, kernel) | {"an unknown jpeg": False})
+            refuse_conflicts(features_of(known, self.fixed_steps, kernel))
             images = hr.reshape(-1, *hr.shape[-3:]).to(working_dtype(hr.dtype))
             return to_dtype(known.blur.reduce(images, grid), hr.dtype).reshape(*hr.shape[:-2], *small).contiguous()

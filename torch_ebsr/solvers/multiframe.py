@@ -52,7 +52,12 @@ class MultiFrameSolver(Solver):
     _image_axes = 4
 
     def __init__(
-        self, scale: ScaleLike | None = None, kernel: KernelLike = "bicubic", *, motion: str = "affine", **options: Any
+        self,
+        scale: ScaleLike | None = None,
+        kernel: KernelLike | None = None,
+        *,
+        motion: str = "affine",
+        **options: Any,
     ) -> None:
         super().__init__(scale, kernel, **options)
         self.motion = motion

@@ -45,7 +45,7 @@ class NBSRSolver(EBSRSolver):
     def __init__(
         self,
         scale: ScaleLike | None = None,
-        kernel: KernelLike = "bicubic",
+        kernel: KernelLike | None = None,
         *,
         prior: str | os.PathLike[str] | Prior = "gsm",
         samples: int = 100,
@@ -54,6 +54,7 @@ class NBSRSolver(EBSRSolver):
         cg_steps: int = 40,
         **options: Any,
     ) -> None:
+        options = {"jpeg": None, "noise_model": "white"} | options
         super().__init__(scale, kernel, prior=prior, cg_steps=cg_steps, **options)
         self.samples, self.burn_in, self.seed = samples, burn_in, seed
         self._refuse({})

@@ -67,11 +67,12 @@ def checked_range(data_range: Any) -> Any:
     return float(black), float(white)
 
 
-def value_range(images: Tensor, data_range: DataRange) -> tuple[float, float]:
-    """The values of black and white. Integer images use their type's range."""
-    if not images.is_floating_point():
-        return 0, torch.iinfo(images.dtype).max
-    return (data_range[0], data_range[1]) if isinstance(data_range, Sequence) else (0.0, float(data_range))
+def value_range(images: Tensor, data_range: DataRange | None) -> tuple[float, float]:
+    """The values of black and white. Integers use their type's range, unless one is stated that suits them."""
+    black, white = data_range if isinstance(data_range, Sequence) else (0.0, float(data_range or 1))
+    if images.is_floating_point() or 1 < white <= torch.iinfo(images.dtype).max:
+        return black, white
+    return 0, torch.iinfo(images.dtype).max
 
 
 def checked_mask(mask: Any, images: Tensor) -> Tensor:
@@ -155,7 +156,7 @@ def check_layout(images: Any) -> None:
         raise TypeError(f"images of dtype {images.dtype} have no usual range: convert to uint8 or to a float type")
 
 
-def check_images(images: Any, data_range: DataRange, mask: Tensor | None = None) -> None:
+def check_images(images: Any, data_range: DataRange | None, mask: Tensor | None = None) -> None:
     """Check type, layout, and the values that ``mask`` does not rule out."""
     check_layout(images)
     if images.is_floating_point() and images.numel() and may_read(images):
@@ -164,7 +165,7 @@ def check_images(images: Any, data_range: DataRange, mask: Tensor | None = None)
         peak = max((float(extreme) for extreme in values.aminmax()), key=lambda value: abs(value - black))
         if not math.isfinite(peak):
             raise ValueError("the input contains NaN or infinity: to ignore such pixels, pass mask=lr.isfinite()")
-        if abs(peak - black) > 4 * (white - black):
+        if data_range is not None and abs(peak - black) > 4 * (white - black):
             warnings.warn(
                 f"the input reaches {peak:g} but data_range is {data_range}: "
                 "set data_range to the value of white, such as 255, or rescale the input",

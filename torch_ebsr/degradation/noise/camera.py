@@ -15,8 +15,8 @@ from .white import Noise, standard_normal
 
 # The radii of the grains that `apply` makes, in luma and in chroma. Those of real cameras vary around them.
 LUMA_GRAIN, CHROMA_GRAIN = 0.6, 1.3
-# A kernel's error goes with the contrast, so chroma gets only this share of the doubt about it.
-CHROMA_DOUBT = 0.4
+# A kernel's error goes with the contrast, so chroma gets only this share of the noise that stands for it.
+CHROMA_SHARE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +40,13 @@ class CameraNoise(Noise):
         planes, found = sample.planes, list[Noise | None]()
         if not may_read(planes.filled):
             return [None] * len(planes.filled)
-        for image in planes.filled:
+        for place, (image, known) in enumerate(zip(planes.filled, sample.readings, strict=True)):
+            valid = None if planes.valid is None else planes.valid[place]
             parts = [image] if planes.color_space else image.split(1)
-            readings = [read_noise(part, planes.black / planes.unit, sample.taps.scale) for part in parts]
+            if known and (len(parts) == 1 or not known.correlated):
+                readings = [known]
+            else:
+                readings = [read_noise(part - planes.black / planes.unit, valid, sample.taps.scale) for part in parts]
             is_correlated = sum(reading.correlated for reading in readings) > len(readings) / 2
             found.append(cls._of(readings, planes, least) if is_correlated else None)
         return found
@@ -55,7 +59,7 @@ class CameraNoise(Noise):
         return [noise for pair in zip(found, white, strict=True) if (noise := pair[0] or pair[1])]
 
     def at_least(self, floor: float) -> Noise:
-        chroma = None if self.chroma is None else self.chroma.clamp_min(CHROMA_DOUBT * floor)
+        chroma = None if self.chroma is None else self.chroma.clamp_min(CHROMA_SHARE * floor)
         return replace(super().at_least(floor), chroma=chroma)
 
     def apply(self, clean: Tensor, generator: torch.Generator | None = None) -> Tensor:

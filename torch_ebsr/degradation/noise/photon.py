@@ -77,17 +77,15 @@ class PhotonNoise(Noise):
             raise ValueError("photon noise is that of each channel, and has no chroma levels")
 
     @staticmethod
-    def _fits(sample: Sample) -> list[Fit]:
-        """For each image, with one entry for each channel."""
-        planes, taps = sample.planes, sample.taps
-        channels, fits = planes.filled.detach(), []
-        usable = channels < piled_up(channels, planes.valid)[..., None, None]
-        usable = usable if planes.valid is None else usable & planes.valid
-        for place, (image, known) in enumerate(zip(channels, usable, strict=True)):
-            kernel = taps.select([place]).weights[0]
-            each = [fit_law(*pair, kernel, taps.scale) for pair in zip(image, known, strict=True)]
-            fits.append(Fit._make(map(torch.stack, zip(*each, strict=True))))
-        return fits
+    def _fit(sample: Sample, place: int) -> Fit:
+        """Of one image, with one entry for each channel."""
+        planes, taps = sample.planes, sample.taps.select([place])
+        channels = planes.filled[place].detach()
+        valid = torch.ones_like(channels, dtype=torch.bool) if planes.valid is None else planes.valid[place]
+        unclipped = channels < piled_up(channels, valid)[:, None, None]
+        model = (taps.weights[0], taps.scale, planes.black / planes.unit)
+        fits = [fit_law(*parts, *model) for parts in zip(channels, unclipped, valid, strict=True)]
+        return Fit._make(map(torch.stack, zip(*fits, strict=True)))
 
     @classmethod
     def _of(cls, fit: Fit, unit: float) -> "PhotonNoise":
@@ -96,20 +94,19 @@ class PhotonNoise(Noise):
 
     @classmethod
     def estimate(cls, sample: Sample, least: float) -> list[Noise]:
-        return [cls._of(fit, sample.planes.unit) for fit in cls._fits(sample)]
+        return [cls._of(cls._fit(sample, place), sample.planes.unit) for place in range(len(sample.planes.values))]
 
     @classmethod
     def recognised(cls, sample: Sample, least: float) -> list[Noise | None]:
+        planes, found = sample.planes, list[Noise | None]([None] * len(sample.planes.values))
         if sample.is_compressed:
-            return [None] * len(sample.planes.values)
-        is_noisy_sky = sample.planes.sky[:, 0] > sample.planes.values[:, 0].amin((1, 2))
-        return [
-            cls._of(fit, sample.planes.unit)
-            if fit.advantage.mean() > LEAST_ADVANTAGE + fit.misfit.mean()
-            or (sky and fit.advantage.mean() > SKY_ADVANTAGE)
-            else None
-            for fit, sky in zip(cls._fits(sample), is_noisy_sky, strict=True)
-        ]
+            return found
+        grain, is_noisy_sky = sample.grain, planes.sky[:, 0] > planes.values[:, 0].amin((1, 2))
+        for place in ((grain.is_present & grain.rises_with_light).any(1) | is_noisy_sky).nonzero()[:, 0].tolist():
+            fit = cls._fit(sample, place)
+            least_advantage = SKY_ADVANTAGE if is_noisy_sky[place] else LEAST_ADVANTAGE + fit.misfit.mean()
+            found[place] = cls._of(fit, planes.unit) if fit.advantage.mean() > least_advantage else None
+        return found
 
     def _for_channels(self, like: Tensor, *names: str) -> list[Tensor]:
         """These numbers, with one entry for each channel of ``(..., C, h, w)``."""

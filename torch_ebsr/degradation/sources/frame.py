@@ -9,10 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ...estimation.screen.outliers import clipped_lights_under
 from ...inference.loop import Iterate
 from ...inference.tiling import Piece, pieces
 from ...observations import MIN_NOISE_STD, Observation
 from ...observations.base import Traits
+from ...observations.outliers import WithOutliers
 from ...operators.interpolation import interpolate
 from ...operators.kernels import Taps, as_tensor
 from ...operators.reduction import Reduction
@@ -34,9 +36,11 @@ class Source(Sample):
     #: `Blur.doubts` for each image, or none.
     doubts: Sequence[float] = ()
 
-    def __init__(self, planes: Planes, taps: Taps, boundary: str, noises: Sequence[Noise] = ()) -> None:
+    def __init__(
+        self, planes: Planes, taps: Taps, boundary: str, noises: Sequence[Noise] = (), outliers: bool = False
+    ) -> None:
         super().__init__(planes, taps)
-        self.boundary, self.noises = boundary, noises
+        self.boundary, self.noises, self.outliers = boundary, noises, outliers
         self.learns_noise = any(noise.estimated and noise.is_even for noise in noises)
 
     @cached_property
@@ -59,6 +63,18 @@ class Source(Sample):
             return torch.stack([placed_like(noise.level, solved) for noise in self.noises])
         levels = solved / self.planes.noise_gains[0] if self.learns_noise else self.levels[:, : self.planes.leading]
         return levels.square().mean(1).sqrt() * self.planes.unit
+
+    @cached_property
+    def suspects(self) -> Tensor | None:
+        """True where a plane's value may be clipped or wild. None if none is, or if the noise is uneven anyway."""
+        planes = self.planes
+        if not (self.outliers and self.noises[0].is_even):
+            return None
+        found = (
+            planes.impulses[0] if planes.impulses else torch.zeros((), dtype=torch.bool, device=planes.values.device)
+        )
+        found = found | clipped_lights_under(planes.filled.detach() - planes.black / planes.unit, self.taps)
+        return found.expand_as(planes.values) if found.any() else None
 
     def _precision(self, piece: Piece, chosen: slice, noise_std: Tensor) -> Tensor:
         precision, valid = piece.precision(noise_std), self.planes.valid
@@ -86,6 +102,10 @@ class Source(Sample):
         chosen, noises = CHROMA if luma else slice(0, self.planes.leading), self.noises[piece.images]
         part = Part(self.planes, piece, chosen, noises, partial(self._read, piece, chosen))
         observation = noises[0].observed(self._observe(piece, chosen, luma), part)
+        if self.suspects is not None:
+            suspect, impulses = piece.read_planes(self.suspects, chosen), self.planes.impulses
+            excess = piece.read_planes(impulses[1], chosen) if impulses else observation.values.new_zeros(())
+            observation = WithOutliers.of(observation, suspect, excess)
         observation = replace(observation, traits=self._traits(piece, chosen))
         if self.planes.color_space and self.planes.solves_chroma and not luma:
             observation = replace(observation, chroma=cache(partial(self._first_chroma, piece)))

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...observations.jpeg import Errors
 from ...operators.blocks import BLOCK, DCT
 from ...operators.kernels import Array, Taps, as_tensor
-from ..levels.white import CLIPPED_EVIDENCE, CLIPPED_SHARE, SLOPE_LOG_ODDS, doubt, patch_covariances
+from ..levels.white import CLIPPED_EVIDENCE, CLIPPED_SHARE, SLOPE_LOG_ODDS, noise_margin, patch_covariances
 
 MAX_BLOCKS = 512
 STRENGTHS = np.geomspace(0.1, 1e4, 14)
@@ -26,7 +26,7 @@ EXACT_CELLS = 2
 INDEPENDENT_BLOCKS = 20
 CEILING_SLACK = 1.25
 # Texture passes for weak noise more easily when it is quantised. Any noise must earn this log-likelihood per block.
-EXTRA_DOUBT = 0.2
+EXTRA_MARGIN = 0.2
 
 
 @lru_cache(maxsize=64)
@@ -78,7 +78,7 @@ def estimate_errors(
         scores = scores.maximum(
             torch.where(clipped[:, ::stride, None] >= CLIPPED_SHARE, scores[..., :1] - CLIPPED_EVIDENCE, -1e30)
         )
-    scores = scores.mean(1) - doubt(levels.clamp_min(1e-3).log(), taps.scale) - EXTRA_DOUBT * levels.sign()
+    scores = scores.mean(1) - noise_margin(levels.clamp_min(1e-3).log(), taps.scale) - EXTRA_MARGIN * levels.sign()
     if noise_std is None:
         scores = scores.masked_fill(levels > _ceiling(cell == 0, steps)[:, None], -1e30)
     belief = (INDEPENDENT_BLOCKS * scores).softmax(1)

@@ -14,6 +14,10 @@ FLAT_LAG, FLAT_BEND = 4, 2.01
 LEAST_CORRELATION = 0.1
 # The correlation must also exceed that of white noise by this many standard errors.
 STANDARD_ERRORS = 4
+# In a pattern, this many frequencies have this share of the power of the slopes.
+PEAK_BINS, PEAK_SHARE = 24, 0.85
+# Edges are of colour alone if they are this many times stronger in one channel than in the mean of all.
+COLOURED = 4.0
 MAX_TILES_PER_AXIS = 32
 # Regions are compared on a copy with this many pixels along a region's side, where edges count and noise does not.
 REGION_CELLS = 64
@@ -27,6 +31,22 @@ COARSE, FINE = 0.3, 0.38
 NOISE_PEAK = 3.0
 
 
+def is_pattern(tiles: Tensor) -> bool:
+    """Whether a few waves are nearly all the detail of ``(..., h, w)``. No blur shows in them, and no grain."""
+    rows, columns = (torch.hann_window(side - 1, dtype=tiles.dtype, device=tiles.device) for side in tiles.shape[-2:])
+    slopes = torch.stack([tiles.diff(dim=-2)[..., 1:], tiles.diff(dim=-1)[..., 1:, :]]) * rows.outer(columns)
+    power = torch.view_as_real(torch.fft.rfft2(slopes)).square().sum(-1).flatten(0, -3).sum(0)
+    # The lowest frequencies are those of a scene's shading.
+    total, power[:3, :3], power[-2:, :3] = power.sum(), 0, 0
+    return bool(power.flatten().topk(min(PEAK_BINS, power.numel() // 50)).values.sum() > PEAK_SHARE * total)
+
+
+def is_isoluminant(images: Tensor) -> Tensor:
+    """For each of ``(..., C, h, w)``, whether its edges are of colour alone, which the networks misread."""
+    steps = images.diff(dim=-1)
+    return steps.abs().mean((-2, -1)).amax(-1) > COLOURED * steps.mean(-3).abs().mean((-2, -1))
+
+
 def lack_of_evidence(tiles: Tensor, least_side: int) -> str | None:
     """Why no kernel can be estimated from the parts ``(..., h, w)`` of an image, or None if one can."""
     if min(tiles.shape[-2:]) < least_side:
@@ -34,6 +54,8 @@ def lack_of_evidence(tiles: Tensor, least_side: int) -> str | None:
     triples = (tiles.unfold(dim, 2 * FLAT_LAG + 1, 1)[..., ::FLAT_LAG].unbind(-1) for dim in (-2, -1))
     if all((first - 2 * middle + last).abs().max() <= FLAT_BEND for first, middle, last in triples):
         return "flat"
+    if is_pattern(tiles):
+        return "a regular pattern"
     centred = tiles - tiles.mean((-2, -1), keepdim=True)
     neighbours = (centred[..., 1:] * centred[..., :-1]).mean() + (centred[..., 1:, :] * centred[..., :-1, :]).mean()
     least = LEAST_CORRELATION + STANDARD_ERRORS / math.sqrt(2 * tiles.numel())

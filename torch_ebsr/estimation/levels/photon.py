@@ -30,6 +30,10 @@ TOLERATED = 25.0
 DARK_SHARE = 0.1
 # If this share of a plane lies more than so many deviations below the darkest local mean, it is not noise.
 LOW_SHARE, LOW_DEVIATIONS = 0.005, 3.0
+# A patch needs this share of valid pixels. Filling the others leaves that share, to this power, of its noise's energy.
+LEAST_KNOWN, HOLE_POWER = 0.4, 1.0
+# A variance in proportion to the light above black is preferred, unless it fits worse by this much log-likelihood.
+PREFERENCE = 3.0
 # The search covers this far on each side of its start, in the logarithm, and narrows in each round.
 REACH, POINTS, ROUNDS = 9.0, 13, 5
 
@@ -95,14 +99,14 @@ def _low_value(plane: Tensor, usable: Tensor) -> Tensor:
 
 
 def _chosen(patches: Tensor, good: Tensor) -> Tensor:
-    """Some of the ``good`` patches, from dark to bright."""
+    """The places of some of the ``good`` patches, from dark to bright."""
     order = patches.mean((1, 2)).where(good, torch.inf).argsort(stable=True)
     count, last = min(SPREAD_PATCHES, len(order)), (good.sum() - 1).clamp_min(0)
     ranks = np.linspace(0, 1, count)
     ranks = 1 - (1 - ranks) ** 2 if len(order) > count else ranks
     even = (as_tensor(ranks, patches) * last).round().long()
     brightest = last - torch.arange(BRIGHTEST_PATCHES * (len(order) > count), device=good.device)
-    return patches[order[torch.cat([even, brightest.clamp_min(0)])]]
+    return order[torch.cat([even, brightest.clamp_min(0)])]
 
 
 def _best(score: Callable[[Tensor], Tensor], start: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,18 +120,22 @@ def _best(score: Callable[[Tensor], Tensor], start: Tensor) -> tuple[Tensor, Ten
 
 
 @torch.no_grad()
-def fit_law(plane: Tensor, usable: Tensor, kernel: Array, scale: int) -> Fit:
-    """The law of one ``(h, w)`` plane, from its patches that are not constant and are ``usable`` throughout."""
+def fit_law(plane: Tensor, unclipped: Tensor, valid: Tensor, kernel: Array, scale: int, black: float = 0.0) -> Fit:
+    """The law of one ``(h, w)`` plane, from its patches that are not constant or clipped, and have the fewest holes."""
+    usable = unclipped & valid
     shape, zero = (min(PATCH, plane.shape[0]), min(PATCH, plane.shape[1])), plane.new_zeros(())
     if math.prod(shape) < 16:
         return Fit(zero, zero, plane.amin(), zero, zero, zero)
     patches, rounding = _patches(plane, shape), 1e-6 * plane.abs().amax()
-    good = _patches(usable, shape).flatten(1).all(1) & (patches.amax((1, 2)) - patches.amin((1, 2)) > rounding)
-    patches = _chosen(patches, good)
+    known = _patches(valid, shape).to(plane.dtype).mean((1, 2))
+    good = _patches(unclipped, shape).flatten(1).all(1) & (patches.amax((1, 2)) - patches.amin((1, 2)) > rounding)
+    good &= known >= known.sort().values[len(known) // 2].clamp_min(LEAST_KNOWN)
+    chosen = _chosen(patches, good)
+    patches, known = patches[chosen], known[chosen, None].clamp_min(LEAST_KNOWN)
     means, lowest = patches.mean((1, 2)), plane.where(usable, plane.amax()).amin()
     darkest = local_mean(plane[None, None], 5, "symmetric").amin().minimum(means[0]).maximum(lowest)
     basis, spectra = patch_model(kernel.tobytes(), kernel.shape[1], scale, shape)
-    energies = ((patches.flatten(1) - means[:, None]) @ as_tensor(basis, plane)).square()
+    energies = ((patches.flatten(1) - means[:, None]) @ as_tensor(basis, plane)).square() / known**HOLE_POWER
     table = _Table.of(energies, as_tensor(spectra[SLOPES >= LEAST_SLOPE], plane))
     dark = slice(max(len(means) // 8, 1))
 
@@ -140,6 +148,13 @@ def fit_law(plane: Tensor, usable: Tensor, kernel: Array, scale: int) -> Fit:
     darkest = darkest.minimum(_low_value(plane, usable) + LOW_DEVIATIONS * floor.sqrt())
     light = (means - darkest).relu()
     score, (floor, gain) = line(light)
+    # In a bright scene of little contrast, the slope alone hardly tells where the light begins.
+    above = (means - black).clamp_min(1e-6)
+    plain_score, (plain_gain,) = _best(
+        lambda rows: table.read(rows * above).mean(1), (table.own - above.log()).mean()[None]
+    )
+    is_plain = (len(means) * (score - plain_score) < PREFERENCE) & (lowest > black)
+    floor, gain = floor.where(~is_plain, plain_gain * (darkest - black)), gain.where(~is_plain, plain_gain)
     variances = floor + gain * light
 
     # White noise that was clipped at black fades there too. Its values do not rise from black by whole photons.
@@ -151,6 +166,7 @@ def fit_law(plane: Tensor, usable: Tensor, kernel: Array, scale: int) -> Fit:
 
     quiet = (table.own[dark] < variances[dark].log() + 1).to(plane.dtype)
     found = (_light(patches[dark], quiet, gain) - light[dark].mean()).clamp(zero, floor / gain)
+    found = found.where(~is_plain, darkest - black)
     # Where many pixels have exactly the lowest value, they are those without a photon.
     found = (darkest - lowest).where((plane <= lowest + rounding).sum() > DARK_SHARE * usable.sum(), found)
     floor, gain, found, advantage = (part.where(good.any(), 0) for part in (floor, gain, found, advantage))

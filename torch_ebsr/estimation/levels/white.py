@@ -7,23 +7,28 @@ summed out for each patch, so that only σ is shared, and no patch can explain t
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...observations import MIN_NOISE_STD
 from ...operators.kernels import Array, Taps, as_tensor
-from ...utils.devices import widest_float
+from ...utils.devices import constant
 
 PATCH = 8
 MAX_PATCHES_PER_AXIS = 32
-PLANES_AT_ONCE = 16
+PATCHES_AT_ONCE = 1024
+# A window of this side is flat if it does not change along one axis. Padding has no noise, and says nothing of it.
+FLAT_SIDE = 5
 # The sharp image's power falls as frequency to the minus slope. The odds were chosen on held-out training images.
 SLOPES = np.array([0.0, 1.0, 2.0, 3.0, 4.0])
 SLOPE_LOG_ODDS = np.array([2.0, 1.0, 0.0, 0.0, -1.0])
 STRENGTHS = np.geomspace(0.01, 3e4, 28)
+# The logarithms of the levels that are tried. They start so many rungs below the least noise.
+RUNGS_PER_OCTAVE, BELOW = 6, 4
+LADDER = math.log(MIN_NOISE_STD) + math.log(2) / RUNGS_PER_OCTAVE * np.arange(-BELOW, 65)
 # Clipping a share f of Gaussian noise leaves about (1 − f) to this power of its variance. That is undone up to f = ½.
 CLIPPING_POWER = 1.55
 # Burnt highlights and black bars show no noise at all. So a patch with this share of clipped pixels speaks against
@@ -31,7 +36,7 @@ CLIPPING_POWER = 1.55
 CLIPPED_SHARE, CLIPPED_EVIDENCE = 1 / 16, 1.0
 # Print and fine patterns resemble noise a little. So noise must earn up to this log-likelihood per patch, and half
 # of it at the level beside it. Beyond ×4 any input resembles noise more, and the margin grows with the scale.
-DOUBT, DOUBT_LEVEL = 0.6, 10.0
+MARGIN, MARGIN_LEVEL = 0.6, 10.0
 # The estimate may be this many times the spectrum's floor, which is itself uncertain, and too much so on small planes.
 FLOOR_SLACK, FLOOR_MIN_SIDE = 1.4, 16
 
@@ -47,9 +52,9 @@ def patch_covariances(kernel: Array, scale: int, shape: tuple[int, int]) -> Arra
     return np.fft.irfft2(power, (side, side))[:, rows[:, None] - rows, columns[:, None] - columns]
 
 
-def doubt(log_std: Tensor, scale: int) -> Tensor:
+def noise_margin(log_std: Tensor, scale: int) -> Tensor:
     """The log-likelihood per patch that a noise level must earn."""
-    return DOUBT * max(scale / 4, 1) ** 2 * torch.sigmoid(2 * (log_std - math.log(DOUBT_LEVEL)))
+    return MARGIN * max(scale / 4, 1) ** 2 * torch.sigmoid(2 * (log_std - math.log(MARGIN_LEVEL)))
 
 
 @lru_cache(maxsize=64)
@@ -66,34 +71,43 @@ def patch_model(weights: bytes, width: int, scale: int, shape: tuple[int, int]) 
     return basis, spectra / spectra.mean(1, keepdims=True)
 
 
-def _patches(y: Tensor, shape: tuple[int, int]) -> Tensor:
+def spread_blocks(y: Tensor, shape: tuple[int, int]) -> Tensor:
     """Evenly spread patches of ``(N, h, w)``, as ``(N, patches, pixels)``."""
     for dim, side in zip((1, 2), shape, strict=True):
         y = y.unfold(dim, side, max(side, math.ceil(y.shape[dim] / MAX_PATCHES_PER_AXIS)))
     return y.flatten(3).flatten(1, 2)
 
 
-class _Likelihood(NamedTuple):
-    """Of ``N`` planes with ``P`` patches, for ``M`` pairs of slope and strength and ``D`` basis patches."""
+def _terms(signal: Tensor, rungs: Tensor) -> tuple[Tensor, Tensor]:
+    """The log-likelihood of ``D`` squared coefficients is linear in them, for a ``(..., M, D)`` ``signal``.
 
-    #: ``(N, P, D)``: the patches' squared coefficients.
-    energies: Tensor
-    #: ``(1 or N, M, D)``: their variances without noise.
-    signal: Tensor
-    log_odds: Tensor
-
-    def of_patches(self, log_std: Tensor) -> Tensor:
-        """``(N, K, P)``, for ``(1 or N, K)`` noise levels."""
-        std = log_std.exp()[..., None, None]
-        variances = self.signal[:, None].addcmul(std, std)
-        terms = self.energies[:, None] @ (-0.5 / variances).mT
-        terms.add_(self.log_odds.sub(variances.log().sum(-1), alpha=0.5)[:, :, None])
-        peak = terms.detach().amax(-1, keepdim=True)
-        # The clamp keeps exp away from underflow, where it is many times slower.
-        return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
+    These are its ``(..., K, M, D)`` factors and ``(..., K, M)`` constants, at ``(..., K)`` rungs of the noise's level.
+    """
+    variances = signal.unsqueeze(-3) + as_tensor(np.exp(2 * LADDER), signal)[rungs][..., None, None]
+    odds = as_tensor(SLOPE_LOG_ODDS.repeat(len(STRENGTHS)), signal)
+    return variances.reciprocal().mul_(-0.5), odds.sub(variances.log().sum(-1), alpha=0.5)
 
 
-def _spectral_floor(y: Tensor, clipped: Tensor) -> Tensor:
+@lru_cache(maxsize=8)
+def _tabulated_terms(signal: bytes, width: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    with torch.inference_mode(False), torch.device("cpu"):
+        return _terms(torch.tensor(np.frombuffer(signal).reshape(-1, width), dtype=dtype), torch.arange(len(LADDER)))
+
+
+def _log_likelihoods(energies: Tensor, signal: Array, rungs: Tensor) -> Tensor:
+    """``(N, P, K)``, from the patches' ``(N, P, D)`` squared coefficients and ``(1 or N, K)`` rungs."""
+    if len(signal) == 1 and energies.is_cpu:
+        table = _tabulated_terms(signal.tobytes(), signal.shape[2], energies.dtype)
+        factors, constants = (part.index_select(0, rungs.flatten()).unflatten(0, rungs.shape) for part in table)
+    else:
+        factors, constants = _terms(as_tensor(signal, energies), rungs)
+    terms = (energies @ factors.flatten(1, 2).squeeze(0).mT).unflatten(2, constants.shape[1:]).add_(constants[:, None])
+    peak = terms.detach().amax(-1, keepdim=True)
+    # The clamp keeps exp away from underflow, where it is many times slower.
+    return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
+
+
+def spectral_floor(y: Tensor, clipped: Tensor) -> Tensor:
     """The σ of white noise with the plane's median power at high frequencies. The signal can only add to that.
 
     A regular pattern looks like noise in a patch, but in the whole spectrum it is a few peaks that a median ignores.
@@ -112,32 +126,42 @@ def _spectral_floor(y: Tensor, clipped: Tensor) -> Tensor:
     return (median / (math.log(2) * unclipped)).clamp_min(1e-12).sqrt()
 
 
-def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
-    patches = _patches(y, shape).to(widest_float(y.device))
-    share = _patches(clipped, shape).mean(-1)
-    models = [patch_model(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
-    basis, spectra = (as_tensor(np.stack(part), patches) for part in zip(*models, strict=True))
-    fine = _Likelihood(
-        (patches @ basis).square() / (1 - share[..., None]).clamp_min(0.5) ** CLIPPING_POWER,
-        (spectra[:, :, None] * as_tensor(STRENGTHS, patches)[:, None]).flatten(1, 2),
-        as_tensor(SLOPE_LOG_ODDS.repeat(len(STRENGTHS)), patches),
-    )
-    coarse = _Likelihood._make(part.detach().float() for part in fine)
-    octaves = as_tensor(math.log(MIN_NOISE_STD) + math.log(2) * np.arange(11), coarse.energies)
-    least = fine.of_patches(octaves[None, :1].to(patches.dtype)) - CLIPPED_EVIDENCE
-    least = least.where(share[:, None] >= CLIPPED_SHARE, -1e30)
+def _flat_shares(patches: Tensor) -> Tensor:
+    """The share of the windows in each of ``(N, P, h, w)`` that are constant, or repeat a row or a column."""
+    if min(patches.shape[2:]) < FLAT_SIDE:
+        return patches.new_zeros(())
+    down = F.max_pool2d(patches.diff(dim=2).abs(), (FLAT_SIDE - 1, FLAT_SIDE), 1)
+    across = F.max_pool2d(patches.diff(dim=3).abs(), (FLAT_SIDE, FLAT_SIDE - 1), 1)
+    return (down.minimum(across) == 0).mean((2, 3), dtype=patches.dtype)
 
-    def total(likelihood: _Likelihood, log_std: Tensor) -> Tensor:
-        return likelihood.of_patches(log_std).maximum(least).mean(-1) - doubt(log_std, taps.scale)
+
+def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
+    patches, share = spread_blocks(y, shape), spread_blocks(clipped, shape).mean(-1)
+    share = share.maximum(_flat_shares(patches.detach().unflatten(2, shape)))
+    weights = (share < 0.99).to(y.dtype)
+    weights = weights / weights.sum(1, keepdim=True).clamp_min(1)
+    models = [patch_model(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
+    basis, spectra = (np.stack(part) for part in zip(*models, strict=True))
+    energies = (patches @ as_tensor(basis, y)).square() / (1 - share[..., None]).clamp_min(0.5) ** CLIPPING_POWER
+    signal = (spectra[:, :, None] * STRENGTHS[:, None]).reshape(len(spectra), -1, spectra.shape[2])
+    octaves = constant([range(BELOW, len(LADDER), RUNGS_PER_OCTAVE)], torch.int64, y.device)
+    coarse = _log_likelihoods(energies, signal, octaves)
+    least = (coarse[..., :1] - CLIPPED_EVIDENCE).where(share[..., None] >= CLIPPED_SHARE, -1e30)
+    margins = noise_margin(as_tensor(LADDER, y), taps.scale)
+
+    def total(fits: Tensor, rungs: Tensor) -> Tensor:
+        return (fits.maximum(least) * weights[..., None]).sum(1) - margins[rungs]
 
     # The best octave, then the peaks of two ever narrower parabolas.
-    best = octaves[total(coarse, octaves[None]).argmax(1)].to(patches.dtype)
-    for step in (0.35, 0.12):
-        low, middle, high = total(fine, best[:, None] + as_tensor([-step, 0, step], best)).unbind(1)
-        best = best + step * (0.5 * (high - low) / (2 * middle - low - high).clamp_min(1e-9)).clamp(-1, 1)
-    estimate = best.exp().to(y.dtype)
+    best = octaves[0, total(coarse, octaves).argmax(1)].to(y.dtype)
+    for step in (3, 1):
+        centre = best.detach().round().long().clamp(step, len(LADDER) - 1 - step)
+        rungs = centre[:, None] + constant([-step, 0, step], torch.int64, y.device)
+        low, middle, high = total(_log_likelihoods(energies, signal, rungs), rungs).unbind(1)
+        best = centre + step * (0.5 * (high - low) / (2 * middle - low - high).clamp_min(1e-9)).clamp(-1, 1)
+    estimate = (LADDER[0] + (LADDER[1] - LADDER[0]) * best).exp()
     if min(y.shape[1:]) >= FLOOR_MIN_SIDE:
-        estimate = estimate.minimum(FLOOR_SLACK * _spectral_floor(y, clipped))
+        estimate = estimate.minimum(FLOOR_SLACK * spectral_floor(y, clipped))
     return estimate.clamp_min(MIN_NOISE_STD)
 
 
@@ -152,5 +176,6 @@ def estimate_noise(y: Tensor, clipped: Tensor, taps: Taps) -> Tensor:
     shape = (min(PATCH, y.shape[1]), min(PATCH, y.shape[2]))
     if shape[0] * shape[1] < 16:
         return y.new_full(y.shape[:1], MIN_NOISE_STD)
-    chunks = [slice(first, first + PLANES_AT_ONCE) for first in range(0, len(y), PLANES_AT_ONCE)]
+    count = max(PATCHES_AT_ONCE // spread_blocks(y[:1], shape).shape[1], 3)
+    chunks = [slice(first, first + count) for first in range(0, len(y), count)]
     return torch.cat([_estimate(y[chunk], clipped[chunk], taps.select(chunk), shape) for chunk in chunks])

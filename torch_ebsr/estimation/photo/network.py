@@ -1,4 +1,4 @@
-"""The network that reads a photograph's kernel, its noise and its own doubt."""
+"""The network that reads a photograph's kernel, its noise, and the likely error of that kernel."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -88,10 +88,16 @@ class PhotoNetwork(nn.Module):
                 nn.init.zeros_(parameter)
 
     def forward(self, features: Features, patches: Tensor, pixels: Tensor, scale: float) -> Reading:
+        return self.reading(features, self.overview(patches, pixels), scale)
+
+    def overview(self, patches: Tensor, pixels: Tensor) -> Tensor:
         """``patches`` is ``(N, P, PATCH_FEATURES)``, and ``pixels`` holds each picture's number of pixels."""
         amount = (pixels.clamp_max(CROP**2).log() - 9).view(-1, 1, 1).expand(*patches.shape[:2], 1)
         patches, overview = self.first(self.encode(torch.cat([patches, amount], 2)))
-        overview = overview + self.second(patches + self.recall(F.silu(overview))[:, None])[1]
+        return overview + self.second(patches + self.recall(F.silu(overview))[:, None])[1]
+
+    def reading(self, features: Features, overview: Tensor, scale: float) -> Reading:
+        """From the ``features`` of the edges, and the `overview` of the patches."""
         task = self.edges.task(scale) if scale >= ENLARGING else SAME_SIZE_TASK
         readings = self.edges.readings(features, task, self.tell(overview)[:, None])
         smooth, summary = self.edges.parameters_from(readings), readings.mean(1)

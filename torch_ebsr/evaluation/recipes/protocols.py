@@ -262,7 +262,7 @@ class Protocol:
 
     def check(self, solver: BaseSolver) -> None:
         """Refuse a solver that inverts another degradation. One that estimates its kernel fits any kernel."""
-        kernel = solver.settings()["kernel"]
+        kernel = solver.settings()["kernel"] or "bicubic"
         estimates = blind_search(kernel) is not None
         if self.has_no_kernel:
             same_kernel = True
