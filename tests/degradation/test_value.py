@@ -159,14 +159,14 @@ def test_a_bursts_degradation_makes_that_burst(photo):
     assert psnr(found.apply(photo), frames, border=3).min() > 42
 
 
-def test_each_channel_of_a_mosaic_is_filled_from_its_own_pixels(photo):
+def test_channels_with_holes_of_their_own_help_each_other(photo):
     mask, solver = bayer(72), EBSRSolver(1, "none")
     result = solver(photo * mask, mask=mask)
-    torch.testing.assert_close(result, solver(photo[:, None], mask=mask[:, None])[:, 0], atol=1e-4, rtol=0)
-    assert psnr(result, photo, color="rgb") > 28
+    apart = solver(photo[:, None], mask=mask[:, None])[:, 0]
+    assert psnr(result, photo, color="rgb") > psnr(apart, photo, color="rgb") + 4
     mixed = solver.solve(torch.stack([photo, photo]), mask=torch.stack([mask, torch.ones_like(mask)]))
     torch.testing.assert_close(mixed.image, torch.stack([result, solver(photo)]), atol=1e-3, rtol=0)
-    with pytest.raises(ValueError, match="no pixel with all three"):
+    with pytest.raises(ValueError, match="a mosaic has only one"):
         solver(photo, mask=mask, jpeg=80)
 
 

@@ -6,7 +6,7 @@ from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
 
 dinv = pytest.importorskip("deepinv")
-from torch_ebsr.integrations.deepinv import EBSRReconstructor  # noqa: E402
+from torch_ebsr.integrations.deepinv import EBSRDenoiser, EBSRReconstructor  # noqa: E402
 
 SIZE = (3, 72, 72)
 
@@ -62,7 +62,59 @@ def test_the_physics_is_read_on_every_call(photo):
     torch.testing.assert_close(model(y, physics), expected, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("physics", [dinv.physics.Inpainting(SIZE, 0.5), dinv.physics.Upsampling(SIZE, "bicubic", 2)])
-def test_other_physics_is_refused_by_name(photo, physics):
-    with pytest.raises(ValueError, match=f"physics {type(physics).__name__}"):
-        EBSRReconstructor()(photo[None], physics)
+def general_physics():
+    """Each with the shape of its images."""
+    known, rgb, grey = dinv.physics, (3, 32, 32), (1, 32, 32)
+    lines = (torch.arange(32) % 3 == 0) | ((torch.arange(32) - 16).abs() < 3)
+    ramp = torch.linspace(0, 1, 32).expand(32, 32)
+    filters = torch.stack([shake(1, 1, 5, 5), torch.ones(1, 1, 5, 5) / 25], 2)
+    yield "denoising", known.Denoising(known.GaussianNoise(0.1)), rgb
+    yield "inpainting", known.Inpainting(rgb, 0.4, **noise()), rgb
+    yield "demosaicing", known.Demosaicing(rgb), rgb
+    yield "mri", known.MRI(lines.float().expand(32, 32), (32, 32), **noise()), (2, 32, 32)
+    yield "tomography", known.Tomography(12, 32, normalize=True), grey
+    yield "pansharpen", known.Pansharpen(rgb, factor=4), rgb
+    yield "varying", known.SpaceVaryingBlur(filters, torch.stack([ramp, 1 - ramp])[None, None], "circular"), grey
+    yield (
+        "volume",
+        known.Blur(torch.tensor([1, 4, 1]).view(1, 1, 3, 1, 1).repeat(1, 1, 1, 3, 3) / 54, "circular", **noise()),
+        (1, 3, 32, 32),
+    )
+    yield "composed", known.Inpainting(grey, 0.6, **noise()) * known.Blur(shake(1, 1, 3, 3), "circular"), grey
+    yield "upsampling", known.Upsampling((1, 64, 64), "bicubic", 2, **noise()), grey
+
+
+@pytest.mark.parametrize(("physics", "shape"), [pytest.param(*case, id=name) for name, *case in general_physics()])
+def test_any_linear_physics(photo, physics, shape):
+    x = photo[: shape[-3], 20:52, 20:52].reshape(1, *shape)
+    loader = torch.utils.data.DataLoader(dinv.datasets.TensorDataset(x=x))
+    quiet = {"verbose": False, "show_progress_bar": False, "compare_no_learning": False}
+    score = dinv.test(EBSRReconstructor("adaptive2"), loader, physics, online_measurements=True, **quiet)["PSNR"]
+    back = physics.A_adjoint(physics(x))
+    assert score > max(psnr(back * (back * x).sum() / back.square().sum(), x).mean() + 1, 23)
+
+
+def test_a_nonlinear_physics_is_refused_by_name(photo):
+    with pytest.raises(ValueError, match="physics Haze is not linear"):
+        EBSRReconstructor()(photo[None], dinv.physics.Haze())
+
+
+def test_noise_that_cannot_be_estimated_is_asked_for(grey):
+    physics = dinv.physics.CompressedSensing(100, (1, 16, 16), noise_model=dinv.physics.UniformNoise(0.01))
+    y = physics(grey[None, :, :16, :16])
+    with pytest.raises(ValueError, match="pass noise_std"):
+        EBSRReconstructor()(y, physics)
+    assert psnr(EBSRReconstructor(noise_std=0.006)(y, physics), grey[None, :, :16, :16]) > 25
+
+
+def test_the_denoiser_takes_deepinvs_forms_of_sigma_and_runs_in_dpir(photo):
+    x, denoiser = photo[None, :, 20:52, 20:52].repeat(2, 1, 1, 1), EBSRDenoiser("adaptive2")
+    noisy = x + 0.1 * torch.randn_like(x)
+    first, *others = (denoiser(noisy, sigma) for sigma in (0.1, torch.full((2,), 0.1), torch.full((2, 1, 1, 1), 0.1)))
+    torch.testing.assert_close(others, [first, first], atol=1e-3, rtol=0)
+    assert psnr(first, x).min() > 26
+    physics = dinv.physics.BlurFFT(
+        (3, 32, 32), torch.ones(1, 1, 3, 3) / 9, noise_model=dinv.physics.GaussianNoise(0.02)
+    )
+    y = physics(x[:1])
+    assert psnr(dinv.optim.DPIR(0.02, denoiser)(y, physics), x[:1]) > psnr(y, x[:1]) + 2

@@ -136,7 +136,9 @@ def solve(
     excess_of(first if start is None else first.copy_(start), excess)
     if source is not None:
         excess -= source
-    error, steps = descend(step, excess, precondition, stopping, _margin(excess), rarely=True)
+    error, steps = descend(
+        step, excess, precondition, stopping, observation.operator.coupled, _margin(excess), rarely=True
+    )
     return Solved(error.neg_() if start is None else start - error, pixel_variances, steps)
 
 

@@ -79,6 +79,9 @@ def solve(
     with ``Aᵀ τ`` loses too many digits in float32.
     """
     with torch.no_grad():
+        if penalty.in_color:
+            return plain.solve(observation, penalty, stopping, start, source)
+        penalty = penalty.with_ties_as_filter()
         return counted(_module(observation.values).solve, observation, penalty, stopping, start, source)
 
 

@@ -1,5 +1,6 @@
 """The "torch" backend: plain tensor operations for any operator, arranged for a CPU."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..observations import Observation
 from ..operators import FilterBank
 from ..operators.cg import Product, Stopping, descend, scaling
+from ..operators.color import FROM_PLANES, mixed
 from ..operators.penalty import Penalty, Stencil
 from .factoring import Factored
 
@@ -22,25 +24,39 @@ class Solved(NamedTuple):
     predicted: Tensor | None = None
 
 
+def _in_planes(precondition: Product, residual: Tensor, target: Tensor) -> None:
+    """A preconditioner of luma and chroma as one of the channels."""
+    precondition(mixed(residual, FROM_PLANES.T), target)
+    target.copy_(mixed(target, FROM_PLANES))
+
+
 def solve(
     observation: Observation, penalty: Penalty, stopping: Stopping, start: Tensor | None, source: Tensor | None
 ) -> Solved:
     """`backends.solve`."""
     operator, precision, stencil = observation.operator, observation.precision, Stencil(penalty)
     diagonal = stencil.diagonal()
-    pixel_variances = (diagonal + observation.diagonal).reciprocal_()
+    data_diagonal = penalty.in_planes(observation.diagonal)
+    pixel_variances = (diagonal + data_diagonal).reciprocal_()
     precondition: Product = scaling(pixel_variances)
-    if stopping.factored:
-        precondition = Factored(stencil.planes, diagonal, observation.diagonal, operator.correlations)
+    if penalty.in_color or stopping.factored:
+        precondition = Factored(stencil.planes, diagonal, data_diagonal, operator.correlations)
+    if penalty.in_color:
+        precondition = partial(_in_planes, precondition)
+
+    def penalised(x: Tensor) -> Tensor:
+        result = penalty.from_planes(stencil(penalty.to_planes(x)))
+        return result if penalty.ties is None else result.addcmul_(x, penalty.ties)
 
     def product(x: Tensor, target: Tensor) -> None:
-        torch.add(stencil(x), operator.adjoint(operator(x) * precision), out=target)
+        torch.add(penalised(x), operator.adjoint(operator(x) * precision), out=target)
 
     if start is None:
         residual = operator.adjoint(observation.values * precision)
     else:
-        residual = operator.adjoint((observation.values - operator(start)) * precision) - stencil(start)
-    x, steps = descend(product, residual if source is None else residual + source, precondition, stopping)
+        residual = operator.adjoint((observation.values - operator(start)) * precision) - penalised(start)
+    coupled = max(operator.coupled, 3 if penalty.in_color else 1)
+    x, steps = descend(product, residual if source is None else residual + source, precondition, stopping, coupled)
     return Solved(x if start is None else x.add_(start), pixel_variances, steps)
 
 

@@ -10,8 +10,9 @@ from ..estimation.registration.register import Registration
 from ..estimation.screen.outliers import impulses
 from ..observations.compression import Compression
 from ..operators.color import COLOR_SPACES, YCBCR, Colors
-from ..operators.filling import fill
+from ..operators.filling import fill, hole_depths
 from ..operators.grid import Grid
+from ..operators.mosaic import mosaic_mask
 from ..operators.sampling import SUPPORT
 from ..utils import checks
 from ..utils.checks import DataRange, each
@@ -39,6 +40,14 @@ def _differs_by_channel(valid: Tensor | None, count: int) -> list[bool]:
     return differs.flatten(1).any(1).tolist() if may_read(valid) else [True] * count
 
 
+def _spread_out(raw: Tensor, mask: Tensor | None, pattern: str) -> tuple[Tensor, Tensor]:
+    """A mosaic as three channels, and where each is valid."""
+    if raw.shape[-3] != 1 or min(raw.shape[-2:]) < 2:
+        raise ValueError(f"a mosaic is one plane of at least 2×2 raw values, (..., 1, h, w), got {tuple(raw.shape)}")
+    channels, valid = raw.expand(*raw.shape[:-3], 3, -1, -1), mosaic_mask(pattern, raw)
+    return channels, (valid if mask is None else valid & mask).expand_as(channels)
+
+
 class Batch:
     """Images ``(..., C, h, w)``, or bursts ``(..., F, C, h, w)`` if what is ``known`` of them has motion.
 
@@ -54,15 +63,17 @@ class Batch:
         color: str = "luma",
         bounds: BoundsLike = None,
     ) -> None:
+        mask = None if known.mask is None else checks.checked_mask(known.mask, given)
+        if known.mosaic:
+            given, mask = _spread_out(given, mask, known.mosaic)
         self.given, self.grid, self.color = given, grid, color
+        self.mosaic, self._own_kernels = known.mosaic, known.blur.channels > 1
         axes = 4 if known.motion else 3
         self.shape = given.shape[:-axes]
         #: ``(N, F, C, h, w)``, in which a single image is a burst of one frame.
         self.frames = given.reshape(-1, given.shape[-4] if known.motion else 1, *given.shape[-3:])
         self.reference = known.motion.reference_among(given.shape[-4]) if known.motion else 0
-        self.frames_valid = None
-        if known.mask is not None:
-            self.frames_valid = checks.checked_mask(known.mask, given).reshape(self.frames.shape)
+        self.frames_valid = None if mask is None else mask.reshape(self.frames.shape)
         #: ``(N, C, h, w)``: the reference frames, and where they are valid.
         self.images = self.frames[:, self.reference]
         self.valid = None if self.frames_valid is None else self.frames_valid[:, self.reference]
@@ -81,6 +92,8 @@ class Batch:
         #: ``(2, N)``: the lowest and the highest value of each result, if there are any.
         self.bounds = bounds_for(bounds, len(self), self.like)
         self._own_holes = _differs_by_channel(self.frames_valid, len(self))
+        self.has_own_holes = any(self._own_holes)
+        self._depths = [0] * len(self) if self.valid is None or known.motion else hole_depths(self.valid)
         self._planes: dict[Any, Planes] = {}
 
     def __len__(self) -> int:
@@ -93,13 +106,20 @@ class Batch:
             valid = ~holes if valid is None else valid & ~holes
         return images if valid is None else fill(images, valid)
 
+    def shaped(self, images: Tensor) -> Tensor:
+        """Results ``(..., C, H, W)`` in the shape that the caller expects."""
+        return images
+
+    def _mixes_colors(self, places: Sequence[int]) -> bool:
+        return self.images.shape[1] == 3 and (self._own_kernels or any(self._own_holes[place] for place in places))
+
     def _color_space(self, places: Sequence[int], is_jpeg: bool, is_even: bool) -> Colors | None:
-        """Colours are solved one by one if they have holes or noise of their own, or must each keep to bounds."""
+        """The channels stay as they are if they have holes, kernels or noise of their own, or must keep to bounds."""
         if self.images.shape[1] != 3:
             return None
         if is_jpeg:
             return YCBCR
-        is_apart = not is_even or self.bounds is not None or (places and self._own_holes[places[0]])
+        is_apart = not is_even or self.bounds is not None or self._mixes_colors(places)
         return None if is_apart else COLOR_SPACES[self.color]
 
     def _planes_of(self, places: list[int], is_jpeg: bool, is_burst: bool, is_even: bool) -> Planes:
@@ -119,8 +139,9 @@ class Batch:
 
     def groups(self, found: Degradation) -> list[Group]:
         """The sources under a degradation in which at most the noise is still open."""
-        count, taps = len(self), found.blur.taps(self.grid)
-        checks.one_or_each("kernels", len(taps), count)
+        count, channels = self.images.shape[:2]
+        plane_taps = found.blur.plane_taps(self.grid, count, channels)
+        taps = plane_taps.averaged(channels) if self._own_kernels else plane_taps
         settings = each("jpeg settings", found.compressions, count)
         noises = [] if isinstance(found.noise, str) else each("noise levels", found.noises(self.value_range), count)
         registrations = each("registrations", found.motion.registrations, count) if found.motion else []
@@ -128,8 +149,8 @@ class Batch:
         for place, setting in enumerate(settings):
             layout = isinstance(setting, Compression) and (setting.subsampling, setting.offset)
             sort = noises and (type(noises[place]), noises[place].estimated)
-            burst = place if registrations else None
-            alike[layout, sort or None, self._own_holes[place], self.ranges[place], burst].append(place)
+            burst, holes = place if registrations else None, (self._own_holes[place], self._depths[place])
+            alike[layout, sort or None, holes, self.ranges[place], burst].append(place)
         groups: list[Group] = []
         outliers = found.outliers and not found.motion and may_read(self.given)
         for places in alike.values() or [[]]:
@@ -143,6 +164,10 @@ class Batch:
             if registrations and noises:
                 source = self._with_other_frames(source, places[0], registrations[places[0]])
             source.doubts = [doubts[place] for place in places]
+            source.in_color = not planes.color_space and self._mixes_colors(places)
+            source.hole_depth = self._depths[places[0]] if places else 0
+            if self._own_kernels:
+                source.channel_taps = plane_taps.select([channels * i + c for i in places for c in range(channels)])
             groups.append((places, source))
         return groups
 

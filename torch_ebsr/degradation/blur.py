@@ -81,6 +81,8 @@ class Blur:
     doubts: tuple[float, ...] = (0.0,)
     #: Whether the kernel is only the default, which the input may refute. It is not saved.
     is_assumed: bool = field(default=False, repr=False, metadata={"saved": False})
+    #: Above 1, each image has this many kernels, one for each channel. An array ``(1 or N, C, k, k)`` sets it.
+    channels: int = 1
     #: The kernels as the tensor that was given, if gradients are to reach it. It is not saved.
     tracked: Tensor | None = field(default=None, repr=False, metadata={"saved": False})
 
@@ -97,6 +99,10 @@ class Blur:
                 if starts_in_the_corner(kernel):
                     warnings.warn(CORNER_ADVICE, stacklevel=1)
         blind_search(kernels[0])
+        if len(shape := checks.shape_of(self.kernels)) == 4:
+            vars(self).update(channels=shape[1])
+        if len(kernels) % checks.whole_number("channels", self.channels, 1):
+            raise ValueError(f"got {len(kernels)} kernels for images that each have {self.channels}")
         vars(self).update(kernels=kernels, doubts=tuple(map(float, self.doubts)))
         checks.one_of("boundary", self.boundary, BOUNDARIES)
         checks.one_or_each("doubts", len(self.doubts), len(kernels))
@@ -116,18 +122,31 @@ class Blur:
             vars(self)["_placed"] = grid, (taps := grid.place(self.kernels))
         return place_tracked(self.tracked, grid) if self.tracked is not None and torch.is_grad_enabled() else taps
 
+    def plane_taps(self, grid: Grid, count: int, channels: int) -> Taps:
+        """`taps` for so many images: one for all or one for each, or else one for each channel of each image."""
+        taps = self.taps(grid)
+        checks.one_or_each("kernels", len(taps) // self.channels, count)
+        if self.channels == 1:
+            return taps
+        if self.channels != channels:
+            raise ValueError(f"the kernel is for {self.channels} channels, but the images have {channels}")
+        return taps.select([place % len(taps) for place in range(count * channels)])
+
+    def _planes(self, images: Tensor) -> Tensor:
+        return images if self.channels == 1 else images.flatten(0, 1)[:, None]
+
     def interpolate(self, images: Tensor, grid: Grid) -> Tensor:
         """Enlarge floats ``(N, C, h, w)`` onto the grid that the kernels' centroids define, without deblurring."""
-        taps = (Blur() if self.search else self).taps(grid)
-        checks.one_or_each("kernels", len(taps), len(images))
-        return grid.reduce(interpolate(images, taps, self.boundary), self.boundary)
+        taps = (Blur() if self.search else self).plane_taps(grid, *images.shape[:2])
+        large = grid.reduce(interpolate(self._planes(images), taps, self.boundary), self.boundary)
+        return large.reshape(*images.shape[:2], *grid.size)
 
     def reduce(self, images: Tensor, grid: Grid) -> Tensor:
         """Blur and decimate floats ``(N, C, H, W)``."""
-        taps = self.taps(grid)
-        checks.one_or_each("kernels", len(taps), len(images))
+        taps, shape = self.plane_taps(grid, *images.shape[:2]), (*images.shape[:2], *grid.input_size)
         if not images.numel():
-            return images.new_empty(*images.shape[:2], *grid.input_size)
+            return images.new_empty(shape)
         if not grid.is_whole and all(isinstance(kernel, str) and kernel == "bicubic" for kernel in self.kernels):
             return resize(images, grid.input_size, grid.align, self.boundary)
-        return BlurDecimate(taps, self.boundary)(resize(images, grid.solved_size, grid.align, self.boundary))
+        planes = resize(self._planes(images), grid.solved_size, grid.align, self.boundary)
+        return BlurDecimate(taps, self.boundary)(planes).reshape(shape)

@@ -9,6 +9,7 @@ from .value import Degradation
 
 _HOST = "fixed_steps never reads the image on the host, so"
 _NBSR = "NBSR runs burn_in + samples whole sweeps under white noise, and takes no"
+_BLUR = ("scale", "kernel", "size", "jpeg", "mosaic", "degradation", "tile")
 
 #: Two features, and the reason why a call cannot have both.
 CONFLICTS = {
@@ -20,7 +21,15 @@ CONFLICTS = {
     ("jpeg", "uneven noise"): "a JPEG's values are no counts, so it takes no photon noise or map: turn jpeg off",
     ("NBSR", "uneven noise"): f"{_NBSR} photon noise or map",
     ("NBSR", "bounds"): f"{_NBSR} bounds",
-    ("jpeg", "a mosaic"): "a JPEG mixes the three colours of a pixel, and the mask leaves no pixel with all three",
+    ("jpeg", "a mosaic"): "a JPEG mixes the three colours of a pixel, and a mosaic has only one of them",
+    ("jpeg", "channel kernels"): "a JPEG mixes the three colours, so they cannot have kernels of their own",
+    ("a burst", "channel kernels"): "a burst has one kernel for all its channels",
+    **{
+        ("an operator", name): f"an operator says all that was done to the image, so it takes no {name}"
+        for name in _BLUR
+    },
+    ("an operator", "a burst"): "an operator takes the place of a burst's motion: give it to EBSRSolver",
+    ("an operator", "a kind of noise"): "an operator's noise is Gaussian: give noise_std, which may be a map",
     **{("NBSR", name): f"{_NBSR} {name}" for name in ("iterations", "tile", "jpeg", "ensemble", "differentiable")},
 }
 
@@ -31,6 +40,9 @@ def features_of(known: Degradation, fixed_steps: bool, kernel: Any) -> dict[str,
         known.boundary: True,
         "a burst": known.motion,
         "fixed_steps": fixed_steps,
+        "a mosaic": known.mosaic,
+        "channel kernels": known.blur.channels > 1,
+        "jpeg": any(setting not in (None, "auto") for setting in known.compressions),
         "an unknown kernel": known.blur.search,
         "unknown camera noise": known.noise == "camera",
         "a kernel on a device": isinstance(kernel, Tensor) and kernel.device.type != "cpu",

@@ -51,10 +51,10 @@ def _blur(
 
 
 def _compressions(batch: Batch, known: Degradation, images: Tensor) -> list[Compression | None]:
-    """A JPEG's values are no counts, so none is sought under uneven noise."""
+    """A JPEG holds neither counts nor raw values, and mixes the channels. None is sought where that rules it out."""
     kinds = [NOISE_MODELS.get(known.noise, Noise)] if isinstance(known.noise, str) else known.noise
-    is_even = all(kind.is_even for kind in kinds)
-    settings = [None if setting == "auto" and not is_even else setting for setting in known.compressions]
+    may_be = all(kind.is_even for kind in kinds) and not (batch.has_own_holes or known.blur.channels > 1)
+    settings = [None if setting == "auto" and not may_be else setting for setting in known.compressions]
     return compressions(images, settings, batch.valid)
 
 
@@ -84,7 +84,8 @@ def _noises(batch: Batch, known: Degradation, readings: list[NoiseReading | None
     for places, source in batch.groups(known) if len(batch) else []:
         planes, source.readings = source.planes, [readings[place] for place in places]
         unit = planes.unit / (planes.color_space.noise_gains[0] if planes.color_space else 1)
-        for place, noise in zip(places, _estimates(known.noise, source, least), strict=True):
+        sample = source.without_chroma() if batch.mosaic else source
+        for place, noise in zip(places, _estimates(known.noise, sample, least), strict=True):
             noise = noise.at_least(errors[place] * unit) if errors[place] else noise
             is_low = shared[place] and noise.is_even and noise.level < shared[place] * unit
             found[place] = noise.at_least(shared[place] * unit) if is_low else noise

@@ -2,17 +2,22 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ..estimation.levels.white import estimate_noise
 from ..estimation.photo.reading import NoiseReading
 from ..estimation.screen.grain import Grain, read_grain
+from ..operators import local_mean
 from ..operators.blocks import BLOCK
 from ..operators.kernels import Taps, as_tensor
+from ..utils.devices import may_read
 from .planes import Planes
 
 # A kernel whose squares sum to more than this hardly blurs. Luma then has at most this many times chroma's noise.
 ALIASED_ENERGY, CHROMA_SLACK = 0.38, 1.2
+# A mosaic's chroma is what is left after two means over windows of this side.
+CHROMA_WINDOW = 5
 
 
 class Sample:
@@ -32,6 +37,20 @@ class Sample:
         if min(leading.shape[2:]) < BLOCK:
             leading = leading.new_zeros(*leading.shape[:2], BLOCK, BLOCK)
         return Grain._make(part.view(len(leading), -1) for part in read_grain(leading.flatten(0, 1)))
+
+    def without_chroma(self) -> "Sample":
+        """A mosaic as a grey picture. Chroma is smooth, so taking it away leaves nearly all of the noise."""
+        planes = self.planes
+        assert planes.valid is not None
+        smooth = torch.stack([planes.filled * planes.valid, planes.valid.to(planes.filled.dtype)])
+        for _ in range(2):
+            smooth = local_mean(smooth, CHROMA_WINDOW, "symmetric")
+        colors, valid = smooth[0] / smooth[1].clamp_min(1e-6), planes.valid.any(1, keepdim=True)
+        grey = ((planes.filled - colors + colors.mean(1, keepdim=True)) * planes.valid).sum(1, keepdim=True)
+        value_range = (planes.black, planes.black + 255 * planes.unit)
+        return Sample(
+            Planes(grey * planes.unit, value_range, valid=None if may_read(valid) and valid.all() else valid), self.taps
+        )
 
     def white_levels(self, least: float) -> Tensor:
         """The white noise in the channels that each solved plane implies, as ``(N, planes)`` on the 0–255 scale."""

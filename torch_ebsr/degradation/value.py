@@ -13,6 +13,7 @@ from torch import Tensor
 from ..operators import sizes
 from ..operators.grid import Grid
 from ..operators.kernels import KernelLike, as_tensor
+from ..operators.mosaic import MOSAICS, mosaicked
 from ..simulation import as_step
 from ..utils import checks
 from ..utils.atomic import PathLike, atomic_write
@@ -49,7 +50,7 @@ def stated_noise(noise_std: Any, batch_shape: Sequence[int] | None = None) -> tu
 
 @dataclass(frozen=True, eq=False)
 class Degradation:
-    """How images were degraded: moved, blurred, decimated, made noisy, compressed and masked, in that order.
+    """How images were degraded: moved, blurred, decimated, made noisy, compressed or mosaicked, and masked.
 
     `EBSRSolver.inspect` finds one, and `Degradation.of` makes one from a solver's plain arguments. A call takes it
     as ``degradation=``, and then estimates only what it leaves open, as the kernel ``"auto"`` does. Each part holds
@@ -78,6 +79,8 @@ class Degradation:
     histories: tuple[History, ...] = ()
     #: Whether some pixels may be clipped lights or impulses. The solver then looks for them, and learns their noise.
     outliers: bool = False
+    #: The Bayer pattern, such as ``"RGGB"``, if the input is one plane of raw values.
+    mosaic: str | None = None
 
     def __post_init__(self) -> None:
         settings = tuple(jpeg_settings(list(self.compressions))) if self.compressions else ()
@@ -89,6 +92,8 @@ class Degradation:
             vars(self).update(noise_range=checks.checked_range(checks.pair("noise_range", self.noise_range)))
         if self.batch_shape is not None:
             vars(self).update(batch_shape=tuple(checks.whole_number("batch_shape", n, 0) for n in self.batch_shape))
+        if self.mosaic is not None:
+            checks.one_of("mosaic", self.mosaic, MOSAICS)
         if self.mask is not None:
             vars(self).update(mask=checks.checked_mask(self.mask, self.mask))
 
@@ -109,6 +114,7 @@ class Degradation:
         mask: Tensor | None = None,
         motion: Any = None,
         reference: int | None = None,
+        mosaic: str | None = None,
     ) -> "Degradation":
         """A copy in which the given parts replace its own. They are as the solvers take them, and None keeps a part."""
         noise = noise_model if noise_std is None else stated_noise(noise_std, self.batch_shape)
@@ -117,6 +123,7 @@ class Degradation:
             parts["blur"] = replace(parts["blur"], boundary=boundary)
         if align is not None:
             parts |= {"decimation": replace(self.decimation, align=align), "histories": ()}
+        parts["mosaic"] = mosaic or self.mosaic
         return Degradation(**parts)
 
     def of_reference(self) -> "Degradation":
@@ -145,11 +152,13 @@ class Degradation:
 
     @property
     def kernel(self) -> Tensor:
-        """``(..., height, width)``: each image's kernel, in the form that ``kernel=`` takes."""
+        """``(..., height, width)``: each image's kernel, or each channel's, as ``kernel=`` takes them."""
         grid = self.decimation.grid
         self.blur.taps(grid)
         like = self.noise[0].std if self.noise and not isinstance(self.noise, str) else torch.empty(0, device="cpu")
         kernels = as_tensor(grid.kernels(self.blur.kernels), like.new_empty(0, dtype=working_dtype(like.dtype)))
+        if self.blur.channels > 1:
+            return kernels.unflatten(0, (-1, self.blur.channels))
         return kernels.squeeze(0) if self.batch_shape is None else self._in_batch(kernels)
 
     @property
@@ -203,6 +212,7 @@ class Degradation:
             )
         else:
             small = self._made(images, grid, value_range, generator)
+        small = mosaicked(small, self.mosaic) if self.mosaic else small
         small = small.reshape(*hr.shape[:-3], *small.shape[1:])
         if self.mask is not None:
             small = small.where(checks.checked_mask(self.mask, small), value_range[0])

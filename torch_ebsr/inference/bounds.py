@@ -1,18 +1,16 @@
 """The most probable image between two bounds."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..observations.base import Bounds, Observation
 from ..operators.cg import Stopping
+from ..operators.color import TO_PLANES, mixed
 from ..operators.penalty import Penalty
 from .implicit import Mean, posterior_mean
 
 # A pixel beyond a bound is pulled to it by this many times its diagonal entry of W.
 STIFFNESS = 30.0
-# The variance of the pull on a pixel that is free.
-FREE = 1e30
 # A solve takes these rounds and closing rounds to find the pixels that touch the bounds.
 ROUNDS, LAST_ROUNDS = (2, 0), (4, 3)
 # A solve has failed if its misfit is this many times that of its start, and of the noise.
@@ -29,12 +27,12 @@ def _tied_mean(
 ) -> Mean:
     """Each round is a Newton step: the pixels that lie beyond a bound are tied to it, and the others are free.
 
-    The tie is one more filter, which reads the pixel itself. A tied pixel stays slightly beyond for as long as the
-    data push it there, and so remains tied in the next round or call.
+    A tied pixel stays slightly beyond for as long as the data push it there, and so remains tied in the next round
+    or call.
     """
     with torch.no_grad():
-        pull = STIFFNESS * (working.diagonal + penalty.diagonal())
-    filters = torch.cat([penalty.filters, F.pad(image.new_ones(1, 1, 1), (1, 1, 1, 1))])
+        own = penalty.diagonal()
+        pull = STIFFNESS * (working.diagonal + (mixed(own, TO_PLANES.T**2) if penalty.in_color else own))
     steps = torch.zeros(len(image), 1, dtype=torch.int64, device=image.device)
     nearest, tied = image.detach(), torch.zeros_like(image, dtype=torch.bool)
     for done in range(sum(rounds)):
@@ -42,9 +40,8 @@ def _tied_mean(
         # The closing rounds free no pixel, so that they cannot go round in circles.
         kept = tied & (done >= rounds[0])
         nearest, tied = nearest.where(kept, clamped), (clamped != image) | kept
-        variances = torch.cat([penalty.variances, pull.reciprocal().where(tied, FREE)], 1)
         source = (pull * (nearest if penalty.centre is None else nearest - penalty.centre)).where(tied, 0)
-        mean = posterior_mean(working, penalty._replace(filters=filters, variances=variances), stopping, image, source)
+        mean = posterior_mean(working, penalty._replace(ties=pull * tied), stopping, image, source)
         image, steps = mean.image, steps + mean.steps
     return mean._replace(steps=steps)
 

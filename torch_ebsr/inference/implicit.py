@@ -43,23 +43,25 @@ class _Stationary(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, observation: Observation, boundary: str, stopping: Stopping, *tensors: Tensor) -> Tensor:
+    def forward(ctx: Any, observation: Observation, penalty: Penalty, stopping: Stopping, *tensors: Tensor) -> Tensor:
         """The tensors are ``x``, ``K``, γ, ``r`` and the source."""
-        ctx.observation, ctx.boundary, ctx.stopping = observation, boundary, stopping.times(BACKWARD_STEP_FACTOR)
+        ctx.observation, ctx.penalty, ctx.stopping = observation, penalty, stopping.times(BACKWARD_STEP_FACTOR)
+        ctx.stopping = ctx.stopping._replace(settled=0)  # A gradient is not measured in levels.
         ctx.backend = chosen_backend(tensors[0])
-        ctx.save_for_backward(*tensors[:3])
+        ctx.save_for_backward(tensors[0])
         return tensors[0].clone()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        image, filters, variances = ctx.saved_tensors
+        (image,), penalty = ctx.saved_tensors, ctx.penalty
+        filters, variances = penalty[:2]
         no_data = ctx.observation.without_data()
         # The user calls this, outside the solver's own settings.
         with exact_on(gradient.device), use_backend(ctx.backend):
-            multiplier = solve(no_data, Penalty(filters, variances, ctx.boundary), ctx.stopping, source=gradient).image
+            multiplier = solve(no_data, penalty, ctx.stopping, source=gradient).image
             precisions, taps = variances.flatten(2).reciprocal(), filters.flatten(1).expand(len(image), -1, -1)
-            first, second = (_windows(x, ctx.boundary) for x in (multiplier, image))
+            first, second = (_windows(penalty.to_planes(x), penalty.boundary) for x in (multiplier, image))
             weighted_first, weighted_second = (-taps @ first).mul_(precisions), (taps @ second).mul_(precisions)
             for_filters = (weighted_first @ second.mT - weighted_second @ first.mT).sum(0).view_as(filters)
             for_variances = weighted_first.mul_(weighted_second).neg_().view(variances.shape)
@@ -88,6 +90,7 @@ def posterior_mean(
             source = source + operator.adjoint(residual.detach())
         inputs = (penalty.filters, penalty.variances, residual, source)
         if any(tensor.requires_grad for tensor in inputs):
-            image = _Stationary.apply(observation, penalty.boundary, stopping, image, *inputs)
-            return Mean(image, steps, lambda: 1 / (observation.diagonal + penalty.diagonal()), lambda: operator(image))
+            image = _Stationary.apply(observation, penalty, stopping, image, *inputs)
+            rest = penalty.in_planes(observation.diagonal)
+            return Mean(image, steps, lambda: 1 / (penalty.diagonal() + rest), lambda: operator(image))
     return Mean(image, steps, lambda: pixel_variances, lambda: operator(image) if known is None else known)

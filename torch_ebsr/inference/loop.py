@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..observations import Observation
+from ..operators.color import mixed
 from ..operators.penalty import Penalty
 from ..priors import Estimate, Prior
 from ..priors.schedule import Schedule
@@ -54,7 +56,7 @@ def infer(
         variances, centre, memory = _updated(prior, schedule, observation, mean, shown, memory)
         # The caller may have turned gradients on since the last iteration.
         filters = prior.filters if torch.is_grad_enabled() else penalty.filters
-        penalty = Penalty(filters, variances, penalty.boundary, centre)
+        penalty = penalty._replace(filters=filters, variances=variances, centre=centre)
     mean = bounded_mean(observation, observation, penalty, last, image, LAST_ROUNDS)
     yield Iterate(within(mean.image, observation.bounds), observation, penalty, image, mean.steps, memory)
 
@@ -72,17 +74,27 @@ def _scaled(values: Tensor, slope: Tensor | None, power: int) -> Tensor:
     return values if slope is None else values * slope**power
 
 
-def _first_penalty(prior: Prior, schedule: Schedule, observation: Observation, image: Tensor) -> Penalty:
+def _stabilised(
+    prior: Prior, schedule: Schedule, observation: Observation, image: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """`Observation.stabilised_image`. Luma and chroma share the mean of the channels' slopes."""
     shown, slope = observation.stabilised_image(image, schedule.denoising_contrast)
+    return shown, mixed(slope, np.full((3, 3), 1 / 3)) if prior.in_color and slope is not None else slope
+
+
+def _first_penalty(prior: Prior, schedule: Schedule, observation: Observation, image: Tensor) -> Penalty:
+    shown, slope = _stabilised(prior, schedule, observation, image)
     boundary = observation.operator.boundary
-    return Penalty(prior.filters, _scaled(prior.initial_variances(shown, boundary), slope, 2), boundary)
+    return Penalty(
+        prior.filters, _scaled(prior.initial_variances(shown, boundary), slope, 2), boundary, None, prior.in_color
+    )
 
 
 def _updated(
     prior: Prior, schedule: Schedule, observation: Observation, mean: Mean, residual: Tensor, memory: Any
 ) -> tuple[Tensor, Tensor | None, Any]:
     """The prior's next γ, its mean and its memory."""
-    shown, slope = observation.stabilised_image(mean.image, schedule.denoising_contrast)
+    shown, slope = _stabilised(prior, schedule, observation, mean.image)
     estimate = Estimate(
         image=shown,
         pixel_variances=lambda: _scaled(mean.pixel_variances(), slope, -2),

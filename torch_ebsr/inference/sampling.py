@@ -11,6 +11,8 @@ from ..operators.penalty import Penalty
 
 # A draw starts from zero, and must converge in the smooth directions too, where most of its variance is.
 SAMPLING = Stopping(steps=200, tolerance=1e-3)
+# Under other operators than a blur, and in holes, nothing less settles it.
+FINISHING = Stopping(steps=400, tolerance=1e-3, factored=True)
 # On clean input that takes hundreds of steps. A solve as if the noise were at least this level settles the smooth
 # directions first, and leaves the exact solve only the stiff ones.
 SOFT_NOISE_STD, SOFT_SOLVE, EXACT_SOLVE = 1.5, Stopping(steps=30, tolerance=1e-2), Stopping(steps=36, tolerance=3e-3)
@@ -35,8 +37,10 @@ def draw(
     perturbed = observation.with_values(observation.values.addcmul(data_noise, deviations))
     responses = filter_noise * penalty.variances.rsqrt().unsqueeze(1)
     source = FilterBank(penalty.filters, penalty.boundary).adjoint(responses.flatten(0, 1))
-    source = source.reshape(*responses.shape[:2], *source.shape[2:])
-    if quick:
+    source = penalty.from_planes(source.reshape(*responses.shape[:2], *source.shape[2:]))
+    if observation.traits.is_general or observation.traits.hole_depth:
+        stopping = FINISHING
+    elif quick:
         soft, stopping = perturbed.softened(SOFT_NOISE_STD)[0], EXACT_SOLVE
         start = solve(soft, penalty, SOFT_SOLVE, source=source).image
     return solve(perturbed, penalty, stopping, start, source)

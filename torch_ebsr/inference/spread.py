@@ -20,9 +20,11 @@ def spread_features(observation: Observation, penalty: Penalty, image: Tensor) -
     data that is missing, and whether the operator is a general one. The local terms matter because the raw posterior
     is too sure of itself in texture, and less so in smooth regions.
     """
-    operator, noise_std, (filters, variances, boundary, _) = observation.operator, observation.noise_std, penalty
+    operator, noise_std, (filters, variances, boundary, *_) = observation.operator, observation.noise_std, penalty
     image, slope = observation.stabilised_image(image)
     variances = variances if slope is None else variances / slope.square()
+    if penalty.in_color:  # The channels share luma's.
+        image, variances = (part[::3].repeat_interleave(3, 0) for part in (penalty.to_planes(image), variances))
     level = local_mean(variances.log().mean(1, keepdim=True), WINDOW, boundary)
     energy = local_mean(FilterBank(filters, boundary)(image).square().mean(1, keepdim=True), WINDOW, boundary)
     usual = operator.energies.view(-1, 1, 1, 1) / (operator.scale * noise_std).square()

@@ -22,6 +22,8 @@ CPU_TILE, ACCELERATOR_TILE = 560, 1024
 AREA_SLACK = 1.6
 # Input pixels of context on each side of a cut, beyond twice the kernel's reach and what the prior needs.
 CONTEXT_INPUT = 2
+# The most output pixels of context that a hole adds.
+MOST_HOLE_CONTEXT = 192
 # Pixels whose kernel crosses a cut count as this noisy, on the 0–255 scale. At full weight they would ring. With none,
 # the cut's free pixels would slow CG, and change the whole tile's result.
 CUT_NOISE_STD = 6.0
@@ -115,11 +117,12 @@ def _spans(
     boundary: str,
     prior: Prior | type[Prior],
     ringing: float,
+    reach: int,
 ) -> list[Span]:
     # Cuts and margins come in steps that keep the prior's blocks in the same place from tile to tile.
     step = max(2, prior.block_side // math.gcd(prior.block_side, scale))
     before, after = (step * math.ceil(margin / scale / step) for margin in margins)
-    context = step * math.ceil(((2 * max(margins) + prior.context + ringing) / scale + CONTEXT_INPUT) / step)
+    context = step * math.ceil(((2 * max(margins) + prior.context + ringing + reach) / scale + CONTEXT_INPUT) / step)
     count = math.ceil(size * scale / side)
     cuts = sorted({size * part // count // step * step for part in range(count)} | {size})
     # The solver's boundary holds at the image's own edges, unless it is open, or circular and the axis is cut.
@@ -145,8 +148,12 @@ def pieces(
     boundary: str,
     tile: int | None,
     prior: Prior | type[Prior] = Prior,
+    hole_depth: int = 0,
 ) -> Iterator[Piece]:
-    """Cover ``(N, C, h, w)``. ``tile`` is the largest side kept from a tile: None chooses it, and 0 never cuts."""
+    """Cover ``(N, C, h, w)``. ``tile`` is the largest side kept from a tile: None chooses it, and 0 never cuts.
+
+    Tiles overlap by the depth of a hole too, so that they fill it alike.
+    """
     count, _, height, width = planes.shape
     ringing = RINGING_SPREADS * taps.spread * has_gaps(taps)
     usual = CPU_TILE if planes.device.type == "cpu" else ACCELERATOR_TILE
@@ -155,8 +162,9 @@ def pieces(
     budget = AREA_SLACK * usual**2 / taps.scale**2
     if tile is None:
         tile = usual if height * width > budget else 0
+    reach = min(2 * hole_depth * taps.scale, MOST_HOLE_CONTEXT)
     rows, columns = (
-        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary, prior, ringing)
+        _spans(size, tile or size * taps.scale, margins, taps.scale, boundary, prior, ringing, reach)
         for size, margins in zip((height, width), taps.margins, strict=True)
     )
     for row, column in product(rows, columns):

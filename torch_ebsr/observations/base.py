@@ -27,6 +27,8 @@ class Traits(NamedTuple):
     is_general: bool = False
     #: ``(N,)``: the `Blur.doubts` about estimated kernels. None is zero.
     doubts: Tensor | None = None
+    #: How many pixels the middle of the largest hole lies from any data, or 0 if there is no large one.
+    hole_depth: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,7 @@ class Observation:
         """The plain observation whose τ has fallen by the `softening`, and that factor."""
         if noise_std not in self._derived:
             factor = self.softening(noise_std)
-            soft = Observation(self.values, self.operator, self.precision * factor, self.noise_std, bounds=self.bounds)
+            soft = Observation(self.values, self.operator, self.precision * factor, self.noise_std, traits=self.traits)
             self._derived[noise_std] = soft, factor
         soft, factor = self._derived[noise_std]
         return soft.with_values(self.values), factor

@@ -109,7 +109,7 @@ class Uneven(Observation):
         """
         operator, law = self.operator, self.law
         boundary = operator.boundary if operator.boundary == "circular" else "symmetric"
-        predicted, side = operator(image), FLUX_WINDOW * operator.scale | 1
+        predicted, side = operator(image), round(FLUX_WINDOW * operator.scale) | 1
         parts = torch.cat([self.values - predicted, law.light(predicted)], 1)
         weights = self.precision * (self.ratio * self.noise_std).square()
         missed, light = local_mean(operator.adjoint(parts * weights), side, boundary).chunk(2, 1)

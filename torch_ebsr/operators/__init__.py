@@ -3,5 +3,6 @@
 from .base import Operator
 from .blur import BlurDecimate
 from .filters import FilterBank, local_mean
+from .linear import LinearOperator
 
-__all__ = ["BlurDecimate", "FilterBank", "Operator", "local_mean"]
+__all__ = ["BlurDecimate", "FilterBank", "LinearOperator", "Operator", "local_mean"]

@@ -1,5 +1,6 @@
 """What the solve and the priors need to know of ``A``."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -22,7 +23,7 @@ class Operator(ABC):
     #: How the prior's filters continue the image past its edge.
     boundary = "symmetric"
     #: The pixels of the image along each axis for one value of the data, as far as a prior is to be told.
-    scale = 1
+    scale: float = 1
     #: Whether it blurs more than a bicubic reduction does, and whether its spectrum has gaps as that of shake has.
     blurs = has_gaps = False
 
@@ -54,6 +55,12 @@ class Operator(ABC):
         return as_tensor([-1.2, 2 * (math.log(min(self.scale, 4)) - 0.9)], width).addcmul(
             width, as_tensor([-0.5, 0], width)
         )
+
+    def described_as(self, description: Tensor) -> "Operator":
+        """This operator with another `description`, as for a prior that is shown only some of its planes."""
+        other = copy.copy(self)
+        other.description = description
+        return other
 
     @property
     def correlations(self) -> Array:

@@ -11,6 +11,8 @@ from ..utils.devices import constant, may_read
 
 # Steps between two looks at whether every system has stopped, on devices where a look makes the host wait.
 ACCELERATOR_CHECK_INTERVAL = 20
+# It divides that interval.
+SETTLING_STEPS = 10
 # Added to the dot products, so that a system which is already solved divides zero by this.
 GUARD = 1e-30
 
@@ -26,6 +28,8 @@ class Stopping(NamedTuple):
     #: Whether a solve with ``W`` is preconditioned by a sparse factor of its inverse, in place of its diagonal. Such
     #: steps cost a third more, and go twice as far where γ differs greatly from one direction to another.
     factored: bool = False
+    #: Above 0, a system also stops once `SETTLING_STEPS` steps have moved it by no more than this root mean square.
+    settled: float = 0.0
 
     def times(self, factor: float) -> "Stopping":
         """The same, with a multiple of the steps."""
@@ -43,33 +47,51 @@ def with_margins(shape: Sequence[int], like: Tensor, margin: int) -> Tensor:
 
 
 def descend(
-    product: Product, rhs: Tensor, precondition: Product, stopping: Stopping, margin: int = 0, rarely: bool = False
+    product: Product,
+    rhs: Tensor,
+    precondition: Product,
+    stopping: Stopping,
+    coupled: int = 1,
+    margin: int = 0,
+    rarely: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """`conjugate_gradient` with any preconditioner. Off the CPU, or with ``rarely``, it seldom looks at the tolerance.
+    """`conjugate_gradient` with any preconditioner, for systems of ``coupled`` consecutive entries of the first axis.
 
     A step has five operations besides its two products, because on a GPU their number sets the time. To that end the
     direction is kept divided by ``r · z``, so that the next one is this plus ``z / (r · z)``. The slope along it is
     then 1 in theory, but must be measured, or steps past convergence would diverge. In memory, each plane that the
-    products are given has ``margin`` zeros before it and after it.
+    products are given has ``margin`` zeros before it and after it. Off the CPU, or with ``rarely``, the host looks only
+    every `ACCELERATOR_CHECK_INTERVAL` steps whether it may stop.
     """
     guard, pixels = constant(GUARD, rhs.dtype, rhs.device), rhs.shape[-2] * rhs.shape[-1]
     interval = ACCELERATOR_CHECK_INTERVAL if rarely or not rhs.is_cpu else 1
     vectors = with_margins((5, *rhs.shape), rhs, margin)
     negated, residual, direction, pushed, descent = vectors
 
+    def pooled(values: Tensor, reduce: Callable[..., Tensor] = torch.sum) -> Tensor:
+        """For each plane, the value of its whole system."""
+        if coupled == 1:
+            return values
+        systems = values.unflatten(-rhs.ndim, (-1, coupled))
+        return reduce(systems, -rhs.ndim, keepdim=True).expand_as(systems).reshape(values.shape)
+
     def dots(several: Tensor, one: Tensor) -> Tensor:
         rows = several.view(len(several), -1, pixels).transpose(0, 1)
-        return torch.baddbmm(guard, rows, one.view(-1, pixels, 1)).transpose(0, 1).view(-1, *rhs.shape[:-2], 1, 1)
+        sums = torch.baddbmm(guard, rows, one.view(-1, pixels, 1))
+        return pooled(sums.transpose(0, 1).view(-1, *rhs.shape[:-2], 1, 1))
 
-    norm = torch.linalg.vector_norm(rhs, torch.inf, (-2, -1), keepdim=True).clamp_min_(GUARD)
+    norm = pooled(torch.linalg.vector_norm(rhs, torch.inf, (-2, -1), keepdim=True), torch.amax).clamp_min(GUARD)
     precondition(torch.div(rhs, norm, out=residual), descent)
     energy = first_energy = dots(residual[None], descent)[0]
     share = max(stopping.tolerance, torch.finfo(rhs.dtype).eps) ** 2
-    active = energy > 2 * GUARD
+    active, earlier = energy > 2 * coupled * GUARD, negated.clone() if stopping.settled else negated
     steps, moving = active * stopping.steps, active.numel()
     for step in range(stopping.steps):
         if stopping.tolerance and step % interval == 0 and 0 < step <= stopping.steps - interval:
             active = active & (energy > guard.add(first_energy, alpha=share))
+            if stopping.settled and step % SETTLING_STEPS == 0:
+                moved = pooled(earlier.sub_(negated).square_().mean((-2, -1), keepdim=True), torch.mean).sqrt() * norm
+                active, earlier = active & (moved > stopping.settled), earlier.copy_(negated)
             steps = steps.where(active, steps.clamp_max(step))
             before, moving = moving, int(active.sum()) if may_read(active) else -step
             if not moving:

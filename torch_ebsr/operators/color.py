@@ -3,8 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .kernels import Array, as_tensor
 
 
 class ColorSpace(NamedTuple):
@@ -59,3 +62,11 @@ Colors = ColorSpace | YCbCr
 YCBCR = YCbCr()
 # "luma" has the BT.601 luma that benchmarks score. "all" has orthogonal axes, which keep the planes' noise independent.
 COLOR_SPACES = {"luma": ColorSpace(0.299, 0.114), "all": ColorSpace(1 / 3, 1 / 3)}
+#: The orthogonal axes as matrices, from the channels to luma and chroma and back.
+TO_PLANES = np.array([[1, 1, 1], [1.5**0.5, 0, -(1.5**0.5)], [0.5**0.5, -(2**0.5), 0.5**0.5]]) / 3
+FROM_PLANES = 3 * TO_PLANES.T
+
+
+def mixed(planes: Tensor, matrix: Array) -> Tensor:
+    """A 3×3 matrix times each three consecutive entries of the first axis."""
+    return (as_tensor(matrix, planes) @ planes.reshape(len(planes) // 3, 3, -1)).view(planes.shape)

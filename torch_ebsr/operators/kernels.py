@@ -58,6 +58,10 @@ class Taps:
         """The kernels for images that are each split into ``planes`` planes."""
         return self.select(np.arange(len(self)).repeat(planes).tolist())
 
+    def averaged(self, planes: int) -> "Taps":
+        """The mean of each ``planes`` consecutive kernels, without gradients."""
+        return replace(self, weights=self.weights.reshape(-1, planes, *self.weights.shape[1:]).mean(1), tracked=None)
+
     def squared(self) -> "Taps":
         """The taps of ``A∘A``."""
         return replace(self, weights=self.weights**2, tracked=None if self.tracked is None else self.tracked.square())

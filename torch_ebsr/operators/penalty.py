@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..utils.devices import constant
 from .boundary import fold, margin_lines
+from .color import FROM_PLANES, TO_PLANES, mixed
 from .filters import FilterBank
 
 # The stencil is symmetric, so its middle and the twelve offsets that follow it in raster order determine it.
@@ -38,21 +40,46 @@ class Penalty(NamedTuple):
     boundary: str
     #: ``m``, as ``(N, 1, H, W)``. None is zero.
     centre: Tensor | None = None
+    #: Whether the planes are red, green and blue in turn, and ``K`` and γ are those of their luma and chroma.
+    in_color: bool = False
+    #: ``(N, 1, H, W)``: a precision of the pixels themselves, which ties them to a bound. It gets no gradient.
+    ties: Tensor | None = None
+
+    def to_planes(self, x: Tensor) -> Tensor:
+        """What the filters read of ``x``."""
+        return mixed(x, TO_PLANES) if self.in_color else x
+
+    def from_planes(self, x: Tensor) -> Tensor:
+        """The adjoint of `to_planes`."""
+        return mixed(x, TO_PLANES.T) if self.in_color else x
 
     def diagonal(self) -> Tensor:
         """``Σ_l (K_l∘K_l)ᵀ (1/γ_l)``, with gradients."""
         return FilterBank(self.filters.square(), self.boundary).adjoint(1 / self.variances)
 
+    def in_planes(self, data_diagonal: Tensor) -> Tensor:
+        """The rest of ``diag(W)`` for the planes that the filters read, from the diagonal of the data term."""
+        rest = data_diagonal if self.ties is None else data_diagonal + self.ties
+        return mixed(rest, FROM_PLANES.T**2) if self.in_color else rest
+
+    def with_ties_as_filter(self) -> "Penalty":
+        """The same penalty, whose last filter reads the pixel itself. That cannot be done in colour."""
+        if self.ties is None:
+            return self
+        filters = torch.cat([self.filters, F.pad(self.filters.new_ones(1, 1, 1), (1, 1, 1, 1))])
+        variances = torch.cat([self.variances, self.ties.reciprocal().clamp_max(1e30)], 1)
+        return self._replace(filters=filters, variances=variances, ties=None)
+
 
 class Stencil:
-    """A `Penalty` multiplied out, without gradients. It acts on the image extended by one pixel, and folds that back.
+    """``Kᵀ Γ⁻¹ K`` multiplied out, without gradients. It acts on the image extended by one pixel, and folds that back.
 
     It suits a CPU. The extended image is taken as one long row, in which each neighbour lies a fixed distance on, and
     one plane serves an offset and its opposite.
     """
 
     def __init__(self, penalty: Penalty) -> None:
-        filters, variances, self.boundary, _ = penalty
+        filters, variances, self.boundary = penalty[:3]
         count, _, height, width = variances.shape
         self.distances = [down * (width + 2) + right for down, right in OFFSETS]
         taps = filters.flatten(1).T

@@ -25,6 +25,8 @@ class Reduction(Operator):
     image is read at its positions instead.
     """
 
+    scale: int
+
     def __init__(self, taps: Taps, boundary: str, like: Tensor, sampling: Sampling | None = None) -> None:
         count, _, height, width = like.shape
         if len(taps) not in (1, count):

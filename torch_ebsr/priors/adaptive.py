@@ -46,7 +46,7 @@ class AdaptivePrior(Prior):
     its features from one iteration to the next.
     """
 
-    schedule = Schedule(iterations=6, steps=20, last_factor=8, working_noise_std=0.7)
+    schedule = Schedule(iterations=6, steps=20, last_factor=8, working_noise_std=0.7, least_chroma_share=0.02)
     photon_calibration = (
         (0.2288, 0.0045, 0.6092, -0.0886, 0.0211, 0.0515),
         (0.0353, -0.0522, -0.0552, -0.0088, -0.0392),

@@ -83,6 +83,8 @@ class Prior(nn.Module, ABC):
     least_noise_estimate = 0.0
     #: Under photon noise, the upper triangle of the matrix in place of `calibration`, from scripts/photons.py.
     photon_calibration: tuple[tuple[float, ...], ...] = ((0.5, 0, 0, 0, 0, 0), *[(0,)] * 5)
+    #: `Penalty.in_color`, which only the wrapper for joint solves sets.
+    in_color = False
     #: The prior may work on blocks with this side, in output pixels. Tiles are cut between them.
     block_side = 2
     #: The output pixels of context that it needs on each side of a cut.

@@ -7,11 +7,18 @@ from ..operators.cg import Stopping
 
 # A burst gets at least this many iterations by default, because each also weighs the frames anew.
 BURST_ITERATIONS = 6
+# Likewise under a `LinearOperator`, whose first guess is flat.
+OPERATOR_ITERATIONS = 4
 # The tolerance where none is stated.
 TOLERANCE = 1e-4
 # An adaptive schedule stops at the first of these instead, about 0.2 levels from the end of a solve. Under a smooth
 # blur the second is enough for that.
 LOOSE_TOLERANCE, SMOOTH_TOLERANCE = 7e-4, 1.6e-3
+# Under another operator than a blur, nothing tells the steps in advance. A solve then runs until it has settled to
+# this many levels, for at most the first multiple of the steps. Where the host may not look, it takes the second.
+SETTLED, MOST_STEPS, BLIND_STEPS = 0.15, 20, 4
+# The residual hardly shows how far a hole is from its end. It needs this many steps for each pixel of its depth.
+HOLE_STEPS = 6.5
 # The steps of a chroma solve as a share of an adaptive schedule's, and the least that it takes.
 CHROMA_SHARE, LEAST_CHROMA_STEPS = 1 / 3, 10
 
@@ -32,6 +39,9 @@ class Schedule(NamedTuple):
     working_noise_std: float = 1.5
     #: Under photon noise and without blur, the prior is shown the image with this many times the usual contrast.
     denoising_contrast: float = 1.0
+    #: In a joint solve, this is added to chroma's share of luma's variances. Without it, detail of chroma that once
+    #: passes for luma's is lost for good.
+    least_chroma_share: float = 0.15
 
     def stated(
         self, iterations: int | None = None, steps: int | None = None, tolerance: float | None = None
@@ -54,14 +64,23 @@ class Schedule(NamedTuple):
 
     def stoppings(self, observation: Observation) -> list[Stopping]:
         """One for each iteration."""
-        operator, steps, tolerance, first_share = observation.operator, self.steps, TOLERANCE, 1.0
-        if self.is_adaptive:
+        operator, traits, stopping = observation.operator, observation.traits, self.plain_stopping
+        first_share, last_factor = 1.0, self.last_factor if observation.bounds is None else 1
+        if traits.is_general:
+            stopping = stopping.times(BLIND_STEPS if self.tolerance == 0 else MOST_STEPS)
+            stopping, last_factor = stopping._replace(factored=True, settled=SETTLED * (self.tolerance is None)), 1
+        elif self.is_adaptive:
             # A kernel that blurs needs three times the steps. A small scale, whose data are stiff, needs twice.
-            steps *= 3 if operator.blurs else 2 if operator.scale <= 2 else 1
+            stopping = stopping.times(3 if operator.blurs else 2 if operator.scale <= 2 else 1)._replace(factored=True)
             # A bound's pull inflates the first residual, and ringing from an open boundary hardly shows in it.
             if observation.bounds is None and not (operator.boundary == "open" and operator.has_gaps):
-                tolerance = SMOOTH_TOLERANCE if operator.blurs and not operator.has_gaps else LOOSE_TOLERANCE
                 first_share = 2 / 3  # The first solve has the same γ everywhere.
-        usual = Stopping(steps, tolerance if self.tolerance is None else self.tolerance, self.is_adaptive)
-        last = usual.times(self.last_factor if observation.bounds is None else 1)
-        return [*[usual.times(first_share), *[usual] * self.iterations][: self.iterations - 1], last]
+                loose = SMOOTH_TOLERANCE if operator.blurs and not operator.has_gaps else LOOSE_TOLERANCE
+                stopping = stopping._replace(tolerance=loose) if self.tolerance is None else stopping
+        if (steps := round(HOLE_STEPS * traits.hole_depth)) > stopping.steps or (
+            traits.hole_depth and traits.is_general
+        ):
+            stopping = self.plain_stopping._replace(steps=max(steps, stopping.steps), factored=True)
+            first_share, last_factor = 1 / 2, 1
+        leading = [stopping.times(first_share), *[stopping] * self.iterations]
+        return [*leading[: self.iterations - 1], stopping.times(last_factor)]

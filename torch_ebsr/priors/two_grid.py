@@ -95,7 +95,7 @@ def _run(network: TwoGridNetwork, padded: Tensor, evidence: Tensor, last: Memory
 class TwoGridPrior(Prior):
     """``K (x − m)`` has the variances γ, and a network gives both ``m`` and γ."""
 
-    schedule = Schedule(iterations=3, steps=30, is_adaptive=True, working_noise_std=0.7)
+    schedule = Schedule(iterations=3, steps=30, is_adaptive=True, working_noise_std=0.7, least_chroma_share=0.008)
     # What rounding to 8 bits leaves in luma. The estimate misses it wherever the image has detail.
     least_noise_estimate = 0.2
     #: Of each layer's weights, which `amounts` mixes.

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from ..degradation import storage
@@ -13,6 +14,7 @@ from ..degradation.noise import Noise
 from ..degradation.value import DegradationLike
 from ..operators.kernels import KernelLike, place_kernel, split_kernels
 from ..operators.sizes import SizeLike
+from ..utils import checks
 from ..utils.progress import Progress
 
 T = TypeVar("T")
@@ -85,9 +87,15 @@ def checked_kernel(kernel: Any) -> KernelLike:
     if not blind_search(kernel):
         place_kernel(kernel, 1)
     is_trained = isinstance(kernel, Tensor) and kernel.requires_grad
-    return kernel if is_trained or isinstance(kernel, str) else split_kernels(kernel)
+    return kernel if is_trained or isinstance(kernel, str) else detached_kernel(kernel)
+
+
+def detached_kernel(kernel: KernelLike) -> KernelLike:
+    """A list of names and arrays. Kernels for each channel stay together as ``(C, k, k)``."""
+    kernels, shape = split_kernels(kernel), checks.shape_of(kernel)
+    return list(np.array(kernels).reshape(shape)) if len(shape) == 4 and shape[1] > 1 else kernels
 
 
 def plain_kernel(kernel: KernelLike) -> Any:
     """`checked_kernel` as plain values."""
-    return kernel if isinstance(kernel, str) else storage.plain(split_kernels(kernel))
+    return kernel if isinstance(kernel, str) else storage.plain(detached_kernel(kernel))

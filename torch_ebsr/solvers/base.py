@@ -21,6 +21,7 @@ from ..degradation.bounds import BoundsLike, checked_bounds
 from ..degradation.conflicts import features_of, refuse_conflicts
 from ..degradation.finding import find_degradation
 from ..degradation.jpeg import JpegLike, describe, jpeg_settings, written_out
+from ..degradation.measured import Measured
 from ..degradation.motion import Motion
 from ..degradation.value import Degradation, DegradationLike, as_degradation, changed, checked_noise, stated_noise
 from ..guides import Guide, GuideLike
@@ -29,10 +30,12 @@ from ..operators import sizes
 from ..operators.boundary import BOUNDARIES
 from ..operators.color import COLOR_SPACES
 from ..operators.grid import Grid
-from ..operators.kernels import ALIGNMENTS, KernelLike, Taps, place_kernel, split_kernels
+from ..operators.kernels import ALIGNMENTS, KernelLike, Taps, place_kernel
+from ..operators.linear import LinearOperator
+from ..operators.mosaic import MOSAICS, mosaicked
 from ..operators.sizes import ScaleLike, SizeLike
 from ..priors import Prior, load_prior
-from ..priors.schedule import Schedule
+from ..priors.schedule import OPERATOR_ITERATIONS, Schedule
 from ..priors.store import BEST_PRIOR
 from ..utils import checks
 from ..utils.checks import DataRange
@@ -41,7 +44,16 @@ from ..utils.devices import exact_on, sparing_transfers
 from ..utils.progress import Progress, unwatched
 from ..utils.tensors import plain_tensor, to_dtype, working_dtype
 from . import tracing
-from .arguments import NOTHING_GIVEN, Argument, Call, NoiseLike, NoiseModelLike, checked_kernel, plain_kernel
+from .arguments import (
+    NOTHING_GIVEN,
+    Argument,
+    Call,
+    NoiseLike,
+    NoiseModelLike,
+    checked_kernel,
+    detached_kernel,
+    plain_kernel,
+)
 from .pieces import Plan
 from .solve import Solve
 
@@ -75,6 +87,7 @@ class Solver(nn.Module):
     noise_std = Argument(lambda _, levels: checks.plain_levels(levels), optional=True)
     noise_model = Argument(lambda _, model: checked_noise(model))
     degradation = Argument(lambda _, given: as_degradation(given), Degradation.to_dict, optional=True)
+    mosaic = Argument(partial(checks.one_of, choices=MOSAICS), optional=True)
     bounds = Argument(lambda _, bounds: checked_bounds(bounds))
     iterations = Argument(
         partial(checks.whole_number, least=1), default=lambda solver: solver.prior.schedule.iterations
@@ -89,6 +102,7 @@ class Solver(nn.Module):
     fixed_steps = Argument(checks.flag)
     differentiable = Argument(checks.flag)
 
+    operator: LinearOperator | None = None
     #: The trailing axes of the input that give one result.
     _image_axes = 3
 
@@ -97,7 +111,9 @@ class Solver(nn.Module):
         scale: ScaleLike | None = None,
         kernel: KernelLike | None = None,
         *,
+        operator: LinearOperator | None = None,
         size: SizeLike | None = None,
+        mosaic: str | None = None,
         jpeg: JpegLike = "auto",
         align: str = "center",
         boundary: str = "symmetric",
@@ -125,13 +141,16 @@ class Solver(nn.Module):
         self.degradation = degradation
         if known := self.degradation:
             scale, align, boundary = known.scale if scale is None else scale, known.align, known.boundary
-        if scale is None and size is None:
-            raise ValueError("give a scale or a size")
+        if scale is None and size is None and operator is None:
+            raise ValueError("give a scale or a size, or an operator")
+        if not isinstance(operator, LinearOperator | None):
+            raise TypeError(f"operator must be a torch_ebsr.operators.LinearOperator, got {type(operator).__name__}")
+        self.operator, self.mosaic = operator, mosaic
         self.scale, self.size = 1 if scale is None else scale, size
         self.kernel = (
             kernel
             if _wants_gradients(differentiable, kernel) or isinstance(kernel, str | None)
-            else split_kernels(kernel)
+            else detached_kernel(kernel)
         )
         self.align, self.boundary, self.jpeg = align, boundary, jpeg
         self.noise_std, self.noise_model = noise_std, noise_model
@@ -190,6 +209,8 @@ class Solver(nn.Module):
             "degradation": self.degradation and "custom",
             "guide": "_guide" in self._modules and self._guide.name,
             "bounds": self.bounds,
+            "mosaic": self.mosaic,
+            "operator": self.operator and repr(self.operator),
         }
         return {
             "scale": self.scale,
@@ -221,14 +242,23 @@ class Solver(nn.Module):
         else:
             parts = {
                 "decimation": Decimation(scale, self.align),
-                "blur": Blur(self.kernel, self.boundary, is_assumed=self._arguments["kernel"] is None),
+                "blur": Blur(
+                    self.kernel, self.boundary, is_assumed=self._arguments["kernel"] is None and not self.mosaic
+                ),
                 "noise": self.noise_model if self.noise_std is None else stated_noise(self.noise_std, batch_shape),
                 "compressions": self.jpeg,
                 "outliers": (call.noise_model or self.noise_model) in ("auto", "camera"),
             }
         noise = call.noise_model if call.noise_std is None else stated_noise(call.noise_std, batch_shape)
         motion = self._motion(parts.get("motion"), call)
-        known = Degradation(**changed(parts, call.kernel, noise, call.jpeg, call.mask, motion, call.reference))
+        parts = changed(parts, call.kernel, noise, call.jpeg, call.mask, motion, call.reference)
+        if (blur := parts["blur"]).channels > 1 and tuple(batch_shape) == (
+            len(blur.kernels) // blur.channels,
+            blur.channels,
+        ):
+            parts["blur"] = replace(blur, channels=1)  # The kernels have the batch's shape.
+        parts["mosaic"] = self.mosaic or parts.get("mosaic")
+        known = Degradation(**parts)
         return known, replace(grid, align=known.align)
 
     def _motion(self, known: Motion | None, call: Call) -> Tensor | str | None:
@@ -263,9 +293,14 @@ class Solver(nn.Module):
     @contextmanager
     def _call(self, images: Any, differentiable: bool, call: Call) -> Iterator[tuple[Degradation, Solve]]:
         """The degradation of ``images``, with all that is not known found, and the solve that it leads to."""
-        checks.check_layout(images := plain_tensor(self._stacked(images)))
-        call = Call._make(map(plain_tensor, call))
+        images, call = plain_tensor(self._stacked(images)), Call._make(map(plain_tensor, call))
+        if self.operator is None or not isinstance(images, Tensor):
+            checks.check_layout(images)
         with self._mode(images, differentiable, *call):
+            if self.operator is not None:
+                solve = self._measured(images, self.operator, call)
+                yield solve.found, solve
+                return
             known, grid = self.known_degradation(images.shape, call)
             refuse_conflicts(features_of(known, self.fixed_steps, call.kernel))
             checks.check_images(images, data_range := self._arguments["data_range"], known.mask)
@@ -273,6 +308,22 @@ class Solver(nn.Module):
             progress = call.progress or unwatched
             found = find_degradation(batch, known, self.prior.least_noise_estimate, progress)
             yield found, Solve(batch, found, self._plan(found, batch.like, progress))
+
+    def _measured(self, y: Tensor, operator: LinearOperator, call: Call) -> Solve:
+        """The solve for the data of an operator."""
+        features = {name: getattr(call, name) is not None or getattr(self, name) for name in ("size", "degradation")}
+        features |= {"an operator": True, "a burst": self._image_axes > 3, "mosaic": self.mosaic, "tile": self.tile}
+        features |= {"scale": self.scale != 1, "kernel": call.kernel is not None or str(self.kernel) != "bicubic"}
+        features["jpeg"] = any(setting not in (None, "auto") for setting in (*self.jpeg, *jpeg_settings(call.jpeg)))
+        refuse_conflicts(
+            features | {"a kind of noise": (call.noise_model or self.noise_model) not in ("white", "auto")}
+        )
+        noise_std = self.noise_std if call.noise_std is None else call.noise_std
+        batch = Measured(y, operator, noise_std, call.mask, self._arguments["data_range"], call.bounds or self.bounds)
+        plan = self._plan(batch.found, batch.like, call.progress or unwatched)
+        if self._arguments["iterations"] is None:
+            plan = plan._replace(schedule=plan.schedule.stated(max(plan.schedule.iterations, OPERATOR_ITERATIONS)))
+        return Solve(batch, batch.found, plan)
 
     def _run(self, images: Tensor, call: Call) -> Tensor:
         """`forward`, never recorded as one operator."""
@@ -371,6 +422,8 @@ class Solver(nn.Module):
 
         At a whole scale both sides must be multiples of it. ``size`` sets the result's size in place of the scale.
         """
+        if self.operator is not None:
+            return self.operator(hr)
         checks.check_layout(hr := plain_tensor(hr))
         with self._mode(hr, self.differentiable, kernel):
             checks.check_images(hr, None)
@@ -378,4 +431,5 @@ class Solver(nn.Module):
             known, grid = self.known_degradation(small, Call(kernel, size=hr.shape[-2:]))
             refuse_conflicts(features_of(known, self.fixed_steps, kernel))
             images = hr.reshape(-1, *hr.shape[-3:]).to(working_dtype(hr.dtype))
-            return to_dtype(known.blur.reduce(images, grid), hr.dtype).reshape(*hr.shape[:-2], *small).contiguous()
+            reduced = known.blur.reduce(images, grid).reshape(*hr.shape[:-2], *small)
+            return to_dtype(mosaicked(reduced, known.mosaic) if known.mosaic else reduced, hr.dtype).contiguous()

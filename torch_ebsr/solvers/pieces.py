@@ -17,6 +17,7 @@ from ..operators.reduction import Reduction
 from ..operators.symmetry import TURNS, Turn
 from ..priors import Prior
 from ..priors.chroma import ChromaPrior
+from ..priors.joint import JointPrior
 from ..priors.schedule import Schedule
 from ..priors.turned import TurnedPrior
 from ..utils.progress import Progress, unwatched
@@ -81,7 +82,8 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
     alone = plan.guidance and plan.guidance.alone(source, piece, plan.schedule)
     if alone is not None and not (diagnose or chroma_posterior):
         return SolvedPiece(piece, alone, [], history)
-    for state in plan.infer(source.observe(piece), plan.prior, plan.schedule):
+    prior = JointPrior(plan.prior, plan.schedule.least_chroma_share) if source.in_color else plan.prior
+    for state in plan.infer(source.observe(piece), prior, plan.schedule):
         if diagnose:
             change = (state.image - state.previous).detach().square().mean((2, 3)).sqrt()
             history.append(torch.cat([state.steps, change], 1).view(-1, leading, 2).amax(1))

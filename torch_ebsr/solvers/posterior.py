@@ -30,7 +30,8 @@ Fields = tuple[Tensor, Tensor]
 
 def _white_noise(piece: Piece, pixels: Pixels, key: Sequence[int], shape: Sequence[int]) -> NDArray[np.float32]:
     """``(*shape, h, w)`` for some rows and columns of the input."""
-    sides = [min(BLOCK, span.size) for span in (piece.rows, piece.columns)]
+    spans = zip((piece.rows, piece.columns), pixels, strict=True)
+    sides = [min(BLOCK, max(span.size, int(along.max()) + 1)) for span, along in spans]
     blocks, places = [], []
     for along, side in zip(pixels, sides, strict=True):
         used, rank = np.unique(along // BLOCK, return_inverse=True)

@@ -27,9 +27,12 @@ class EBSRSolver(Solver):
         scale: Any number from 1 to 8, or (vertical, horizontal). Scale 1 deblurs, or with the kernel ``"none"``
             denoises.
         kernel: ``"bicubic"`` (MATLAB's), ``"box"``, ``"none"``, ``"gaussian:SIGMA[:SIZE]"``, a 2-D array, or one of
-            these per image. It is a true convolution on the output grid, and is normalised to sum 1.
+            these per image. ``(1 or N, C, k, k)`` has one for each channel.
+            It is a true convolution on the output grid, and is normalised to sum 1.
             ``"auto"`` estimates a smooth kernel for each image, ``"auto:photo"`` that of a real camera, and
             ``"auto:motion[:SIZE]"`` one of camera shake, for which a symmetric boundary is opened.
+        operator: A `LinearOperator`, in place of the scale and the kernel. A call then takes its data ``(N, ...)``.
+        mosaic: A Bayer pattern such as ``"RGGB"``. A call then takes raw values ``(..., 1, h, w)``, and returns RGB.
         size: The result's (height, width), in place of the scale. None for one side keeps the proportions.
         jpeg: How the input was compressed: a quality from 1 to 100, quantisation tables, a `Compression`, or one of
             these per image. ``"auto"`` finds it in the pixels, and does nothing if they were never compressed.

@@ -71,7 +71,7 @@ class Solve:
     def _finish(self, solved: Tensor) -> Tensor:
         if not self.grid.is_whole:
             solved = to_dtype(self.grid.reduce(solved, self.found.boundary), self.dtype)
-        return held_within(solved, self.batch.bounds, self.batch.shape)
+        return self.batch.shaped(held_within(solved, self.batch.bounds, self.batch.shape))
 
     def mean(self) -> Tensor:
         def solve(places: Sequence[int], source: Source) -> list[Tensor]:
@@ -123,4 +123,5 @@ class Solve:
         solved_dtype = dtype if self.grid.is_whole else working_dtype(dtype)
         (std,) = self.collect(lambda _, source: [drawn_std(source, self.plan, solved_dtype, count, calibrated)])
         # A cubic's negative lobes could take a deviation below zero, but not its logarithm.
-        return std if self.grid.is_whole else self.grid.reduce(std.log(), self.found.boundary).exp().to(dtype)
+        std = std if self.grid.is_whole else self.grid.reduce(std.log(), self.found.boundary).exp().to(dtype)
+        return self.batch.shaped(std)

@@ -64,15 +64,16 @@ def is_traced() -> bool:
 def traced(solver: Any, images: Tensor, call: Call) -> Tensor:
     """A call inside a trace: the operator, or a call that the compiler steps around."""
     degradation, tracks = call.degradation, solver.differentiable and torch.is_grad_enabled()
-    is_guided = "_guide" in solver._modules
+    holds_code = "_guide" in solver._modules or solver.operator is not None
     # In torch 2.8, is_exporting() is true under torch.compile too. A strict export fails by itself here.
-    if torch.compiler.is_dynamo_compiling() and (tracks or is_guided or degradation is not None):
+    if torch.compiler.is_dynamo_compiling() and (tracks or holds_code or degradation is not None):
         # The operator has no gradient and no guide, and the compiler cannot write a degradation out.
         return torch.compiler.disable(solver._run)(images, call)
-    if tracks or is_guided:
+    if tracks or holds_code:
         raise ValueError(
-            f"{'a guide' if is_guided else 'differentiable=True'} works with backward() and torch.compile, but not "
-            "with export, jit.trace or torch.func: pass the whole batch to the solver, or do without it"
+            f"{'a guide or an operator' if holds_code else 'differentiable=True'} works with backward() and "
+            "torch.compile, but not with export, "
+            "jit.trace or torch.func: pass the whole batch to the solver, or do without it"
         )
     given = dict(zip(Call._fields, call, strict=True))
     if isinstance(solver.kernel, Tensor) and call.kernel is None and (degradation or solver.degradation) is None:
@@ -152,8 +153,9 @@ def _shape_only(
     images: Tensor, weights: list[Tensor], tensors: list[Tensor], size: list[int], settings: str, arguments: str
 ) -> Tensor:
     solver = _rebuilt(settings)
+    is_mosaic = solver.mosaic or (solver.degradation and solver.degradation.mosaic)
     sides = sizes.enlarged(images.shape[-2:], solver.scale, _size(size) or solver.size)
-    return images.new_empty(*images.shape[: -solver._image_axes], images.shape[-3], *sides)
+    return images.new_empty(*images.shape[: -solver._image_axes], 3 if is_mosaic else images.shape[-3], *sides)
 
 
 def _mapped(

@@ -110,14 +110,16 @@ def noise_levels(noise_std: Any) -> Tensor:
     return levels.flatten()
 
 
+def shape_of(values: Any) -> tuple[int, ...]:
+    """The shape of an array, or of nested lists as their first entries have it."""
+    if isinstance(values, list | tuple) and values:
+        return len(values), *shape_of(values[0])
+    return tuple(getattr(values, "shape", ()))
+
+
 def is_map(noise_std: Any, batch_shape: Sequence[int] | None = None) -> bool:
     """Whether noise levels are given for each pixel, and not for each image of a batch."""
-    if not isinstance(noise_std, list | tuple):
-        shape = tuple(getattr(noise_std, "shape", ()))
-    else:
-        shape, inner = (), noise_std
-        while isinstance(inner, list | tuple) and inner:
-            shape, inner = (*shape, len(inner)), inner[0]
+    shape = shape_of(noise_std)
     return (
         len(shape) > 1 and min(shape[-2:]) > 1 and (batch_shape is None or math.prod(shape) != math.prod(batch_shape))
     )

@@ -15,6 +15,7 @@ from ...inference.tiling import Piece, pieces
 from ...observations import MIN_NOISE_STD, Observation
 from ...observations.base import Traits
 from ...observations.outliers import WithOutliers
+from ...operators.filling import hole_depths
 from ...operators.interpolation import interpolate
 from ...operators.kernels import Taps, as_tensor
 from ...operators.reduction import Reduction
@@ -35,6 +36,14 @@ class Source(Sample):
 
     #: `Blur.doubts` for each image, or none.
     doubts: Sequence[float] = ()
+    #: Whether the planes are red, green and blue, of which the data mix luma and chroma.
+    in_color = False
+    #: `Traits.is_general`, apart from that.
+    is_general = False
+    #: `hole_depths`, which is the same for all its images.
+    hole_depth = 0
+    #: The kernel of each channel of each image in turn, if they differ. `taps` then holds their means.
+    channel_taps: Taps | None = None
 
     def __init__(
         self, planes: Planes, taps: Taps, boundary: str, noises: Sequence[Noise] = (), outliers: bool = False
@@ -82,6 +91,9 @@ class Source(Sample):
 
     def _observe(self, piece: Piece, chosen: slice, luma: Iterate | None) -> Observation:
         taps = self.taps.select(piece.images).repeat(chosen.stop - chosen.start)
+        if self.channel_taps:
+            places = np.arange(len(self.channel_taps)).reshape(-1, self.planes.leading)
+            taps = self.channel_taps.select(places[piece.images].ravel().tolist())
         noise_std = self.plane_noise[piece.images, chosen].reshape(-1, 1, 1, 1)
         values, precision = piece.read_planes(self.planes.values, chosen), self._precision(piece, chosen, noise_std)
         return Observation(values, Reduction(taps, self.boundary, values), precision, noise_std)
@@ -92,7 +104,9 @@ class Source(Sample):
     def _traits(self, piece: Piece, chosen: slice) -> Traits:
         doubts = np.repeat(self.doubts[piece.images], chosen.stop - chosen.start)
         doubted = as_tensor(doubts, self.planes.values) if doubts.any() else None
-        return Traits(self.is_compressed, isinstance(self.noises[0], CameraNoise), doubts=doubted)
+        valid, is_general = self.planes.valid, self.is_general or self.in_color
+        depth = self.taps.scale * max(hole_depths(piece.read(valid))) if valid is not None and self.hole_depth else 0
+        return Traits(self.is_compressed, isinstance(self.noises[0], CameraNoise), is_general, doubted, depth)
 
     def _first_chroma(self, piece: Piece) -> Tensor:
         return interpolate(piece.read(self.planes.values[:, CHROMA]), self.taps.select(piece.images), self.boundary)
@@ -120,7 +134,7 @@ class Source(Sample):
     def pieces(self, tile: int | None, prior: Prior | type[Prior] = Prior, singly: bool = False) -> list[Piece]:
         """The tiles and chunks that are solved one after the other. ``singly`` puts one image in each."""
         values = self.planes.values
-        found = list(pieces(values, self.planes.leading, self.taps, self.boundary, tile, prior))
+        found = list(pieces(values, self.planes.leading, self.taps, self.boundary, tile, prior, self.hole_depth))
         places = range(len(values))
         return (
             [each._replace(images=slice(i, i + 1)) for each in found for i in places[each.images]] if singly else found
