@@ -1,6 +1,7 @@
 """Score methods on benchmark folders, and print one table.
 
 examples:
+  torch-ebsr evaluate Set5 --suite restoration -m foe -m adaptive2 -m tv --latex table.tex
   torch-ebsr evaluate Set5 Set14 --protocol bicubic --scale 2 --scale 3 --published
   torch-ebsr evaluate Set5 -s 4 --noise 0 --noise 5 --metric psnr --metric lr-psnr --plot sweep.pdf
   torch-ebsr evaluate Set5 -s 4 -m bicubic --model NET=net_x4.pth --guide NET --against NET
@@ -10,7 +11,7 @@ examples:
 protocols:
   bicubic      MATLAB's reduction, rounded; luma scores without a border of SCALE
   bd           7x7 Gaussian of sigma 1.6, rounded; scored as bicubic
-  usrnet       circular blur, corner-aligned; RGB scores without a border of SCALE squared
+  usrnet       circular blur in 8 bits, corner-aligned; RGB scores without a border of SCALE squared
   paper        circular 7x7 Gaussian of sigma 2, corner-aligned; scores of the whole image
   gaussian8    eight Gaussians for each image, then MATLAB's reduction; modes blind and true-kernel
   anisotropic  a random elongated Gaussian for each image; the same modes
@@ -18,7 +19,16 @@ protocols:
   burst        turned and shifted noisy frames; modes one-frame, all-frames and true-motion
   real         pairs from a camera, or pictures with no original; RGB scores at scale 1, and luma above
   camera, real-esrgan, classical, resized, enlarged
-               a random history for each image, from that preset of RandomDegrade; scored as real
+               a random history for each image, from that preset of RandomDegrade
+
+protocols of the suite, which do not round the input, tell the noise, and score RGB:
+  upscale      MATLAB's reduction, with noise of 12.75 (0.05)
+  deblur       circular Gaussian of sigma 3, with the same noise
+  denoise      noise of 25
+  inpaint      70% of the pixels are missing, at random
+  box          the central quarter of the area is missing
+  mosaic       an RGGB mosaic; scores without a border of 10
+  fourier      75% of the columns of the Fourier transform are missing
 """
 
 import argparse
@@ -80,7 +90,8 @@ def _write(results: Results, args: argparse.Namespace) -> None:
         if not any(row.source for row in results):
             warnings.warn("no published figures match this data set, protocol and scale", stacklevel=1)
     against = args.against if any(row.method == args.against for row in results) else None
-    layout = {"per_image": args.per_image, "against": against, "wide": args.columns or args.wide}
+    wide = args.columns or args.wide or ("methods" if args.suite else False)
+    layout = {"per_image": args.per_image, "against": against, "wide": wide}
     print(results.table(args.format, **layout))
     for style in (style for style in FILE_STYLES if getattr(args, style)):
         results.save(getattr(args, style), style, overwrite=args.overwrite, **layout)

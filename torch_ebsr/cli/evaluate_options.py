@@ -8,6 +8,7 @@ from ..evaluation import PROTOCOLS
 from ..evaluation.metrics import SCORED_COLORS
 from ..evaluation.plan import named_folders, settings_for
 from ..evaluation.recipes.ratios import Scale, checked_scale
+from ..evaluation.recipes.sweeps import SUITES
 from ..evaluation.reports.arranging import SIDE_BY_SIDE
 from ..evaluation.reports.tables import WRITERS
 from ..evaluation.run import DEFAULT_METHODS
@@ -15,6 +16,7 @@ from ..evaluation.running.contenders import MethodLike, Setting
 from ..evaluation.running.guiding import with_guided
 from ..evaluation.running.lineup import file_titles, lineup
 from ..evaluation.running.methods import METHODS
+from ..priors.store import BEST_PRIOR
 from ..utils import distributed
 from .options import KERNEL_HELP, add_shared_options, kernel_from, solver_options
 
@@ -63,15 +65,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("protocol (repeat -p, -s, --kernel, --noise or --jpeg for a sweep)").add_argument
     add("-p", "--protocol", action="append", choices=list(PROTOCOLS), help="default: bicubic")
+    add("--suite", action="append", choices=list(SUITES), help="a paper's usual problems, with methods as columns")
     add("-s", "--scale", type=_scale, action="append", help="4, 2.5 or 1.5x4 (down x across) (default: 3)")
     add("--kernel", action="append", help=f"in place of the protocol's: {KERNEL_HELP}")
-    add("--noise", action="append", type=float, help="in levels of 255 (default: 0; burst: 2)")
+    add("--noise", action="append", type=float, help="in levels of 255 (default: the protocol's)")
     add("--photons", type=float, action="append", metavar="N", help="add photon noise, with this count at white")
     add("--known-noise", action="store_true", help="tell the solver that level; it estimates otherwise")
     add("--jpeg", type=int, action="append", dest="qualities", metavar="QUALITY", help="compress the input")
     add("--solver-jpeg", choices=["auto", "off"], help="the solver finds or ignores the JPEG; it is told otherwise")
     add("--frames", type=int, metavar="N", help="in a burst (default: 8, and 16 from scale 4)")
-    add("--seed", type=int, default=0, help="for the noise, random kernels and motion (default: 0)")
+    add("--missing", type=float, metavar="SHARE", help="what inpaint (0.7), box (0.25) or fourier (0.75) loses")
+    add("--seed", type=int, default=0, help="for the noise, masks, random kernels and motion (default: 0)")
 
     add = parser.add_argument_group("output").add_argument
     add("--metric", action="append", help="psnr, ssim (the defaults), lr-psnr, pyiqa's, or MODULE:NAME; repeatable")
@@ -97,7 +101,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _recipe(args: argparse.Namespace) -> dict[str, Any]:
     kernels = {title: kernel_from(text) for title, text in file_titles(args.kernel or []).items()}
-    shared = {name: getattr(args, name) for name in ("noise", "photons", "seed", "frames", "score_on")}
+    shared = {name: getattr(args, name) for name in ("noise", "photons", "seed", "frames", "score_on", "missing")}
     return {"kernel": kernels or None, "jpeg": args.qualities, "default_scale": 3, **shared}
 
 
@@ -107,7 +111,7 @@ def settings_from(args: argparse.Namespace) -> list[Setting]:
     options |= {"jpeg": args.solver_jpeg} if args.solver_jpeg else {}
     shared = {name: getattr(args, name) for name in ("max_pixels", "lr_pattern", "kernels", "known_noise")}
     shared |= {"solver_options": options, "device": distributed.choose_device(args.device)}
-    protocols, recipe = args.protocol or "bicubic", _recipe(args)
+    protocols, recipe = [*(args.suite or []), *(args.protocol or [])] or "bicubic", _recipe(args)
     return [
         setting
         for name, (folder, lr) in named_folders(args.folders, args.lr).items()
@@ -118,5 +122,6 @@ def settings_from(args: argparse.Namespace) -> list[Setting]:
 def methods_from(args: argparse.Namespace) -> dict[str, MethodLike]:
     """The methods by their rows' names."""
     outputs, models = (args.outputs or [], args.outputs_pattern or []), (args.model or [], args.weights or [])
-    methods = lineup(args.method or DEFAULT_METHODS, args.prior or [], *outputs, *models, args.max_pixels)
+    names = args.method or (("input", "foe", BEST_PRIOR) if args.suite else DEFAULT_METHODS)
+    methods = lineup(names, args.prior or [], *outputs, *models, args.max_pixels)
     return with_guided(methods, args.guide)

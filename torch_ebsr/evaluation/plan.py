@@ -9,9 +9,9 @@ from typing import Any
 import torch
 
 from ..utils.atomic import PathLike
-from .recipes.protocols import Protocol
+from .recipes.protocols import ONLY_AT, Protocol
 from .recipes.ratios import Scale
-from .recipes.sweeps import listed, sweep
+from .recipes.sweeps import SUITES, listed, sweep
 from .running.contenders import MethodLike, Setting, table_rows
 from .sets.case import Images, open_images, paired_scales
 from .sets.layouts import camera_folders
@@ -64,11 +64,15 @@ def protocols_for(
                 )
             protocols.append(name)
             continue
-        own = (
-            listed("scale", list(scales))
-            if scales
-            else (paired_scales(data, **reading or {}) if name == "real" else [1] * (name == "levin"))
-        )
+        if name in SUITES:
+            shared = {key: value for key, value in recipe.items() if value is not None}
+            if scales or shared.keys() - {"seed", "score_on"}:
+                raise ValueError(f"the suite {name!r} has its own scales, kernels and noise: name a protocol instead")
+            protocols += SUITES[name](**shared)
+            continue
+        own = listed("scale", list(scales)) if scales else [1] * (callable(name) or ONLY_AT.get(name) == [1])
+        if name == "real" and not scales:
+            own = paired_scales(data, **reading or {})
         if not own and default_scale is None:
             raise ValueError(f"the protocol {name!r} needs a scale")
         options = recipe | ({"frames": None} if name != "burst" and "burst" in given else {})

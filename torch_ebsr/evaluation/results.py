@@ -88,7 +88,7 @@ class Results:
 
         Args:
             against: A row's name. Adds each row's gain over it in each metric, with its wins and a paired test.
-            wide: Put the ``"datasets"`` (or True) or the ``"degradations"`` side by side, as papers do.
+            wide: Put the ``"datasets"`` (or True), the ``"degradations"`` or the ``"methods"`` side by side.
         """
         return write_tables(style, tables_of(self.rows, per_image, against, wide, for_programs=style == "csv"))
 

@@ -13,7 +13,6 @@ from tqdm import tqdm
 from ..utils import distributed
 from ..utils.atomic import PathLike
 from .plan import settings_for
-from .recipes.protocols import Protocol
 from .recipes.ratios import Scale, scale_text
 from .results import Results
 from .running.contenders import Methods, PerCase, Setting, named_methods, table_rows
@@ -33,7 +32,7 @@ def evaluate(
     data: Any,
     methods: Methods = DEFAULT_METHODS,
     *,
-    protocol: str | Protocol | Sequence[str | Protocol] = "bicubic",
+    protocol: Any = "bicubic",
     scale: Scale | None = None,
     lr_folder: PathLike | None = None,
     kernel: Any = None,
@@ -42,6 +41,7 @@ def evaluate(
     seed: int = 0,
     jpeg: int | Sequence[int | None] | None = None,
     score_on: str | None = None,
+    missing: float | None = None,
     metrics: Metrics | None = None,
     guide: str | Sequence[str] | None = None,
     name: str | None = None,
@@ -60,10 +60,10 @@ def evaluate(
         data: A folder of originals or of LR/HR pairs, a data set's own folder, an `ImageFolder`, or a torch dataset.
         methods: A list, or a dict from the rows' names, of names such as ``"bicubic"`` or a prior's, callables,
             `Builtin`, `Outputs`, `Checkpoint`, `Factory` and `PerCase`. A callable maps ``(1, C, h, w)`` in 0–1 to
-            its enlargement.
-        protocol: A name, with ``scale`` and optionally ``kernel``, ``noise`` (0–255), ``seed``, ``jpeg`` (a quality)
-            and ``score_on`` (``"luma"`` or ``"rgb"``); or a `Protocol`. The protocol, the kernel, the noise and the
-            quality may each be a list, and every combination is then scored.
+            its enlargement, or is a ``model(y, physics)`` of deepinv.
+        protocol: A name or an operator, which `Protocol.named` gets with ``scale``, ``kernel``, ``noise`` (0–255),
+            ``seed``, ``jpeg``, ``score_on`` and ``missing``; a `Protocol`; or the suite ``"restoration"``. The
+            protocol, the kernel, the noise and the quality may each be a list, and every combination is then scored.
         photons: The count at white, or several. Inputs then have photon noise, and the solver estimates that kind.
         lr_folder: Ready-made inputs. The protocol then says how they were made, and how to score.
         metrics: A list, or a dict from the columns' names, of ``"psnr"``, ``"ssim"``, ``"lr-psnr"``, pyiqa's names,
@@ -78,8 +78,15 @@ def evaluate(
         save_images: A folder for the results, as ``DATASET/PROTOCOL_xSCALE/METHOD/NAME.png``. With it, a run
             that was interrupted goes on where it stopped.
         distribute: Share the images among the processes of `torch.distributed`. All must call, and all get the table.
+
+    Returns:
+        The `Results`, which print as a table.
+
+    Raises:
+        IncompleteEvaluation: Some images could not be scored. It holds the results of the others.
     """
     recipe = {"kernel": kernel, "noise": noise, "photons": photons, "seed": seed, "jpeg": jpeg, "score_on": score_on}
+    recipe["missing"] = missing
     solving: dict[str, Any] = {"solver_options": solver_options, "known_noise": known_noise, "device": device}
     scales = None if scale is None else [scale]
     settings = settings_for(data, protocol, scales, recipe, name=name, lr_folder=lr_folder, **solving)

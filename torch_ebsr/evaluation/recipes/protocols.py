@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from ...degradation.blur import blind_search
 from ...degradation.jpeg import Compression, through_jpeg
 from ...degradation.value import Degradation
+from ...operators import LinearOperator
 from ...operators.kernels import KernelLike, place_kernel
 from ...simulation.bursts import photograph, random_motion
 from ...simulation.kernels import GAUSSIAN8_RANGES, anisotropic_kernel, gaussian8_kernels
@@ -27,11 +28,12 @@ from ...solvers.single import EBSRSolver
 from ...utils import checks
 from ..metrics import SCORED_COLORS, psnr, quantise, ssim
 from ..shifts import aligned
+from .operators import OPERATORS, Masking, middle, own_operator
 from .ratios import Scale, checked_scale, ratios, reduced, scale_text
 
 Solver = TypeVar("Solver", bound=nn.Module)
 # Each use of randomness has a stream of its own, so that adding noise leaves the kernel and the motion as they were.
-_STREAMS = {"noise": [], "kernel": [1], "motion": [2], "history": [3], "photons": [9]}
+_STREAMS = {"noise": [], "kernel": [1], "motion": [2], "history": [3], "mask": [4], "photons": [9]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +74,17 @@ class Protocol:
     photons: float = 0.0
     #: Whether the blurred image is cut down to whole levels before the noise, as a convolution in integers does.
     truncate: bool = False
+    #: The share of the pixels, or of the Fourier lines, that is not measured.
+    missing: float = 0.0
+    #: A user's own operator, in place of the blur: see `named`.
+    operator: Any = None
+    #: Whether the solver is always told the noise, as the methods of papers on restoration are.
+    tells_noise: bool = False
 
     @staticmethod
     def named(
-        name: str,
-        scale: Scale,
+        name: Any,
+        scale: Scale = 1,
         *,
         kernel: KernelLike | None = None,
         noise: float | None = None,
@@ -85,21 +93,38 @@ class Protocol:
         frames: int | None = None,
         score_on: str | None = None,
         photons: float | None = None,
+        missing: float | None = None,
     ) -> "Protocol":
-        """One of `PROTOCOLS`, optionally with another kernel, with noise, with JPEG or with another burst length.
+        """One of `PROTOCOLS`. The arguments that are given replace the recipe's own.
 
-        ``score_on`` replaces the recipe's ``color``. Papers on colour JPEGs, for one, score ``"rgb"``.
+        Args:
+            name: Its name. In its place may stand a `LinearOperator`, for which originals are cropped to their middle,
+                a linear physics of deepinv, or a function that makes either for a shape ``(C, H, W)``.
+            noise: The level of white noise, on the 0–255 scale.
+            jpeg: The quality at which the input is compressed.
+            frames: The length of a burst.
+            score_on: ``"luma"``, ``"rounded-luma"`` or ``"rgb"``, which papers on colour JPEGs score.
+            photons: The count at white, for photon noise.
+            missing: The share that is lost under ``"inpaint"``, ``"box"`` and ``"fourier"``.
         """
         scale = checked_scale(scale)
-        protocol = PROTOCOLS[checks.one_of("protocol", name, PROTOCOLS)](math.ceil(max(ratios(scale))))
+        if callable(name):
+            title = f"operator {getattr(name, '__name__', '').strip('<>')}".strip()
+            name, protocol = title, _restoration(title, 1, operator=name)
+        else:
+            protocol = PROTOCOLS[checks.one_of("protocol", name, PROTOCOLS)](math.ceil(max(ratios(scale))))
+        if protocol.has_operator and not (scale == 1 and kernel is jpeg is photons is None):
+            raise ValueError(f"the protocol {name!r} has its own operator, and takes no scale, kernel, JPEG or photons")
         if not isinstance(scale, int) and (name != "bicubic" or kernel is not None):
             raise ValueError(f"only the protocol 'bicubic', with its own kernel, takes a scale such as {scale!r}")
-        if scale not in (scales := _ONLY_AT.get(name, [scale])):
+        if scale not in (scales := ONLY_AT.get(name, [scale])):
             raise ValueError(f"the protocol {name!r} is defined at scale {', '.join(map(str, scales))}, got {scale!r}")
         if noise is not None and not (isinstance(noise, Real) and 0 <= noise < math.inf):
             raise ValueError(f"noise must be finite and not negative, got {noise!r}")
         changes: dict[str, Any] = {} if noise is None else {"noise": float(noise)}
         if kernel is not None:
+            if name == "denoise":
+                raise ValueError("the protocol 'denoise' has no blur: use 'deblur'")
             if name in PRESETS:
                 raise ValueError(f"the protocol {name!r} draws its own blur, so it takes no kernel")
             if blind_search(kernel):
@@ -119,6 +144,10 @@ class Protocol:
             changes["frames"] = checks.whole_number("frames", frames, 1)
         if photons is not None:
             changes["photons"] = checks.positive_number("photons", photons)
+        if missing is not None:
+            if not protocol.missing or not isinstance(missing, Real) or not 0 < missing < 1:
+                raise ValueError(f"missing lies between 0 and 1 and goes with inpaint, box or fourier, got {missing!r}")
+            changes["missing"] = float(missing)
         if score_on is not None:
             changes["color"] = checks.one_of("score_on", score_on, SCORED_COLORS)
         return replace(protocol, scale=scale, seed=checks.whole_number("seed", seed, 0), **changes)
@@ -137,6 +166,16 @@ class Protocol:
     def photographed(self) -> bool:
         """Whether the inputs come from a camera, so that the protocol can only read them."""
         return self.name in ("levin", "real")
+
+    @property
+    def has_operator(self) -> bool:
+        """Whether the data come from `measure`, and not from a blur."""
+        return self.operator is not None or self.name in OPERATORS
+
+    @property
+    def blur(self) -> Degradation:
+        """The blur and the decimation alone."""
+        return Degradation.of(self.scale, self.kernel, align=self.align, boundary=self.boundary)
 
     @property
     def has_whole_levels(self) -> bool:
@@ -168,6 +207,8 @@ class Protocol:
 
     def crop(self, original: Tensor, levels: int = 255) -> Tensor:
         """The reference that results are compared with."""
+        if isinstance(self.operator, LinearOperator):
+            return middle(original, self.operator.shape[-2:])
         rows, columns = (math.lcm(ratio.numerator, self.multiple) for ratio in ratios(self.scale))
         height, width = original.shape[-2] // rows * rows, original.shape[-1] // columns * columns
         if not height or not width:
@@ -178,7 +219,10 @@ class Protocol:
         return quantise(resized, levels).to(original.dtype)
 
     def degrade(self, reference: Tensor, name: str = "", levels: int = 255) -> Tensor:
-        """The input that methods get. The noise depends on the seed and on the image's ``name`` alone."""
+        """The input that methods get, which under an operator is ``Aᵀy``. The seed and ``name`` decide its noise."""
+        if self.has_operator:
+            operator, y = self.measure(reference, name)
+            return operator.adjoint(y)
         if self.name in PRESETS:
             random = self._random(name, "history")
             history = tuple(PRESETS[self.name](self.whole_scale, random))
@@ -196,8 +240,21 @@ class Protocol:
         return self.record(small, name, levels).to(reference.dtype)
 
     def reduce(self, image: Tensor) -> Tensor:
-        """The blur and the decimation alone, in double precision."""
-        return Degradation.of(self.scale, self.kernel, align=self.align, boundary=self.boundary).apply(image.double())
+        """Apply the `blur` in double precision."""
+        return self.blur.apply(image.double())
+
+    def measure(self, reference: Tensor, name: str = "") -> tuple[LinearOperator, Tensor]:
+        """The operator ``A`` for this image, and ``y``. Both parts of a complex value get the protocol's noise."""
+        channels, height, width = reference.shape[1:]
+        if self.operator is None:
+            operator = OPERATORS[self.name]((channels, height, width), self.missing, self._random(name, "mask"))
+        else:
+            operator = own_operator(self.operator, (channels, height, width))
+        y = operator(reference).resolve_conj()
+        if y.is_complex():
+            return operator, torch.view_as_complex(self.add_noise(torch.view_as_real(y), name))
+        y = self.add_noise(y, name)
+        return operator, operator(y) if isinstance(operator, Masking) else y
 
     def burst(self, reference: Tensor, name: str = "", levels: int = 255) -> tuple[Tensor, Tensor]:
         """Frames ``(N, F, C, h, w)`` and their motion ``(N, F, 3, 3)``, in the form that `MultiFrameSolver` takes."""
@@ -237,7 +294,7 @@ class Protocol:
         """
         if fixed := sorted(options.keys() & {"scale", "kernel", "align", "boundary", "data_range"}):
             raise ValueError(f"the protocol sets the solver's {' and '.join(fixed)}")
-        stated = {
+        stated: dict[str, Any] = {
             "align": self.align,
             "boundary": self.boundary,
             "data_range": 1.0,
@@ -245,6 +302,8 @@ class Protocol:
             "color": "all" if self.color == "rgb" else "luma",
             "noise_model": "photon" if self.photons and not self.jpeg else "white",
         }
+        if self.tells_noise:
+            stated |= self.known_noise
         if not issubclass(kind, NBSRSolver) or self.jpeg:
             stated["jpeg"] = self.jpeg or "off"
         return kind(self.scale, self.kernel, **(stated | options))
@@ -262,6 +321,8 @@ class Protocol:
 
     def check(self, solver: BaseSolver) -> None:
         """Refuse a solver that inverts another degradation. One that estimates its kernel fits any kernel."""
+        if self.has_operator:
+            raise ValueError(f"each case of {self.name!r} has its own operator: name a prior, or use a Builtin")
         kernel = solver.settings()["kernel"] or "bicubic"
         estimates = blind_search(kernel) is not None
         if self.has_no_kernel:
@@ -288,7 +349,13 @@ class Protocol:
     def describe(self) -> dict[str, Any]:
         """Every setting as a plain value."""
         kernel = self.kernel.detach().cpu() if isinstance(self.kernel, Tensor) else self.kernel
-        return {**vars(self), "scale": np.asarray(self.scale).tolist(), "kernel": np.asarray(kernel).tolist()}
+        plain = {"scale": np.asarray(self.scale).tolist(), "kernel": np.asarray(kernel).tolist()}
+        return {**vars(self), **plain, "operator": None if self.operator is None else "custom"}
+
+
+def _restoration(name: str, scale: int, kernel: str = "none", **changes: Any) -> Protocol:
+    """Papers on restoration neither round nor clip the input, tell methods the noise, and score all of RGB."""
+    return Protocol(name, scale, kernel, round_input=False, color="rgb", tells_noise=True, **changes)
 
 
 def _usrnet(scale: int) -> Protocol:
@@ -311,8 +378,17 @@ PROTOCOLS: dict[str, Callable[[int], Protocol]] = {
     "anisotropic": lambda s: Protocol("anisotropic", s, "auto", border=s),
     "levin": lambda s: Protocol("levin", s, "auto:motion", boundary="open", border=15, shift=10),
     "burst": lambda s: Protocol("burst", s, f"gaussian:{0.4 * s:g}", border=s, noise=2.0, frames=8 if s < 4 else 16),
+    "upscale": partial(_restoration, "upscale", kernel="bicubic", noise=12.75),
+    "deblur": partial(_restoration, "deblur", kernel="gaussian:3:25", align="corner", boundary="circular", noise=12.75),
+    "denoise": partial(_restoration, "denoise", noise=25.0),
+    "inpaint": partial(_restoration, "inpaint", missing=0.7),
+    "box": partial(_restoration, "box", missing=0.25),
+    "mosaic": partial(_restoration, "mosaic", multiple=2, border=10, grey_as_rgb=True),
+    "fourier": partial(_restoration, "fourier", missing=0.75),
     # As RealSR's script scores enlargement.
     "real": lambda s: Protocol("real", s, "auto", color="rounded-luma" if s > 1 else "rgb"),
     **{name: partial(_from_preset, name) for name in PRESETS},
 }
-_ONLY_AT: dict[str, list[Scale]] = {"gaussian8": [*GAUSSIAN8_RANGES], "levin": [1]}
+#: The scales of the protocols that are not defined at every one.
+ONLY_AT: dict[str, list[Scale]] = {name: [1] for name in ("levin", "deblur", "denoise", *OPERATORS)}
+ONLY_AT["gaussian8"] = [*GAUSSIAN8_RANGES]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .operators import OPERATORS
 from .protocols import Protocol
 from .ratios import Scale
 
@@ -34,7 +35,7 @@ def _named_kernels(kernels: Any) -> dict[str, Any]:
 
 
 def sweep(
-    name: str,
+    name: Any,
     scale: Scale,
     *,
     kernel: Any = None,
@@ -58,6 +59,24 @@ def sweep(
         tag += f"_photons{protocol.photons:g}" * bool(count)
         protocols.append(replace(protocol, kernel_name=title, tag=tag))
     return protocols
+
+
+def restoration_suite(**shared: Any) -> list[Protocol]:
+    """The problems that papers on restoration share. ``shared`` are arguments of `Protocol.named`."""
+    # The trace of a hand that speeds up along a curve, within 21×21 pixels.
+    time = np.linspace(-1, 1, 2001)
+    path = np.stack([6 * np.sin(3 * time), 7 * time + 2 * time**2 - 2 / 3], 1)
+    shake = np.histogramdd(path, 21, [(-10.5, 10.5)] * 2)[0]
+    return [
+        Protocol.named("upscale", 4, **shared),
+        *sweep("deblur", 1, kernel={"Gaussian": "gaussian:3:25", "motion": shake / shake.sum()}, **shared),
+        *sweep("denoise", 1, noise=[25, 50], **shared),
+        *(Protocol.named(name, **shared) for name in OPERATORS),
+    ]
+
+
+#: Names that stand for several protocols.
+SUITES = {"restoration": restoration_suite}
 
 
 def swept_values(settings: Mapping[str, Any]) -> dict[str, float | None]:

@@ -11,7 +11,7 @@ from ..scoring.rows import ImageScore, Row, metrics_of, rival_of
 from .tables import Cell, Column, Table, figure_cell
 
 #: What a wide table can put side by side, with its column in the long one.
-SIDE_BY_SIDE = {"datasets": 0, "degradations": 1}
+SIDE_BY_SIDE = {"datasets": 0, "degradations": 1, "methods": 3}
 _NAMES = [Column(title, holds_names=title != "scale") for title in ("dataset", "protocol", "scale", "method")]
 _COSTS = {"weights": ".0f", "GFLOPs": ".3f", "peak MiB": ".1f"}
 _SMALLEST_P = 0.001
@@ -122,19 +122,21 @@ def _tests(rows: Sequence[Row], against: str) -> Table:
 def side_by_side_table(table: Table, moved: int) -> Table:
     """The layout of papers: one column of names becomes the headings of groups of columns."""
     count, headings = len(_NAMES), dict[str, None]()
-    blocks: dict[tuple[Cell, ...], dict[Cell, dict[str, list[Cell]]]] = {}
+    blocks: dict[tuple[Cell, ...], dict[tuple[Cell, ...], dict[str, list[Cell]]]] = {}
     for line in (line for block in table.blocks for line in block):
-        (*place, method), figures = line[:count], line[count:]
-        heading = place.pop(moved).text
+        names, figures = line[:count], line[count:]
+        heading = names.pop(moved).text
         headings[heading] = None
-        if blocks.setdefault(tuple(place), {}).setdefault(method, {}).setdefault(heading, figures) != figures:
-            raise ValueError(f"{method.text!r} has two rows for {heading}, and a wide table has room for one")
+        # Rules part the methods of one problem from those of the next or, with methods as columns, the data sets.
+        block = blocks.setdefault(tuple(names[:1] if moved == SIDE_BY_SIDE["methods"] else names[:-1]), {})
+        if block.setdefault(tuple(names), {}).setdefault(heading, figures) != figures:
+            raise ValueError(f"{line[count - 1].text!r} has two rows for one place in a wide table")
     columns = [column for index, column in enumerate(_NAMES) if index != moved]
     columns += [column._replace(group=heading) for heading in headings for column in table.columns[count:]]
     blank = [Cell("")] * len(table.columns[count:])
     lines = [
-        [[*place, name, *(c for h in headings for c in found.get(h, blank))] for name, found in methods.items()]
-        for place, methods in blocks.items()
+        [[*names, *(c for h in headings for c in found.get(h, blank))] for names, found in block.items()]
+        for block in blocks.values()
     ]
     return Table(columns, lines, table.notes)
 

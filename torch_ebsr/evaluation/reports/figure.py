@@ -26,6 +26,8 @@ DEFAULT_SIDE = 64
 PANEL_WIDTH = 190
 # A caption has this many scores on a line.
 SCORES_PER_LINE = 2
+# More panels than this are set in two lines.
+ONE_LINE = 5
 _LINE_STEP = 22
 
 
@@ -96,7 +98,7 @@ def _sheet(
         side_by_side({label: result[0, :3, top : top + height, left : left + width]}, zoom)
         for label, result, _ in panels
     ]
-    lines, below = 1 if len(tiles) < 4 else 2, LABEL_HEIGHT * len(panels[0][2])
+    lines, below = 1 if len(tiles) <= ONE_LINE else 2, LABEL_HEIGHT * len(panels[0][2])
     columns, step = -(-len(tiles) // lines), (tiles[0].width + GAP, tiles[0].height + below)
 
     whole = Picture(to_dtype(255 * first[1][0, :3], torch.uint8)).to_pil().convert("RGB")
@@ -117,10 +119,10 @@ def _sheet(
 
 
 def cases_to_draw(settings: Sequence[Setting], image: str, region: Sequence[int] | None) -> list[tuple[Setting, Case]]:
-    """The image's case under each degradation, in the first data set and at the first scale that have it."""
+    """The image's case under each degradation, in the first data set that has it."""
     found: list[tuple[Setting, Case]] = []
     for setting in settings:
-        if found and (setting.dataset, setting.protocol.scale) != (found[0][0].dataset, found[0][0].protocol.scale):
+        if found and setting.dataset != found[0][0].dataset:
             continue
         if (case := find_case(setting.images, setting.protocol, image)) is not None:
             region_of(case, region)

@@ -25,7 +25,7 @@ class Example(NamedTuple):
     title: str
     protocol: Protocol
     original: Tensor
-    #: By method: bicubic first, and EBSR++ last.
+    #: By method: bicubic first, and the best prior last.
     results: dict[str, Tensor]
 
     def score(self, method: str) -> float:
@@ -44,33 +44,33 @@ def examples(scale: int = 3) -> Iterator[Example]:
         return Example(f"{title}, x{protocol.scale}", protocol, original, results), small
 
     example, small = start("Enlarging", Protocol.named("bicubic", scale))
-    example.results["EBSR"] = example.protocol.solver()(small)
-    example.results["EBSR++"] = example.protocol.solver(prior=BEST_PRIOR)(small)
+    example.results["foe"] = example.protocol.solver()(small)
+    example.results[BEST_PRIOR] = example.protocol.solver(prior=BEST_PRIOR)(small)
     yield example
 
     example, small = start(f"JPEG of quality {JPEG_QUALITY}", Protocol.named("bicubic", 2, jpeg=JPEG_QUALITY))
-    example.results["EBSR++"] = example.protocol.solver(prior=BEST_PRIOR, color="all")(small)
+    example.results[BEST_PRIOR] = example.protocol.solver(prior=BEST_PRIOR, color="all")(small)
     yield example
 
     example, small = start("Unknown blur", Protocol.named("bicubic", 2, kernel=UNKNOWN_KERNEL))
-    example.results["EBSR++"] = example.protocol.solver(prior=BEST_PRIOR, color="all")(small, "auto")
+    example.results[BEST_PRIOR] = example.protocol.solver(prior=BEST_PRIOR, color="all")(small, "auto")
     yield example
 
     burst = Protocol.named("burst", scale)
     example, _ = start(f"Burst of {burst.frames} frames", burst)
     frames, _ = burst.burst(example.original)
-    example.results["EBSR++"] = burst.build(MultiFrameSolver, prior=BEST_PRIOR, color="all")(frames)
+    example.results[BEST_PRIOR] = burst.build(MultiFrameSolver, prior=BEST_PRIOR, color="all")(frames)
     yield example
 
 
 def sheet(shown: Sequence[Example], rows: slice = slice(None), columns: slice = slice(None)) -> Image.Image:
-    """A column for each case, with a region of bicubic's result above that of EBSR++. The scores are of the whole."""
+    """A column for each case, with a region of bicubic's result above the best prior's. The scores are of the whole."""
     step = ZOOM * max(example.original[..., columns].shape[-1] for example in shown) + GAP
     height = LABEL_HEIGHT + ZOOM * max(example.original[..., rows, :].shape[-2] for example in shown)
     whole = Image.new("RGB", (len(shown) * step - GAP, LABEL_HEIGHT + 2 * height), "white")
     for column, example in enumerate(shown):
         ImageDraw.Draw(whole).text((column * step + 4, 2), example.title, "black", ImageFont.load_default(20))
-        for row, name in enumerate(("Bicubic", "EBSR++")):
+        for row, name in enumerate(("Bicubic", BEST_PRIOR)):
             panel = {f"{name}: {example.score(name):.2f} dB": example.results[name][0, :, rows, columns]}
             whole.paste(side_by_side(panel, ZOOM), (column * step, LABEL_HEIGHT + row * height))
     return whole

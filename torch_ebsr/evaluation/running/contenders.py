@@ -9,15 +9,19 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ...guides import Guide
 from ...solvers.base import Solver
 from ...solvers.multiframe import MultiFrameSolver
+from ...solvers.single import EBSRSolver
 from ...utils import checks
+from ..recipes.operators import Masking
 from ..recipes.protocols import Protocol
 from ..scoring.catalogue import METRICS, Metric
 from ..sets.case import Case, Images
 from .methods import EBSR_OPTIONS, METHODS, Method
+from .physics import GivenPhysics, import_deepinv, takes_physics
 
 SOLVERS = (*EBSR_OPTIONS, "nbsr")
 #: What a solver may be told, after a colon in its name. The first two go with any protocol.
@@ -65,8 +69,11 @@ class PerCase(Contender):
         return {label: self}
 
 
-def fixed(method: Method) -> PerCase:
-    """The same method for every case."""
+def fixed(method: Any) -> PerCase:
+    """The same method for every case. One that takes a ``physics`` gets the case's."""
+    if takes_physics(method):
+        import_deepinv()
+        return PerCase(partial(GivenPhysics, method), module=method)
     return PerCase(lambda _: method, burst=isinstance(method, MultiFrameSolver), module=method)
 
 
@@ -86,6 +93,13 @@ class Builtin(Contender):
 
     def rows(self, label: str, setting: Setting) -> dict[str, PerCase]:
         protocol, options = setting.protocol, {**setting.solver_options, **self.options}
+        if self.name == "malvar" and protocol.name != "mosaic":
+            warnings.warn("'malvar' has a row only under the protocol 'mosaic'", stacklevel=2)
+            return {}
+        if protocol.has_operator and self.name in (*SOLVERS, "photo"):
+            if self.mode or self.name not in EBSR_OPTIONS:
+                raise ValueError(f"{label!r} is for blurred images: under {protocol.name!r}, name a prior alone")
+            return {label: _under_operator(protocol, options | EBSR_OPTIONS[self.name])}
         if self.name not in SOLVERS:
             return {label: fixed(METHODS[self.name](protocol, options))}
         modes: Sequence[str] = BLIND_MODES if protocol.blind else self.burst_modes if protocol.frames else []
@@ -117,6 +131,22 @@ class Builtin(Contender):
         if protocol.blind:
             return PerCase(lambda case: make(case.protocol), module=make(replace(protocol, kernel=[[1.0]])))
         return fixed(make(protocol))
+
+
+def _under_operator(protocol: Protocol, options: dict[str, Any]) -> PerCase:
+    """The solver, called as a user would call it on a mosaic, on missing pixels, or on other data."""
+    solver = protocol.solver(**options, **({"mosaic": "RGGB"} if protocol.name == "mosaic" else {}))
+
+    def solve(case: Case, small: Tensor) -> Tensor:
+        if protocol.name == "mosaic":
+            return solver(small.sum(1, keepdim=True))
+        if isinstance(case.operator, Masking):
+            return solver(small, mask=case.operator.mask.to(small.device))
+        assert case.measured is not None
+        stated = {"prior": solver.prior, "color": "all", "data_range": 1.0, **protocol.known_noise}
+        return EBSRSolver(operator=case.operator, **(stated | options))(case.measured.to(small.device))
+
+    return PerCase(lambda case: partial(solve, case), module=solver)
 
 
 MethodLike = str | Method | Contender
@@ -153,7 +183,7 @@ def table_rows(methods: Methods, setting: Setting) -> dict[str, PerCase]:
     for label, method in named_methods(methods).items():
         if isinstance(method, Solver):
             setting.protocol.check(method)
-        elif callable(method):
+        elif callable(method) and not takes_physics(method):
             method = _in_its_range(method, setting)
         contender = method if isinstance(method, Contender) else fixed(method) if callable(method) else Builtin(method)
         added = contender.rows(label, setting)

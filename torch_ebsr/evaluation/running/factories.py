@@ -17,6 +17,7 @@ from .contenders import Contender, PerCase, Setting, fixed
 from .importing import imported
 from .outputs import filled_path
 from .oversize import Tiled
+from .physics import takes_physics
 
 # What training scripts put their weights under, with the one to prefer first.
 _WRAPPERS = ("params_ema", "params", "state_dict", "model_state_dict", "model")
@@ -83,7 +84,7 @@ class Factory(Contender):
 
     def rows(self, label: str, setting: Setting) -> dict[str, PerCase]:
         network, scale = self.network(setting), setting.protocol.scale
-        if not isinstance(scale, int):
+        if not isinstance(scale, int) or takes_physics(network):
             return {label: fixed(network)}
         served = Guide(network, tile=0)
         if (own := served.needs(torch.empty(0, device=setting.device)).scale) != scale:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...operators.interpolation import interpolate
@@ -17,6 +18,7 @@ from ...solvers.single import EBSRSolver
 from ..metrics import studio_luma
 from ..recipes.protocols import Protocol
 from ..recipes.ratios import Scale, enlarged
+from .physics import total_variation
 
 Method = Callable[[Tensor], Tensor]
 #: The solver's names in a table, with the options that each stands for. "ebsr" takes its prior from the options.
@@ -47,6 +49,22 @@ def _bicubic_aligned(protocol: Protocol, _: dict[str, Any]) -> Method:
     return partial(interpolate, taps=taps, boundary=protocol.boundary)
 
 
+def malvar(small: Tensor) -> Tensor:
+    """The linear demosaicing of Malvar, He and Cutler (2004), which is MATLAB's, for RGGB with zeros between."""
+    # Each 5×5 filter is symmetric, and these are their quarters from the centre, in eighths.
+    green = [[4, 2, -1], [2, 0, 0], [-1, 0, 0]]
+    along_row = [[5, 4, -1], [0, -1, 0], [0.5, 0, 0]]
+    diagonal = [[6, 0, -1.5], [0, 2, 0], [-1.5, 0, 0]]
+    distance = torch.arange(-2, 3).abs()
+    filters = small.new_tensor([green, along_row, diagonal])[:, None, distance[:, None], distance] / 8
+    raw = small.sum(1, keepdim=True)
+    filtered = F.conv2d(F.pad(raw, (2,) * 4, "reflect"), torch.cat([filters, filters[1:2].mT]))
+    choices, (height, width) = torch.cat([raw, filtered], 1), small.shape[2:]
+    # For red, green and blue at each place of a 2×2 cell: 0 is the value itself, and 4 the filter along a column.
+    chosen = torch.tensor([[[0, 2], [4, 3]], [[1, 0], [0, 1]], [[3, 4], [2, 0]]], device=small.device)
+    return choices.gather(1, chosen.tile(len(small), 1, height // 2, width // 2))
+
+
 def _ebsr(protocol: Protocol, options: dict[str, Any], own: dict[str, Any]) -> Method:
     return protocol.solver(**(options | own))
 
@@ -59,9 +77,12 @@ def _nbsr(protocol: Protocol, options: dict[str, Any]) -> Method:
 
 
 # Each gets the protocol and the solver's options.
-METHODS: dict[str, Callable[[Protocol, dict[str, Any]], Method]] = {
+METHODS: dict[str, Callable[[Protocol, dict[str, Any]], Callable[..., Tensor]]] = {
     "nearest": lambda protocol, _: partial(nearest, scale=protocol.scale),
     "bicubic": lambda protocol, _: partial(bicubic, scale=protocol.scale),
+    "input": lambda protocol, _: partial(nearest, scale=protocol.scale),
+    "malvar": lambda *_: malvar,
+    "tv": lambda *_: total_variation,
     "bicubic-aligned": _bicubic_aligned,
     **{name: partial(_ebsr, own=own) for name, own in EBSR_OPTIONS.items()},
     "photo": lambda protocol, options: EBSRSolver.for_photos(protocol.scale, **options),

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...files import Picture, write_picture
 from ...utils.atomic import PathLike, atomic_write, refuse_existing
 from ...utils.tensors import to_dtype
+from ..recipes.operators import Masking
 from ..recipes.protocols import Protocol
 from ..sets.case import Case, Images, case_names, cases, open_images
 
@@ -34,9 +35,11 @@ def save_image(image: Tensor, path: Path, levels: int, overwrite: bool = True) -
 def _arrays(case: Case, protocol: Protocol) -> dict[str, Any]:
     """What an image file cannot hold, by the subfolder that it goes to."""
     known = protocol.blind and not case.protocol.blind
+    y = case.small if case.measured is None else case.measured
     return {
-        "exact": None if protocol.has_whole_levels else case.small[0],
+        "exact": None if protocol.has_whole_levels else y[0],
         "kernels": case.protocol.kernel if known else None,
+        "masks": case.operator.mask[0] if isinstance(case.operator, Masking) else None,
         "motion": None if case.motion is None else case.motion[0],
     }
 
@@ -54,8 +57,8 @@ def write_inputs(
 ) -> Path:
     """Write each case's input as ``DATASET/PROTOCOL_xSCALE/NAME.png`` under ``folder``, and return their folder.
 
-    Subfolders hold what else a method may be told: ``frames/NAME/00.png``, and ``NAME.npy`` in ``kernels``, ``motion``
-    and, where the protocol does not round its inputs, ``exact``.
+    Subfolders hold what else a method may be told: ``frames/NAME/00.png``, and ``NAME.npy`` in ``kernels``, ``masks``,
+    ``motion`` and, where the protocol does not round its inputs, ``exact``, which holds ``y``.
     """
     images = open_images(data, protocol)
     folder = free_input_folder(folder, name or images.name, images, protocol, overwrite)

@@ -43,7 +43,7 @@ def attempt(
     call, cost = partial(run_method, method, small, scale), cost and row.runs
     with evaluating(method):
         if row.runs and (warm_up or cost):
-            side = WARM_UP_SIDE if isinstance(row.module, Solver) and not cost else None
+            side = WARM_UP_SIDE if isinstance(row.module, Solver) and not cost and not case.operator else None
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 run_method(method, small[..., :side, :side], scale)[0].cpu()

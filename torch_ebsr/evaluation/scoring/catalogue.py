@@ -66,7 +66,8 @@ class Metric:
 def lr_psnr(result: Tensor, case: Case) -> Tensor:
     """The PSNR between the input and the result, reduced by the true kernel or, where none is known, by bicubic."""
     protocol = Protocol.named("bicubic", case.protocol.scale) if case.protocol.blind else case.protocol
-    pair = protocol.reduce(result).clamp(0, 1), case.small.double().clamp(0, 1)
+    again = case.operator.adjoint(case.operator(result)) if case.operator else protocol.reduce(result)
+    pair = again.double().clamp(0, 1), case.small.double().clamp(0, 1)
     color, border = case.protocol.color, math.ceil(case.protocol.border / protocol.whole_scale)
     if case.protocol.shift:
         return psnr(*aligned(*pair, case.protocol.shift, color=color, border=border, levels=None))

@@ -127,6 +127,7 @@ class Row(_Scored):
         if settings.get("custom_kernel"):
             parts.append(settings.get("kernel_name") or (kernel if isinstance(kernel, str) else "own kernel"))
         forms = {"frames": "{} frames", "noise": "noise {:g}", "photons": "{:g} photons", "jpeg": "JPEG {}"}
+        forms["missing"] = "{:.0%} missing"
         parts += [form.format(settings[name]) for name, form in forms.items() if settings.get(name)]
         if self.protocol in PROTOCOLS and (color := settings.get("color")):
             usual = PROTOCOLS[self.protocol](math.ceil(max(ratios(self.scale)))).color

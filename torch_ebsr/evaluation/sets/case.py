@@ -7,9 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
+from ...operators import LinearOperator
 from ...operators.kernels import Array
 from ...operators.sizes import MAX_SCALE
 from ...utils.atomic import PathLike
+from ..recipes.operators import middle
 from ..recipes.protocols import Protocol
 from ..recipes.ratios import enlarged, reduced, scale_text
 from .datasets import ImageFolder, Sample, TorchDataset
@@ -33,6 +35,9 @@ class Case:
     #: ``(1, F, C, h, w)`` and ``(1, F, 3, 3)``, for a burst: see `Protocol.burst`.
     frames: Tensor | None = None
     motion: Tensor | None = None
+    #: ``A`` and ``y``, under a protocol that has an operator. The input is then ``Aᵀy``.
+    operator: LinearOperator | None = None
+    measured: Tensor | None = None
 
     @property
     def has_original(self) -> bool:
@@ -90,7 +95,7 @@ def _turned_to_fit(kernel: Array, case: Case) -> Protocol:
 
 def _ready_made(sample: Sample, small: Tensor, name: str, protocol: Protocol) -> Case:
     original, scale = sample.original, protocol.scale
-    if protocol.frames or (protocol.blind and not protocol.photographed):
+    if protocol.frames or protocol.has_operator or (protocol.blind and not protocol.photographed):
         raise ValueError(f"the protocol {protocol.name!r} makes its own inputs: give it the originals alone")
     height, width = reduced(original.shape, scale)
     same_size = small.shape[2:] == original.shape[2:] and scale != 1
@@ -128,6 +133,9 @@ def cases_of(images: Images, index: int, protocol: Protocol) -> Iterator[Case]:
         yield Case(name, protocol, nothing, small, sample.levels)
         return
     reference = protocol.crop(sample.original, sample.levels)
+    if protocol.name == "denoise" and "kodak" in images.name.lower():
+        # Papers on denoising score the copy that FFDNet cropped.
+        reference = middle(reference, (500, 500))
     if protocol.grey_as_rgb and reference.shape[1] == 1:
         reference = reference.repeat(1, 3, 1, 1)
     for case, variant in protocol.variants(name).items():
@@ -136,6 +144,9 @@ def cases_of(images: Images, index: int, protocol: Protocol) -> Iterator[Case]:
         if variant.frames:
             frames, motion = variant.burst(reference, case, sample.levels)
             yield Case(case, variant, reference, frames[:, variant.frames // 2], sample.levels, frames, motion)
+        elif variant.has_operator:
+            operator, y = variant.measure(reference, case)
+            yield Case(case, variant, reference, operator.adjoint(y), sample.levels, operator=operator, measured=y)
         else:
             yield Case(case, variant, reference, variant.degrade(reference, case, sample.levels), sample.levels)
 
