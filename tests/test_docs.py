@@ -80,6 +80,7 @@ def test_examples_run(page, photo, tmp_path, monkeypatch):
         write_picture(Picture((255 * photo).byte().repeat(1, 2, 3)), "portraits/astronaut.png")
     Picture((255 * photo).byte()).to_pil().save("photo.jpg")
     tifffile.imwrite("cells.tif", (4095 * photo[:2, :24, :24]).numpy().astype("uint16"), imagej=True)
+    tifffile.imwrite("raw.tif", (4095 * photo[1, :24, :24]).numpy().astype("uint16"))
     tifffile.imwrite("psf.tif", photo[0, :5, :5].numpy())
     tifffile.imwrite("heights.tif", photo[0].where(photo[0] < 0.9, float("nan"))[:24, :24].numpy())
     if page.name == "bursts.md":

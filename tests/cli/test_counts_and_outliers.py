@@ -57,6 +57,7 @@ def test_sparse_counts_keep_their_light(upscale, rate):
     counts = np.random.default_rng(0).poisson(rate * np.linspace(0.5, 1.5, 64), (64, 64)).astype(np.uint16)
     result, exact = (upscale(counts, "-s2", "--noise-model=white", *flags) for flags in ((), ("--dtype", "float32")))
     assert result.dtype == np.uint16 and result.mean() == pytest.approx(exact.mean(), rel=0.03)
+    assert upscale(counts, "-s2").mean() == pytest.approx(counts.mean(), rel=0.03 if rate > 0.1 else 0.1)
     assert result[:, :64].mean() == pytest.approx(exact[:, :64].mean(), rel=0.1)
 
 

@@ -79,10 +79,14 @@ def run(args: argparse.Namespace) -> int:
     progress = partial(tqdm, leave=False, disable=args.quiet)
     pictures = list(progress(frames.read(numbers), "reading", len(numbers), unit="frame"))
     place = numbers.index(reference)
-    pictures = list(Declared(args.nodata, args.mask).marked(pictures, len(pictures)))
+    pictures = list(Declared(args.nodata, args.mask, args.mosaic).marked(pictures, len(pictures)))
     size = output_size(solver, pictures[place].pixels.shape)
     check_format(retyped(pictures[place], args.dtype), args.output, size=size)
-    options = {"fill_missing": args.fill_missing, "progress": progress, **own_compression(pictures[place], args)}
+    options = {
+        "fill_missing": args.fill_missing,
+        "progress": progress,
+        **own_compression(solver, pictures[place], args),
+    }
     try:
         fused = fuse_pictures(solver, pictures, place, device, dtype=args.dtype, **options)
     except (MemoryError, RuntimeError) as error:  # Torch reports a lack of memory as a RuntimeError.

@@ -14,6 +14,7 @@ from ..files.declaring import RESULT_TYPES
 from ..files.folders.stamps import digest_of_settings
 from ..operators.boundary import BOUNDARIES
 from ..operators.kernels import ALIGNMENTS
+from ..operators.mosaic import MOSAICS
 from ..operators.sizes import MAX_SCALE
 from ..priors.store import BEST_PRIOR
 from ..solvers.base import PHOTO, Solver
@@ -84,6 +85,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         "--noise-std", type=float, metavar="LEVELS", help="in the file's levels, 0-255 for 8 bits (default: estimated)"
     )
     model.add_argument("--noise-model", choices=[*NOISE_MODELS, AUTO], help="the kind to estimate (default: auto)")
+    model.add_argument("--mosaic", choices=[*MOSAICS, "none"], help="of raw values (default: a FITS file's BAYERPAT)")
     values = parser.add_argument_group("values, in the file's levels")
     values.add_argument("--bounds", type=bounds_from, metavar="LOW:HIGH", help="of the result, such as 0: or 100:4095")
     values.add_argument("--nodata", type=float, metavar="VALUE", help="marks missing pixels; write --nodata=-1e30")
@@ -125,9 +127,10 @@ def settings_digest(args: argparse.Namespace) -> str:
     return digest_of_settings(options | {"prior": args.prior or BEST_PRIOR})
 
 
-def own_compression(picture: Picture, args: argparse.Namespace) -> dict[str, Any]:
-    """The call's ``jpeg`` for a JPEG file, whose own tables hold unless the command line gives others."""
-    is_own = args.jpeg in (None, "auto") and picture.compression
+def own_compression(solver: Solver, picture: Picture, args: argparse.Namespace) -> dict[str, Any]:
+    """The call's ``jpeg`` for a JPEG file, whose own tables hold unless others are given or they cannot apply."""
+    is_own = args.jpeg in (None, "auto") and picture.compression and args.mosaic in (None, "none")
+    is_own = is_own and solver.known_degradation(picture.pixels.shape)[0].blur.channels == 1
     return {"jpeg": coarsest_compression(picture.pixels, picture.compression)} if is_own else {}
 
 

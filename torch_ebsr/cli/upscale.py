@@ -4,6 +4,7 @@ examples:
   torch-ebsr upscale photo.jpg -o large.png --scale 2.5 --photo
   torch-ebsr upscale photos/ -o large/ --size 1920x
   torch-ebsr upscale shaken.png -o sharp.png --scale 1 --kernel auto:motion --save-kernel shake.png
+  torch-ebsr upscale raw.tif -o rgb.tif --scale 1 --mosaic RGGB
   torch-ebsr upscale cells.tif -o large.tif --scale 2 --kernel psf.tif --uncertainty
 
 Outputs in a folder are PNG, or TIFF, FITS or .npy for such input. Those that the same settings made
@@ -68,7 +69,7 @@ def _findings(args: argparse.Namespace) -> list[Path]:
 
 def _pages(stack: Stack, task: str, args: argparse.Namespace) -> Iterable[Picture]:
     hidden = args.quiet or len(stack) == 1 or not distributed.is_first()
-    pages = Declared(args.nodata, args.mask).marked(stack, len(stack))
+    pages = Declared(args.nodata, args.mask, args.mosaic).marked(stack, len(stack))
     return tqdm(pages, f"{Path(stack.path).name}: {task}", len(stack), unit="page", leave=False, disable=hidden)
 
 
@@ -76,7 +77,7 @@ def _examine(
     stack: Stack, solver: EBSRSolver, device: torch.device, args: argparse.Namespace
 ) -> tuple[Callable[[Picture], Call], Degradation | None]:
     """What makes each page's call, and the degradation if that is to be told or saved. Pages share their kernel."""
-    intensity, options = IntensityRange.of(_pages(stack, "range", args)), own_compression(stack.first, args)
+    intensity, options = IntensityRange.of(_pages(stack, "range", args)), own_compression(solver, stack.first, args)
     intensity = intensity.for_any_type(stack.first) if args.dtype else intensity
     options["progress"] = partial(
         tqdm, unit="tile", leave=False, delay=1, disable=args.quiet or not distributed.is_first()
@@ -134,6 +135,7 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
 
 def run(args: argparse.Namespace) -> int:
     solver = EBSRSolver(**solver_arguments(args))
+    args.mosaic = args.mosaic or (solver.degradation and solver.degradation.mosaic)
     device = distributed.choose_device(args.device)
     jobs = plan_jobs(args.inputs, args.output, args.recursive, args.overwrite)
     for path in args.save_kernel or []:

@@ -1,4 +1,4 @@
-"""What a user says of a file beyond what it says itself: its no-data value, a mask, and the type of the result."""
+"""What a user says of a file beyond what it says itself: its no-data value, a mask, a mosaic, the result's type."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -41,6 +41,8 @@ class Declared:
 
     nodata: float | None = None
     mask: PathLike | None = None
+    #: A Bayer pattern, or ``"none"`` to overrule the file's.
+    mosaic: str | None = None
 
     def _masks(self, count: int) -> Iterator[Tensor | None]:
         if self.mask is None:
@@ -52,7 +54,7 @@ class Declared:
         return cycle(masks) if len(stack) == 1 else masks
 
     def marked(self, pictures: Iterable[Picture], count: int) -> Iterator[Picture]:
-        """The ``count`` pictures, with the no-data value and the mask."""
+        """The ``count`` pictures, with all that is declared."""
         for picture, mask in zip(pictures, self._masks(count), strict=False):
             if mask is not None:
                 mask = mask[:1] if (mask == mask[:1]).all() else mask
@@ -60,6 +62,8 @@ class Declared:
                     shapes = ("×".join(map(str, part.shape[::-1])) for part in (mask, picture.pixels))
                     raise ValueError("the mask {} is {}, but the picture is {}".format(self.mask, *shapes))
                 picture = replace(picture, mask=mask.expand(picture.pixels.shape))
+            if self.mosaic:
+                picture = picture.described(mosaic=None if self.mosaic == "none" else self.mosaic)
             yield picture if self.nodata is None else _with_nodata(picture, self.nodata)
 
 

@@ -52,6 +52,8 @@ class Metadata:
     nodata: float | None = None
     #: The value of white, if it is less than the type's largest.
     maxval: int | None = None
+    #: The Bayer pattern of raw values, such as ``"RGGB"``.
+    mosaic: str | None = None
     #: Pixels per ``unit``, horizontally and vertically.
     resolution: tuple[float, float] | None = None
     unit: int = INCH
@@ -92,6 +94,12 @@ class Metadata:
         series = self.series and self.series._replace(entries=_enlarge_entries(self.series.entries, y, x))
         geo, cards = _enlarge_geo(self.geo, y, x), enlarge_cards(self.cards, y, x)
         return replace(self, resolution=resolution, series=series, geo=geo, cards=cards)
+
+    def demosaiced(self) -> "Metadata":
+        """For the colours that raw values stand for. ImageJ's colour pages hold only 8 bits."""
+        series = self.series and Series(self.series.axes, self.series.shape)
+        cards = tuple(card for card in self.cards if card[0] not in ("BAYERPAT", "XBAYROFF", "YBAYROFF"))
+        return replace(self, mosaic=None, series=series, cards=cards)
 
     def of_grid(self) -> "Metadata":
         """For another quantity on the same pixels: without what describes the values."""

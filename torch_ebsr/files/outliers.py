@@ -1,5 +1,7 @@
 """Values that lie far outside the rest of a deep picture: marks and hot pixels, and lights such as the sun."""
 
+from itertools import product
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -24,14 +26,14 @@ def widened(region: Tensor, pixels: int) -> Tensor:
     return F.max_pool2d(F.max_pool2d(region.float(), (side, 1), 1, (pixels, 0)), (1, side), 1, (0, pixels)) > 0
 
 
-def _too_high(values: Values, known: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _too_high(values: Values, known: NDArray[np.bool_], step: int) -> NDArray[np.bool_]:
     """The highest value if a gap sets it apart, and pixels that are far above all that have a neighbour as high."""
     found, least = np.zeros_like(known), values.min(where=known, initial=np.inf)
     masked = np.where(known, values, -np.inf)
-    around = np.pad(masked, 1, constant_values=-np.inf)
+    around = np.pad(masked, step, constant_values=-np.inf)
     nearest = np.full_like(masked, -np.inf)
-    for row, column in np.ndindex(3, 3):
-        if (row, column) != (1, 1):
+    for row, column in product((0, step, 2 * step), repeat=2):
+        if (row, column) != (step, step):
             np.maximum(nearest, around[row : row + len(values), column : column + values.shape[1]], out=nearest)
     for rest in (masked.max(where=masked < masked.max(), initial=-np.inf), np.minimum(masked, nearest).max()):
         if rest > least:
@@ -39,8 +41,8 @@ def _too_high(values: Values, known: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return found
 
 
-def outliers(pixels: Tensor, valid: Tensor | None) -> Tensor | None:
-    """``(C, H, W)``, true at the ``valid`` pixels that cannot be part of the picture. None if there are none."""
+def outliers(pixels: Tensor, valid: Tensor | None, step: int) -> Tensor | None:
+    """True at the ``valid`` pixels that are no part of the picture, or None. Neighbours are ``step`` apart."""
     found = np.zeros(pixels.shape, bool)
     for band, plane in enumerate(pixels.cpu().numpy()):
         values, known = plane.astype(float), np.ones(plane.shape, bool) if valid is None else valid[band].numpy()
@@ -49,8 +51,7 @@ def outliers(pixels: Tensor, valid: Tensor | None) -> Tensor | None:
         found[band] = huge & (known & ~huge & (np.abs(values) < HUGE / GAP)).any()
         for sign in (1, -1) if known.sum() >= LEAST_PIXELS else ():
             rest = known & ~found[band]
-            high = _too_high(sign * values, rest)
-            found[band] |= high
+            found[band] |= _too_high(sign * values, rest, step)
     return torch.from_numpy(found) if found.any() else None
 
 

@@ -122,7 +122,8 @@ class Picture:
     @cached_property
     def outliers(self) -> Tensor | None:
         """``(C, H, W)``, True at hot pixels and at marks that no tag names. None if there are none, as in 8 bits."""
-        return outliers(self.pixels, _both(self.valid, self.mask)) if self.is_deep else None
+        step = 2 if self.metadata.mosaic else 1
+        return outliers(self.pixels, _both(self.valid, self.mask), step) if self.is_deep else None
 
     @property
     def unmarked(self) -> Tensor | None:

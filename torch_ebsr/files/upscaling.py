@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -96,13 +97,17 @@ def _call(
         # A band with nothing in it is flat by now, and is marked again afterwards.
         options["mask"] = (valid | ~valid.any((1, 2), keepdim=True)).unsqueeze(axis).to(device)
     call = Call(pixels.unsqueeze(axis).to(device), options, intensity, unit, full_scale)
+    known = _known(solver, call)
+    # Bands are the images of a batch, so the kernels of their channels become those of images.
+    blur = replace(known.blur, channels=1) if picture.bands and known.blur.channels > 1 else known.blur
+    options["degradation"] = replace(known, blur=blur, mosaic=known.mosaic or picture.metadata.mosaic)
     if intensity.stretches(picture):
         if (intensity.low != 0).any() or (intensity.span != 255).any():
             # Stretched values are no longer those that a JPEG's tables would describe.
             options["jpeg"] = "off"
         if bounds := checked_bounds(options.pop("bounds", None) or solver.settings().get("bounds")):
             options["bounds"] = converted_bounds(bounds, _stretching(solver, picture, call))
-        if not isinstance((known := _known(solver, call)).noise, str):
+        if not isinstance(known.noise, str):
             noises = each("noise levels", known.noises(full_scale), len(call.images))
             pairs = zip(noises, _stretching(solver, picture, call), strict=True)
             options |= {"noise_std": None, "noise_model": [noise.converted(*line) for noise, line in pairs]}
@@ -141,10 +146,10 @@ def _stretching(solver: Solver, picture: Picture, call: Call) -> list[tuple[floa
     return each("bands", list(zip(factor.tolist(), shift.expand_as(factor).tolist(), strict=True)), len(call.images))
 
 
-def _with_one_kernel(found: Degradation) -> Degradation:
-    """Bands share the mean of their kernels."""
+def _with_one_kernel(found: Degradation, known: Degradation) -> Degradation:
+    """Bands share the mean of the kernels that were found for them."""
     blur = found.blur
-    if len(blur.kernels) == 1:
+    if len(blur.kernels) == len(known.blur.kernels):
         return found
     kernel = found.decimation.grid.kernels(blur.kernels).mean(0)
     return replace(found, blur=Blur(kernel, blur.boundary, (max(blur.doubts),)))
@@ -155,13 +160,13 @@ def calibration(solver: Solver, picture: Picture, call: Call, found: Degradation
     noises, like = each("noise levels", found.noises(), len(call.images)), call.unit.new_empty(0)
     pairs = zip(noises, _stretching(solver, picture, call), strict=True)
     noise = [noise.placed(like).converted(1 / factor, -shift / factor) for noise, (factor, shift) in pairs]
-    found = _with_one_kernel(found)
+    found = _with_one_kernel(found, _known(solver, call))
     return replace(found, noise=noise, noise_range=call.full_scale, mask=None, motion=None, batch_shape=None)
 
 
 def examined(solver: Solver, picture: Picture, call: Call) -> tuple[Call, Degradation]:
     """The call with nothing left to estimate, and its `calibration`."""
-    found = _with_one_kernel(solver.inspect(call.images, **call.options))
+    found = _with_one_kernel(solver.inspect(call.images, **call.options), _known(solver, call))
     kept = {name: value for name, value in call.options.items() if name in ("size", "progress", "bounds")}
     return call._replace(options={"degradation": found, **kept}), calibration(solver, picture, call, found)
 
@@ -177,7 +182,7 @@ def _mark_missing(large: Tensor, picture: Picture, valid: Tensor, stretches: lis
     for axis, (factor, shift) in enumerate(stretches, 1):
         nearest = ((torch.arange(large.shape[axis], dtype=torch.float64) + 0.5 + shift) / factor - 1e-9).long().numpy()
         marks, missing = marks.take(nearest, axis, mode="clip"), missing.take(nearest, axis, mode="clip")
-    large.numpy()[missing] = marks[missing]
+    np.copyto(large.numpy(), marks, where=missing)
     return large
 
 
@@ -213,11 +218,12 @@ def finished_picture(
         pixels = _mark_missing(pixels, picture, valid, stretches, fill_missing)
     alpha = picture.alpha
     if alpha is not None:
-        large = known.blur.interpolate(
-            alpha.float()[None], Grid((alpha.shape[1], alpha.shape[2]), (pixels.shape[1], pixels.shape[2]), known.align)
-        )[0]
+        grid = Grid((alpha.shape[1], alpha.shape[2]), (pixels.shape[1], pixels.shape[2]), known.align)
+        planes = alpha.float().expand(len(known.blur.kernels) // known.blur.channels, known.blur.channels, -1, -1)
+        large = known.blur.interpolate(planes, grid).mean((0, 1))[None]
         alpha = to_dtype(large.clamp(0, float(alpha.max())) if alpha.is_floating_point() else large, alpha.dtype)
-    return Picture(pixels, alpha, picture.profile, picture.metadata.enlarged(*stretches))
+    about = picture.metadata.demosaiced() if known.mosaic else picture.metadata
+    return Picture(pixels, alpha, None if known.mosaic else picture.profile, about.enlarged(*stretches))
 
 
 def solved_picture(
@@ -241,6 +247,7 @@ def upscale_picture(
     ``intensity`` is the range of the stack that the picture is from. Missing pixels stay marked, unless
     ``fill_missing`` is set. ``options`` are those of the solver's call, with any noise level in the picture's levels.
     """
+    picture = picture.described(mosaic=solver.mosaic) if solver.mosaic else picture
     return solved_picture(solver, picture, prepare_call(solver, picture, device, intensity, options), fill_missing)
 
 
@@ -248,7 +255,7 @@ def solved_uncertainty(solver: Solver, picture: Picture, call: Call) -> Picture:
     """The posterior standard deviation in the picture's levels: each band's, or the root mean square over RGB."""
     std = _joined(solver, picture, call, solver.posterior_std, False).flatten(0, 1).cpu().float() * call.unit.float()
     if (valid := picture.valid) is not None:
-        std[~valid.any((1, 2))] = torch.nan
+        std = std.where(valid.any((1, 2), keepdim=True), torch.nan)
     if not picture.bands:
         std = std.double().square().mean(0, keepdim=True).sqrt().float()
     about = picture.metadata.enlarged(*_stretches(_known(solver, call).align, picture, std))

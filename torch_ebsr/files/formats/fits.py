@@ -94,6 +94,17 @@ def _cards(units: Any, image: Any, file: BinaryIO) -> Cards:
     return tuple((card.keyword, card.value, card.comment) for card in cards if card.keyword not in tied)
 
 
+def _mosaic(header: dict[str, Any], shape: tuple[int, ...]) -> str | None:
+    """The Bayer pattern at the first stored pixel. Three planes are colours already, whatever the header says."""
+    pattern = str(header.get("BAYERPAT") or "").strip().upper()
+    if pattern in ("", "NONE", "INVALID") or shape[:-2] == (3,):
+        return None
+    # The pattern is named for the top of the picture, which may be stored last.
+    down = int(header.get("YBAYROFF", 0)) + (shape[-2] - 1) * (header.get("ROWORDER") == "BOTTOM-UP")
+    shifts = down, int(header.get("XBAYROFF", 0))
+    return "".join(np.roll(np.reshape([*pattern], (2, 2)), shifts, (0, 1)).flat) if len(pattern) == 4 else pattern
+
+
 @contextmanager
 def open_fits(file: BinaryIO, hdu: str | None) -> Iterator[Contents]:
     # Astropy closes the file that it is given.
@@ -113,12 +124,11 @@ def open_fits(file: BinaryIO, hdu: str | None) -> Iterator[Contents]:
                 raise ValueError("it is cut short")
             if others := [unit.name or "one without a name" for unit in units if unit is not image and unit.size]:
                 warn(file, f"only one image is used, which leaves out {', '.join(others)}")
-            if "BAYERPAT" in image.header and not series.shape:
-                warn(file, "its header names a Bayer pattern: if the colours are still a mosaic, debayer it first")
             cards = _cards(units, image, file)
+            mosaic = _mosaic({name: value for name, value, _ in cards}, image.shape)
             for index in np.ndindex(*series.shape):
                 stored = np.asarray(image.section[(*index, slice(None), slice(None))])
-                yield _picture(stored, image.header).described(series=series, cards=cards)
+                yield _picture(stored, image.header).described(series=series, cards=cards, mosaic=mosaic)
 
         yield Contents(series.pages, math.prod(image.shape), pictures())
 

@@ -11,6 +11,8 @@ from ..formats import warn
 WIDEST = 255
 # A background matters if it has this share of the weight, and can be told from a blur on this many pixels a side.
 _BACKGROUND_SHARE, _LEAST_SIDE = 0.02, 7
+# Channels differ by up to this share of the peak through rounding alone.
+_ALIKE = 0.03
 
 
 def _background(kernel: Array) -> float:
@@ -27,8 +29,7 @@ def _background(kernel: Array) -> float:
     return float(level) if is_flat and abs(level) * kernel.size > _BACKGROUND_SHARE * abs(kernel.sum()) else 0.0
 
 
-def as_blur(kernel: Array, path: Path) -> Array:
-    """The kernel from the file ``path``, without a background and with a sum of 1. What is no blur is refused."""
+def _blur(kernel: Array, path: Path) -> Array:
     kernel_array(kernel, (1, 1), "center")
     if level := _background(kernel):
         warn(path, f"a background of {level:.4g} is subtracted from the kernel")
@@ -39,3 +40,12 @@ def as_blur(kernel: Array, path: Path) -> Array:
     if max(height, width) > WIDEST:
         raise ValueError(f"it is {width}×{height}, above the limit of {WIDEST} pixels a side: crop it about its centre")
     return kernel
+
+
+def as_blur(weights: Array, path: Path) -> Array:
+    """Weights from the file ``path`` as a blur: 2-D, or ``(1, C, k, k)`` if they have channels that differ in shape."""
+    planes = weights.reshape(-1, *weights.shape[-2:])
+    if not planes.any((1, 2)).all():  # One that is drawn in a pure colour is for all colours.
+        return _blur(planes.sum(0), path)
+    kernels = np.stack([_blur(plane, path) for plane in planes])
+    return kernels.mean(0) if np.ptp(kernels, axis=0).max() < _ALIKE * kernels.max() else kernels[None]

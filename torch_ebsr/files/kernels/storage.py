@@ -33,8 +33,8 @@ def split_choice(name: PathLike) -> tuple[Path, str]:
     return Path(name), ""
 
 
-def _brightness(picture: Picture) -> Array:
-    return (picture.pixels.double().mean(0) * (1 if picture.alpha is None else picture.alpha[0].double())).numpy()
+def _weights(picture: Picture) -> Array:
+    return (picture.pixels.double() * (1 if picture.alpha is None else picture.alpha.double())).numpy()
 
 
 def _matrices(path: Path, hdu: str | None) -> Matrices:
@@ -45,12 +45,14 @@ def _matrices(path: Path, hdu: str | None) -> Matrices:
         array = array if array.ndim == 2 else np.atleast_2d(array.squeeze())
         if array.ndim > 3 or array.dtype.kind not in "buif":
             raise ValueError(f"it holds {array.dtype} of shape {array.shape}, not real numbers on two axes")
+        # As in pictures, a short last axis holds channels.
+        has_channels = array.ndim == 3 and array.shape[2] <= 4 < array.shape[0] == array.shape[1]
         check_size(array.size, len(array) if array.ndim == 3 else 1)
-        found = list(array) if array.ndim == 3 else [array]
+        found = [np.moveaxis(array, 2, 0)] if has_channels else list(array) if array.ndim == 3 else [array]
     elif path.suffix.lower() in IMAGE_SUFFIXES:
         stack = Stack(path, hdu=hdu)
         check_size(stack.pixels, len(stack))
-        found = list(map(_brightness, stack))
+        found = list(map(_weights, stack))
     # Version 4 has no header, and starts with a small number of 32 bits. `save -ascii` writes text.
     elif start.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0\0" in start[:4]):
         return matlab_matrices(path, is_hdf5=start.startswith(b"MATLAB 7.3"))
@@ -64,8 +66,8 @@ def _matrices(path: Path, hdu: str | None) -> Matrices:
 def read_kernel(path: PathLike) -> Array:
     """The 2-D kernel in the file ``path``, without any constant background, and with a sum of 1.
 
-    In an image, brightness is weight. If the file holds several, name one after a colon: ``psf.tif:12`` is a page,
-    ``k.mat:kernels:3`` is a cell, and ``psf.fits:SCI`` is a unit.
+    In an image, brightness is weight, and channels with different blurs give ``(1, C, k, k)``. If the file holds
+    several, name one after a colon: ``psf.tif:12`` is a page, ``k.mat:kernels:3`` a cell, and ``psf.fits:SCI`` a unit.
     """
     path, choice = split_choice(path)
     hdu = choice if path.suffix.lower() in FITS_SUFFIXES and choice[:1].isalpha() else None
@@ -85,6 +87,10 @@ def write_kernel(kernel: Array, path: PathLike, overwrite: bool = False) -> None
     """Write what `read_kernel` reads back. A PNG is for looking at: it has the largest weight as white."""
     check_kernel_format(path)
     suffix, name = Path(path).suffix.lower(), writable_format(path)
+    if kernel.ndim > 2:
+        if name not in ("NPY", "PNG", "TIFF"):
+            raise ValueError(f"{path}: kernels for each channel are saved as .npy, .tif or .png")
+        kernel = np.dstack(tuple(kernel.reshape(-1, *kernel.shape[-2:])))
     if name == "PNG":
         if kernel.clip(max=0).sum() < -_NEGLIGIBLE:
             warn(path, "a PNG shows the kernel's negative weights as black; to use the kernel again, save it as .npy")
