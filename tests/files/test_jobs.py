@@ -20,6 +20,7 @@ from torch_ebsr.cli import main
 from torch_ebsr.files import Picture, Stack, read_picture, write_picture
 from torch_ebsr.files.folders.guarding import files_named
 from torch_ebsr.files.folders.jobs import Job, plan_jobs
+from torch_ebsr.files.folders.stamps import stamp_on
 
 
 @pytest.fixture(autouse=True)
@@ -81,6 +82,15 @@ def test_a_folder_is_not_continued_with_other_settings(suffix, capsys):
         assert run(f"in -o out {flags}") == 1 and "other settings" in capsys.readouterr().err and everything() == before
     assert run("in -o out --kernel moved.txt --device cpu") == 0 and "1 skipped" in capsys.readouterr().out
     assert run("in -o out --scale 3 --overwrite") == 0 and read_picture(f"out/a{suffix}").pixels.shape == (1, 24, 24)
+
+
+@pytest.mark.parametrize("suffix", [".jpg", ".webp", ".gif", ".jp2"])
+def test_a_named_output_knows_its_input_and_settings(suffix):
+    flat("a.png", 50)
+    assert run(f"a.png -o b{suffix}") == run(f"a.png -o c{suffix} --noise-std 2") == 0
+    first, second = (stamp_on(Path(name + suffix)) for name in "bc")
+    assert hashlib.sha256(Path("a.png").read_bytes()).hexdigest().startswith(first.source)
+    assert first.source == second.source and first.settings != second.settings
 
 
 def test_a_stamp_without_settings_resumes_unless_the_picture_shows_others(capsys):

@@ -27,6 +27,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "PNG": {"compress_level": PNG_COMPRESSION},
     "WEBP": {"lossless": True},
 }
+_XMP = (
+    '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#" xmlns:dc="http://purl.org/dc/elements/1.1/">'
+    '<rdf:Description rdf:about="" dc:source="{}"/></rdf:RDF>'
+)
 # Milliseconds for each page of a stack that becomes an animation.
 _PAGE_DURATION = 100
 _CLEAR_INDEX, _TRAILER_BYTES = 255, 1024
@@ -134,6 +138,8 @@ def write_pillow(file: BinaryIO, pictures: Iterable[Picture], name: str) -> int:
         options["exif"] = exif_for(first.metadata.exif, *images[0].size)
     if first.metadata.stamp and name in ("GIF", "JPEG", "JPEG2000"):
         options["comment"] = first.metadata.stamp
+    elif first.metadata.stamp and name in ("AVIF", "WEBP"):
+        options["xmp"] = _XMP.format(first.metadata.stamp).encode()
     if name == "ICO":
         options["sizes"] = [images[0].size]
     if name == "GIF" and first.alpha is not None:
