@@ -88,19 +88,19 @@ def run(args: argparse.Namespace) -> int:
         **own_compression(solver, pictures[place], args),
     }
     try:
-        fused = fuse_pictures(solver, pictures, place, device, dtype=args.dtype, **options)
+        picture, weights, found = fuse_pictures(solver, pictures, place, device, dtype=args.dtype, **options)
     except (MemoryError, RuntimeError) as error:  # Torch reports a lack of memory as a RuntimeError.
         raise ValueError(f"the {len(numbers)} frames could not be fused: {explained(error)}") from error
     stamp = Stamp(digest_of(*frames.paths), settings_digest(args))
-    write_stamped([with_chosen_exif(fused.picture, args)], 1, args.output, args.overwrite, stamp)
+    write_stamped([with_chosen_exif(picture, args)], 1, args.output, args.overwrite, stamp)
     if args.save_degradation:
-        fused.found.save(args.save_degradation, overwrite=args.overwrite)
+        found.save(args.save_degradation, overwrite=args.overwrite)
 
     if solver.known_degradation(pictures[place].pixels.shape)[0].blur.search:
-        print(f"{frames.name(reference)}: {in_words(fused.found)}")
+        print(f"{frames.name(reference)}: {in_words(found)}")
     if args.frames is None and len(numbers) < len(frames):
         print(f"took frames {numbers[0]} to {numbers[-1]} of {len(frames)}: see --frames and --reference")
-    unused = [number for number, weight in zip(numbers, fused.weights, strict=True) if weight < LEAST_WEIGHT]
+    unused = [number for number, weight in zip(numbers, weights, strict=True) if weight < LEAST_WEIGHT]
     unused = [number for number in unused if number != reference]
     for number in unused:
         print(f"no weight for {frames.name(number)}: it does not match the reference, is softer, or repeats a frame")

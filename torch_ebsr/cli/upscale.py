@@ -35,7 +35,6 @@ from ..files.upscaling import Call, examined, prepare_call, solved_picture, solv
 from ..solvers.single import EBSRSolver
 from ..utils import distributed
 from ..utils.process import explained
-from .findings import most_detailed
 from .options import USER_ERRORS, add_shared_options, report
 from .settings import add_settings, output_size, own_compression, settings_digest, solver_arguments, with_chosen_exif
 
@@ -73,6 +72,13 @@ def _pages(stack: Stack, task: str, args: argparse.Namespace) -> Iterable[Pictur
     return tqdm(pages, f"{Path(stack.path).name}: {task}", len(stack), unit="page", leave=False, disable=hidden)
 
 
+def _detail(intensity: IntensityRange, picture: Picture) -> float:
+    """How much a page says about the blur. A stack's first page is often empty or out of focus."""
+    values, valid = intensity.stretch(picture).float(), picture.usable
+    values = values if valid is None else values.where(valid, torch.nan)
+    return float(sum(values.diff(dim=axis).square().nansum() for axis in (1, 2)))
+
+
 def _examine(
     stack: Stack, solver: EBSRSolver, device: torch.device, args: argparse.Namespace
 ) -> tuple[Callable[[Picture], Call], Degradation | None]:
@@ -86,7 +92,7 @@ def _examine(
     known, _ = solver.known_degradation(stack.first.pixels.shape)
     if not (known.blur.search or args.photo or args.save_kernel or args.save_degradation):
         return prepare, None
-    page = most_detailed(_pages(stack, "kernel", args), intensity)
+    page = max(_pages(stack, "kernel", args), key=partial(_detail, intensity))
     call, found = examined(solver, page, prepare(page))
     if known.blur.search or args.photo:
         tqdm.write(f"{stack.path}: {in_words(found)}")

@@ -1,7 +1,7 @@
 """Running `MultiFrameSolver` on `Picture` objects."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,16 +11,6 @@ from ..solvers.multiframe import MultiFrameSolver
 from .intensity import IntensityRange, shown
 from .picture import Picture
 from .upscaling import calibration, finished_picture, prepare_call
-
-
-class Fused(NamedTuple):
-    """What `fuse_pictures` returns."""
-
-    picture: Picture
-    #: The mean of each frame's `Fusion.weights`, in the band where it is highest.
-    weights: list[float]
-    #: With the noise in the pictures' levels.
-    found: Degradation
 
 
 def as_still(picture: Picture) -> Picture:
@@ -50,11 +40,12 @@ def fuse_pictures(
     fill_missing: bool = False,
     dtype: str | None = None,
     **options: Any,
-) -> Fused:
+) -> tuple[Picture, list[float], Degradation]:
     """Fuse pictures that are alike into one with the alpha and metadata of the reference, in its type or ``dtype``.
 
     Missing and wholly transparent pixels are no data. Those missing in the reference stay marked, unless
-    ``fill_missing`` is set. ``options`` are those of `MultiFrameSolver.solve`.
+    ``fill_missing`` is set. ``options`` are those of `MultiFrameSolver.solve`. Each frame's mean weight and the
+    degradation, with the noise in the pictures' levels, are returned too.
     """
     intensity, still = IntensityRange.of(pictures), as_still(pictures[reference])
     intensity = intensity.for_any_type(still) if dtype else intensity
@@ -70,4 +61,4 @@ def fuse_pictures(
     picture = finished_picture(solver, still, call, fusion.image, fill_missing, dtype)
     assert fusion.degradation
     found = calibration(solver, still, call, fusion.degradation)
-    return Fused(picture, fusion.weights.mean((2, 3)).amax(0).tolist(), found)
+    return picture, fusion.weights.mean((2, 3)).amax(0).tolist(), found

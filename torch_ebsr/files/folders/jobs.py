@@ -14,8 +14,8 @@ from ..formats import warn
 from ..picture import Picture
 from ..suffixes import IMAGE_SUFFIXES, OTHER_FORMATS, RAW_SUFFIXES, VIDEO_SUFFIXES
 from .guarding import guard_inputs, identity
-from .listing import distinct_outputs, list_images, other_files
-from .naming import name_outputs
+from .listing import list_images, other_files
+from .naming import distinct_outputs, name_outputs
 from .stamps import Stamp, digest_of, stamp_on, write_stamped
 
 UNCERTAINTY_SUFFIX = ".std.tif"

@@ -1,11 +1,9 @@
-"""Finding the images in folders, and naming their outputs."""
+"""Finding the images in folders."""
 
-import unicodedata
-from collections.abc import Sequence
 from pathlib import Path
 
 from ...utils.atomic import PathLike
-from ..suffixes import FITS_SUFFIXES, IMAGE_SUFFIXES, TIFF_LIKE_SUFFIXES
+from ..suffixes import IMAGE_SUFFIXES
 
 
 def _visible(folder: Path, recursive: bool) -> list[Path]:
@@ -41,38 +39,3 @@ def list_images(folder: PathLike, recursive: bool = False, arrays: bool = False)
             + " (its subfolders were not searched)" * nested
         )
     return found
-
-
-def name_key(path: Path) -> str:
-    """What is equal for names that some file system takes for the same."""
-    return unicodedata.normalize("NFC", str(path)).casefold()
-
-
-def lossless_suffix(path: Path) -> str:
-    """The suffix of a format that holds whatever ``path`` holds."""
-    suffix = path.suffix.lower()
-    if suffix in (".tiff", ".npy", *FITS_SUFFIXES):
-        return suffix
-    return ".fits" if suffix == ".fz" else ".tif" if suffix in TIFF_LIKE_SUFFIXES else ".png"
-
-
-def distinct_outputs(names: Sequence[Path], suffixes: Sequence[str]) -> list[Path]:
-    """Give each name its new suffix, keeping all distinct, also on file systems that ignore case.
-
-    ``a.png`` and ``a.jpg`` become ``a.png`` and ``a.jpg.png``. Equal names are numbered.
-    """
-    taken: set[str] = set()
-    outputs = list(names)
-
-    # Files that keep their name choose first.
-    for index in sorted(range(len(names)), key=lambda index: names[index].suffix != suffixes[index]):
-        name, suffix = names[index], suffixes[index]
-        output, number = name.with_suffix(suffix), 1
-        if name_key(output) in taken and name.suffix != suffix:
-            output = name.with_name(name.name + suffix)
-        while name_key(output) in taken:
-            number += 1
-            output = name.with_name(f"{name.stem}-{number}{suffix}")
-        taken.add(name_key(output))
-        outputs[index] = output
-    return outputs

@@ -1,22 +1,45 @@
 """Giving each input an output of its own in a folder that may hold the outputs of earlier runs."""
 
 import os
-from collections.abc import Iterator, Mapping
-from itertools import count
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, count
 from pathlib import Path
 
 from ..formats import warn
+from ..suffixes import FITS_SUFFIXES, TIFF_LIKE_SUFFIXES
 from .guarding import identity
-from .listing import distinct_outputs, lossless_suffix, name_key
 from .stamps import digest_of, stamp_on
 
 
-def _choices(name: Path, first: Path) -> Iterator[Path]:
-    """All names that the output of ``name`` may have been given, where its name alone would make it ``first``."""
-    yield from (first, name.with_suffix(first.suffix))
-    if name.suffix != first.suffix:
-        yield name.with_name(name.name + first.suffix)
-    yield from (name.with_name(f"{name.stem}-{number}{first.suffix}") for number in count(2))
+def name_key(path: Path) -> str:
+    """What is equal for names that some file system takes for the same."""
+    return unicodedata.normalize("NFC", str(path)).casefold()
+
+
+def lossless_suffix(path: Path) -> str:
+    """The suffix of a format that holds whatever ``path`` holds."""
+    suffix = path.suffix.lower()
+    if suffix in (".tiff", ".npy", *FITS_SUFFIXES):
+        return suffix
+    return ".fits" if suffix == ".fz" else ".tif" if suffix in TIFF_LIKE_SUFFIXES else ".png"
+
+
+def _choices(name: Path, suffix: str) -> Iterator[Path]:
+    """The names that an output may have, best first: for ``a.jpg``, ``a.png``, ``a.jpg.png``, ``a-2.png`` and so on."""
+    yield name.with_suffix(suffix)
+    if name.suffix != suffix:
+        yield name.with_name(name.name + suffix)
+    yield from (name.with_name(f"{name.stem}-{number}{suffix}") for number in count(2))
+
+
+def distinct_outputs(names: Sequence[Path], suffixes: Sequence[str]) -> list[Path]:
+    """Give each name its new suffix, keeping all distinct. Files that keep their name choose first."""
+    outputs, taken = list(names), set[str]()
+    for index in sorted(range(len(names)), key=lambda index: names[index].suffix != suffixes[index]):
+        outputs[index] = next(path for path in _choices(names[index], suffixes[index]) if name_key(path) not in taken)
+        taken.add(name_key(outputs[index]))
+    return outputs
 
 
 def _made_before(source: Path, choices: Iterator[Path], taken: set[str]) -> Path | None:
@@ -40,13 +63,13 @@ def name_outputs(names: Mapping[Path, Path], folder: Path, overwrite: bool) -> l
     first = dict(zip(names, distinct_outputs(list(wanted.values()), list(map(lossless_suffix, names))), strict=True))
     outputs, taken = {}, set[str]()
     for source in names:
-        made = _made_before(source, _choices(wanted[source], first[source]), taken)
+        made = _made_before(source, chain([first[source]], _choices(wanted[source], first[source].suffix)), taken)
         if made or identity(first[source]) == identity(source):
             outputs[source] = made or first[source]
             taken.add(name_key(outputs[source]))
     reserved = set(map(name_key, first.values()))
     for source in (source for source in names if source not in outputs):
-        for output in _choices(wanted[source], first[source]):
+        for output in chain([first[source]], _choices(wanted[source], first[source].suffix)):
             # Another job on the same folder may have just made it.
             is_free = not os.path.lexists(output) or _made_before(source, iter([output]), taken)
             if output == first[source] and name_key(output) not in taken and (overwrite or is_free):
