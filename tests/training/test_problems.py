@@ -21,15 +21,16 @@ def test_a_problem_is_explained_by_its_own_patches_and_can_be_made_in_parts(astr
             mixed_problem(data, settings, np.random.default_rng(seed), part, kind)
             for part in (slice(None), slice(1, 2))
         )
-        assert whole.sharp.shape[2:] == (48, 48) and half.sharp.allclose(whole.sharp[1:], atol=1e-3)
-        assert half.observed.allclose(whole.observed[1:], atol=1.01)
+        side = int(48 * MIX[kind].side_share)
+        assert whole.sharp.shape[2:] == (side, side) and half.sharp.allclose(whole.sharp[1:], atol=1e-3)
+        assert (half.observed - whole.observed[1:]).abs().max() < 1.01
         places, source = solve_of(whole, usual_plan(load_prior("dct"), whole)).groups[0]
         if kind == "photographed":  # Its kernel and its noise are estimates.
             clean = whole.told.replaced(noise_std=0, jpeg="off").apply(whole.sharp)
             assert (clean - whole.observed).abs().median() < 0.25 * whole.sharp.std()
             continue
         observation, planes = source.observe_whole(), source.planes
-        sharp = (planes.split(whole.sharp[places]) - planes.offset)[:, : planes.leading].reshape(-1, 1, 48, 48)
+        sharp = (planes.split(whole.sharp[places]) - planes.offset)[:, : planes.leading].reshape(-1, 1, side, side)
         assert ((observation.values - observation.operator(sharp)).square() * observation.precision).median() < 4
 
 

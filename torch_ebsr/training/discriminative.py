@@ -10,11 +10,12 @@ from torch import Tensor
 
 from ..degradation.batch import Batch
 from ..degradation.finding import find_degradation
+from ..degradation.measured import Measured
 from ..inference.loop import Iterate, infer
 from ..observations import Observation
 from ..operators.grid import Grid
 from ..priors import Prior
-from ..priors.schedule import BURST_ITERATIONS, Schedule
+from ..priors.schedule import BURST_ITERATIONS, OPERATOR_ITERATIONS, Schedule
 from ..solvers.pieces import Plan
 from ..solvers.solve import Solve
 from ..utils import distributed
@@ -36,12 +37,17 @@ def random_problem(
     """One of those that this prior is trained on, on its device."""
     is_plain = not (recipe_for(prior).is_mixed or data.pairs or data.degradation)
     problem = (plain_problem if is_plain else mixed_problem)(data, settings, random, part)
-    return problem._replace(sharp=problem.sharp.to(prior.raw_filters), observed=problem.observed.to(prior.raw_filters))
+    like = prior.raw_filters
+    dtype = like.dtype.to_complex() if problem.observed.is_complex() else like.dtype
+    return problem._replace(sharp=problem.sharp.to(like), observed=problem.observed.to(like.device, dtype))
 
 
 def solve_of(problem: Problem, plan: Plan) -> Solve:
     """The call that a solver would make, with all colours solved."""
-    sharp, observed, told, _ = problem
+    sharp, observed, told, _, operator = problem
+    if operator:
+        measured = Measured(observed, operator, told.noise_std, None, 255, None)
+        return Solve(measured, measured.found, plan)
     grid = Grid((observed.shape[-2], observed.shape[-1]), (sharp.shape[2], sharp.shape[3]), told.align)
     batch = Batch(observed, told, grid, 255, "all")
     return Solve(batch, find_degradation(batch, told), plan)
@@ -49,7 +55,8 @@ def solve_of(problem: Problem, plan: Plan) -> Solve:
 
 def usual_plan(prior: Prior, problem: Problem) -> Plan:
     """That of a solver with nothing set, but without tiles."""
-    iterations = max(prior.schedule.iterations, BURST_ITERATIONS if problem.told.motion else 0)
+    least = BURST_ITERATIONS if problem.told.motion else OPERATOR_ITERATIONS if problem.operator else 0
+    iterations = max(prior.schedule.iterations, least)
     return Plan(prior, prior.schedule.stated(iterations), tile=0)
 
 
@@ -77,9 +84,9 @@ def reconstruction_loss(prior: Prior, data: Data, settings: Settings, random: Ge
     tracked, plan = iterations - recipe.untracked, usual_plan(prior, problem)
     if random.random() < settings.long_runs:
         iterations += int(random.integers(1, max(recipe.longest_run - iterations, 2)))
-    if problem.told.motion:
-        # A burst is solved with more iterations than a single frame, so it is trained with more.
-        iterations = max(iterations, int(random.integers(recipe.iterations, BURST_ITERATIONS + 1)))
+    if plan.schedule.iterations > prior.schedule.iterations:
+        # What is solved with more iterations than a single frame is trained with more.
+        iterations = max(iterations, int(random.integers(recipe.iterations, plan.schedule.iterations + 1)))
     schedule = plan.schedule.stated(iterations, tolerance=TOLERANCE)
     plan = plan._replace(
         schedule=schedule, infer=partial(_partly_tracked, tracked), infer_chroma=partial(_partly_tracked, 1)

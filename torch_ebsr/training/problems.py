@@ -18,9 +18,11 @@ from ..degradation.value import Degradation
 from ..estimation.registration.register import Registration
 from ..observations import MIN_NOISE_STD
 from ..observations.compression import Compression
-from ..operators import sizes
+from ..operators import LinearOperator, sizes
 from ..operators.kernels import ALIGNMENTS
+from ..operators.mosaic import MOSAICS
 from ..simulation.kernels import random_kernel
+from ..simulation.operators import BLOCK, OPERATORS
 from ..simulation.presets import camera, choose, classical, log_uniform, resized
 from ..simulation.step import torch_generator
 from ..solvers.single import EBSRSolver
@@ -48,6 +50,8 @@ class Problem(NamedTuple):
     told: Degradation
     #: The pixels along each edge that are not judged, because the input shows what lay beyond the patch.
     margin: int = 0
+    #: If there is one, it made the inputs, and only the noise of ``told`` holds.
+    operator: LinearOperator | None = None
 
     def errors(self, result: Tensor) -> Tensor:
         """Of the pixels that are judged."""
@@ -137,6 +141,22 @@ def _compressed(draw: _Draw) -> Problem:
     return draw.problem(draw.blur(0.15, jpeg=compressions), draw.levels(0.15, high=10), 1)
 
 
+def _mosaicked(draw: _Draw) -> Problem:
+    made = draw.blur(0.15, mosaic=str(draw.common.choice(list(MOSAICS))))
+    return draw._replace(channels=3).problem(made, draw.levels(0.3), 1)
+
+
+def _measured(draw: _Draw) -> Problem:
+    draw = draw._replace(side=draw.side // BLOCK * BLOCK)
+    sharp, levels = draw.patches(), draw.levels(1, 0.3, 8)
+    operator = choose(OPERATORS, draw.common)((draw.channels, draw.side, draw.side), draw.common)
+    observed = operator(sharp)
+    numbers = torch.view_as_real(observed) if observed.is_complex() else observed
+    noise = draw.each(lambda random: random.standard_normal(numbers.shape[1:]))
+    numbers += levels.view(-1, *[1] * (noise.ndim - 1)) * noise
+    return Problem(sharp, observed, Degradation.of(1, "none", noise_std=levels), operator=operator)
+
+
 def _burst(draw: _Draw) -> Problem:
     """Frames that are shifted against each other, by amounts that the solver knows only nearly."""
     frames, side, knots = int(draw.common.integers(2, 11)), draw.side // draw.scale, int(draw.common.integers(1, 5))
@@ -218,6 +238,8 @@ class Kind(NamedTuple):
     share: float
     scales: dict[int, float]
     colour_share: float
+    #: Of the usual side. Where the solves take hundreds of steps, smaller patches teach more in the same time.
+    side_share: float = 1.0
 
 
 _ANY_SCALE = {1: 0.12, 2: 0.25, 3: 0.37, 4: 0.26}
@@ -227,6 +249,8 @@ MIX = {
     "noisy": Kind(_noisy, 0.19, {1: 0.88, 2: 0.06, 3: 0.03, 4: 0.03}, 0.6),
     "masked": Kind(_masked, 0.04, {1: 0.75, 2: 0.15, 3: 0.05, 4: 0.05}, 0.4),
     "compressed": Kind(_compressed, 0.08, {1: 0.55, 2: 0.28, 3: 0.07, 4: 0.1}, 0.4),
+    "mosaicked": Kind(_mosaicked, 0.08, {1: 0.88, 2: 0.12}, 1, 0.5),
+    "measured": Kind(_measured, 0.04, {1: 1}, 0.15, 0.5),
     "burst": Kind(_burst, 0.04, {1: 0.05, 2: 0.4, 3: 0.25, 4: 0.3}, 0.1),
     "photographed": Kind(_photographed, 0.11, {1: 0.25, 2: 0.25, 3: 0.08, 4: 0.42}, 0.75),
 }
@@ -243,7 +267,8 @@ def mixed_problem(
     else:
         kind = MIX[name or choose({name: kind.share for name, kind in MIX.items()}, random)]
     scale, channels = choose(kind.scales, random), 3 if random.random() < kind.colour_share and colour_share else 1
-    side = (settings.patch_size or (LARGE_SIDE if random.random() < LARGE_SHARE else SIDE)) // scale * scale
+    side = settings.patch_size or (LARGE_SIDE if random.random() < LARGE_SHARE else SIDE)
+    side = int(kind.side_share * side) // scale * scale
     places, own = range(settings.batch_size)[part], random.spawn(settings.batch_size)[part]
     return kind.make(_Draw(data, settings, scale, side, channels, places, own, random))
 
