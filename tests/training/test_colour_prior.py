@@ -65,9 +65,9 @@ def test_the_compiled_form_gives_the_same(prior, small, backend):
 
 
 def test_each_image_is_solved_as_if_alone_whatever_its_noise(prior, small):
-    batch, levels = torch.stack([small, small.flip(2)]), [0.02, 0.3]
+    batch, levels = torch.stack([small, small.flip(2)]).double(), [0.02, 0.3]
     alone = [solver(prior, noise_std=level)(image) for image, level in zip(batch, levels, strict=True)]
-    torch.testing.assert_close(solver(prior, noise_std=levels)(batch), torch.stack(alone), atol=1e-4, rtol=0)
+    torch.testing.assert_close(solver(prior, noise_std=levels)(batch), torch.stack(alone), atol=1e-6, rtol=0)
 
 
 def test_the_ensemble_is_the_mean_over_turned_images(prior, small):

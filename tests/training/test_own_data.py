@@ -1,17 +1,18 @@
 """Training on a user's own degradation or pairs, within a time, and never to worse weights."""
 
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
 import pytest
 import torch
 
-from torch_ebsr import Degradation, EBSRSolver, Noise
+from torch_ebsr import Degradation, Noise
 from torch_ebsr.cli import main
 from torch_ebsr.files import Picture, write_picture
 from torch_ebsr.priors import TwoGridPrior, load_prior
 from torch_ebsr.training import Settings, calibration, fit, train
-from torch_ebsr.training.data import Data, load_degradation, load_pairs
+from torch_ebsr.training.data import load_own
 from torch_ebsr.training.problems import mixed_problem
 from torch_ebsr.training.settings import RECIPES, Recipe
 
@@ -55,18 +56,47 @@ def test_a_time_limit_ends_the_run_with_the_rates_near_zero(monkeypatch):
     assert rates == pytest.approx([n / 6 for n in range(6, 0, -1)])
 
 
-def test_a_stated_degradation_makes_the_inputs_in_its_own_units():
-    data = Data([torch.full((1, 64, 64), 100.0)], (), load_degradation("known.json"))
+@pytest.mark.parametrize(
+    ("dtype", "factor", "stated"),
+    [
+        (torch.uint8, 1, KNOWN.replaced(noise_std=5 / 255)),
+        (torch.uint16, 12, replace(KNOWN, noise=[Noise(60.0)], noise_range=(0, 65535))),
+        (torch.float32, 12, KNOWN.replaced(noise_std=60)),
+    ],
+)
+def test_a_stated_noise_keeps_its_size_against_the_images(dtype, factor, stated, tmp_path):
+    """It is 5 of the 255 levels that the images span."""
+    ramp = torch.linspace(0, 255, 64).round().expand(1, 64, 64)
+    write_picture(Picture((factor * ramp + 100 * (factor > 1)).to(dtype)), tmp_path / "ramp" / "ramp.tif")
+    stated.save("stated.json")
+    data = load_own(["ramp"], "stated.json", None, None)
     problem = mixed_problem(data, Settings(patch_size=64), np.random.default_rng(0))
-    assert problem.observed.shape == (4, 1, 32, 32)
-    assert problem.observed.std((1, 2, 3)).mean() == pytest.approx(0.02 * 255, rel=0.05)
+    noise = problem.observed - KNOWN.replaced(noise_std=0).apply(problem.sharp)
+    assert noise.shape == (4, 1, 32, 32) and noise.std() == pytest.approx(5, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        Degradation.of(1.5, noise_model=Noise(std=0.01, gain=0.01), jpeg="off"),
+        Degradation.of(1, "none", mosaic="RGGB", noise_std=0.02),
+        Degradation.of(2, torch.ones(1, 3, 3, 3).cumsum(1), noise_std=0.02),
+    ],
+    ids=["photons at a fractional scale", "mosaic", "kernel for each channel"],
+)
+def test_other_degradations_train_too(stored, monkeypatch):
+    monkeypatch.setattr(fit, "validation_psnr", lambda *_: 0.0)
+    monkeypatch.setattr(fit, "fit_calibration", lambda *_: torch.zeros(6, 6))
+    stored.save("other.json")
+    trained = train(
+        "sharp", Settings(start="foe", steps=1, batch_size=1, iterations=2, patch_size=32, degradation="other.json")
+    )
+    assert trained.filters.isfinite().all() and not trained.filters.equal(load_prior("foe").filters)
 
 
 def test_patches_of_pairs_lie_on_each_other():
-    pairs = load_pairs(["sharp"], "small", EBSRSolver(degradation=load_degradation("known.json"), data_range=255))
-    problem = mixed_problem(
-        Data([one.sharp for one in pairs], pairs), Settings(patch_size=48), np.random.default_rng(0)
-    )
+    data = load_own(["sharp"], "known.json", "small", None)
+    problem = mixed_problem(data, Settings(patch_size=48), np.random.default_rng(0))
     difference = KNOWN.replaced(noise_std=0).apply(problem.sharp) - problem.observed
     assert difference[..., 3:-3, 3:-3].std() == pytest.approx(0.02 * 255, rel=0.1)
 
@@ -76,6 +106,7 @@ def test_patches_of_pairs_lie_on_each_other():
     [
         (KNOWN.replaced(kernel="auto"), "to be estimated"),
         (KNOWN.replaced(noise_std=[0.1, 0.2]), "several images"),
+        (KNOWN.replaced(noise_std=40), "other units"),
         (KNOWN.replaced(noise_model=Noise(torch.rand(8, 8))), "map of the noise"),
     ],
 )

@@ -50,6 +50,8 @@ def fit_calibration(prior: Prior, data: Data, random: Generator, narrow: float) 
     ratios, features, details = [], [], []
     for _ in range(BATCHES):
         problem = random_problem(prior, data, Settings(narrow_kernels=narrow), random)
+        if not all(noise.is_even for noise in problem.told.noises()):
+            continue  # Photon noise has a calibration of its own.
         solve = solve_of(problem, usual_plan(prior, problem))
         ratio = (solve.mean() - problem.sharp).abs() / solve.std(DRAWS, calibrated=True)
         # Each patch gives one channel, so that colour counts no more than grey.
@@ -58,6 +60,8 @@ def fit_calibration(prior: Prior, data: Data, random: Generator, narrow: float) 
         ratios.append(ratio[:, channel].flatten())
         features.append(own.movedim(1, -1).flatten(0, 2)[:, : len(prior.calibration)])
         details.append(problem.sharp.diff().abs().mean((1, 2, 3)).repeat_interleave(ratio[0, 0].numel()))
+    if not ratios:
+        return prior.calibration
     needed = (torch.cat(ratios)[::PIXEL_STEP] / NormalDist().inv_cdf((1 + COVERAGE) / 2)).log()
     importance = (torch.cat(details)[::PIXEL_STEP, None] + LEAST_DETAIL) ** recipe_for(prior).detail_power
     return prior.calibration + fit_quantile(torch.cat(features)[::PIXEL_STEP], needed, importance)

@@ -62,10 +62,24 @@ def _pixels(path: Path, least_side: int) -> Tensor:
     return (pixels if len(pixels) == 3 else pixels[:1]).contiguous()
 
 
-def _stretched(pixels: Tensor, like: Tensor) -> Tensor:
-    """``pixels`` on the scale on which ``like`` spans 0 to 255."""
-    low, high = like.float().aminmax()
-    return (pixels.float() - low) * (255 / (float(high - low) or 1))
+class _Levels(NamedTuple):
+    """How pictures are brought to the 0–255 scale. Deep ones are stretched to fill it."""
+
+    dtype: torch.dtype
+    low: float = 0.0
+    factor: float = 1.0
+
+    @classmethod
+    def of(cls, images: Sequence[Tensor]) -> "_Levels":
+        if len({image.dtype for image in images}) > 1:
+            raise ValueError("with a degradation or inputs, all images must have one type, so that they share a unit")
+        if images[0].dtype == torch.uint8:
+            return cls(torch.uint8)
+        low, high = torch.stack([torch.stack(image.float().aminmax()) for image in images]).aminmax()
+        return cls(images[0].dtype, float(low), 255 / (float(high - low) or 1))
+
+    def __call__(self, pixels: Tensor) -> Tensor:
+        return pixels if self.dtype == torch.uint8 else (pixels.float() - self.low) * self.factor
 
 
 def load_images(folder: PathLike, grey: bool = False) -> list[Tensor]:
@@ -74,44 +88,54 @@ def load_images(folder: PathLike, grey: bool = False) -> list[Tensor]:
     for path in list_images(folder, recursive=True):
         pixels = _pixels(path, LEAST_SIDE)
         image = brightness(pixels.float()) if grey else pixels
-        images.append(image if pixels.dtype == torch.uint8 else _stretched(image, image))
+        images.append(image if pixels.dtype == torch.uint8 else _Levels.of([image])(image))
     return images
 
 
-def load_degradation(path: PathLike) -> Degradation:
-    """That in a file, for patches on the 0–255 scale."""
+def _degradation(path: PathLike, levels: _Levels) -> Degradation:
+    """That in a file, for patches that have been brought to the 0–255 scale."""
     stored = Degradation.load(path)
     noises = stored.noises() if not isinstance(stored.noise, str) else ()
     if stored.blur.search or not noises or "auto" in stored.compressions:
         raise ValueError(f"{path} leaves parts to be estimated: write one with 'upscale --save-degradation'")
-    if max(len(stored.blur.kernels), len(noises), len(stored.compressions)) > 1:
+    if max(len(stored.blur.kernels) // stored.blur.channels, len(noises), len(stored.compressions)) > 1:
         raise ValueError(f"{path} describes several images, and training needs the degradation of one")
     if stored.motion or any(getattr(noise, "std_map", None) is not None for noise in noises):
         raise ValueError(f"{path} holds a burst's motion or a map of the noise, which fit no other image")
-    noise_range = stored.noise_range or checks.value_range(torch.empty(0), stored.data_range)
+    if not levels.dtype.is_floating_point:
+        stated_for = stored.noise_range or checks.value_range(torch.empty(0), stored.data_range)
+        noises = replace(stored, noise_range=stated_for).noises((0, torch.iinfo(levels.dtype).max))
+    noise = noises[0].converted(levels.factor, -levels.factor * levels.low)
+    if noise.level > 255:
+        raise ValueError(f"the noise in {path} is larger than the images' whole range, so it is in other units")
     # The missing pixels were those of one picture.
-    return replace(stored, mask=None, batch_shape=None, noise_range=noise_range, data_range=255)
+    return replace(stored, noise=[noise], noise_range=(0, 255), data_range=255, mask=None, batch_shape=None)
 
 
-def load_pairs(folders: Sequence[PathLike], inputs: PathLike, solver: EBSRSolver) -> list[Pair]:
-    """Each image with the file of its name under ``inputs``, and what ``solver`` finds or knows of that file."""
-    paths, scale = [path for folder in folders for path in list_images(folder, recursive=True)], solver.scale
-    if not isinstance(scale, int):
-        raise ValueError(f"pairs need one whole scale, got {scale!r}")
+def load_own(
+    folders: Sequence[PathLike], degradation: PathLike | None, inputs: PathLike | None, scale: int | None
+) -> Data:
+    """Images with the degradation in a file, or each with the file of its name under ``inputs``, or with both."""
+    paths = [path for folder in folders for path in list_images(folder, recursive=True)]
+    stored = [_pixels(path, LEAST_SIDE) for path in paths]
+    levels = _Levels.of(stored)
+    images, known = list(map(levels, stored)), None if degradation is None else _degradation(degradation, levels)
+    if inputs is None:
+        return Data(images, (), known)
+    solver = EBSRSolver(scale, degradation=known, data_range=255)
+    if not isinstance(scale := solver.scale, int) or (known and (known.mosaic or known.blur.channels > 1)):
+        raise ValueError("inputs need one whole scale, one kernel and no mosaic: give the degradation alone")
     found, pairs = partners([path.stem for path in paths], list_images(inputs, recursive=True), scale), []
-    for path in paths:
+    for path, sharp in zip(paths, images, strict=True):
         partner = only(found.get(path.stem, []), f"{path} needs one input under {inputs}")
-        sharp, observed = _pixels(path, LEAST_SIDE), _pixels(partner, 1)
-        wanted = (len(sharp), sharp.shape[1] // scale, sharp.shape[2] // scale)
-        if (observed.shape, observed.dtype) != (wanted, sharp.dtype):
+        observed, wanted = _pixels(partner, 1), (len(sharp), sharp.shape[1] // scale, sharp.shape[2] // scale)
+        if (observed.shape, observed.dtype) != (wanted, levels.dtype):
             raise ValueError(
-                f"{partner} must be {wanted} in {sharp.dtype}, to be {path} at scale {scale}, "
+                f"{partner} must be {wanted} in {levels.dtype}, to be {path} at scale {scale}, "
                 f"but is {tuple(observed.shape)} in {observed.dtype}"
             )
-        if sharp.dtype != torch.uint8:
-            sharp, observed = _stretched(sharp, sharp), _stretched(observed, sharp)
-        pairs.append(Pair(sharp, observed, solver.inspect(observed.float())))
-    return pairs
+        pairs.append(Pair(sharp, observed := levels(observed), solver.inspect(observed.float())))
+    return Data(images, pairs, known)
 
 
 def split_images(images: Sequence[T], share: float, seed: int) -> tuple[list[T], list[T]]:

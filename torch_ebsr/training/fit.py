@@ -19,14 +19,13 @@ from tqdm import tqdm
 from ..operators.symmetry import Ties
 from ..priors import ColourPrior, Prior, TwoGridPrior, load_prior
 from ..priors.store import new_prior, prior_kind
-from ..solvers.single import EBSRSolver
 from ..utils import checks, distributed
 from ..utils.atomic import PathLike
 from ..utils.devices import exact_on
 from ..utils.records import Format, read_record, write_record
 from .calibration import fit_calibration
 from .contrastive import contrastive_divergence_loss
-from .data import Data, load_degradation, load_images, load_pairs
+from .data import Data, load_images, load_own
 from .discriminative import reconstruction_loss, validation_problems, validation_psnr
 from .optimizer import Optimizer
 from .settings import Settings, recipe_for
@@ -102,13 +101,9 @@ def _first_prior(settings: Settings) -> tuple[Prior, Settings]:
 
 
 def _data(folders: Sequence[PathLike], prior: Prior, settings: Settings) -> Data:
-    known = None if settings.degradation is None else load_degradation(settings.degradation)
-    if settings.inputs is not None:
-        solver = EBSRSolver(settings.scale, degradation=known, prior=prior, data_range=255, color="all")
-        pairs = load_pairs(folders, settings.inputs, solver)
-        return Data([pair.sharp for pair in pairs], pairs, known)
-    grey = not (known or recipe_for(prior).sees_colour)
-    return Data([image for folder in folders for image in load_images(folder, grey)], (), known)
+    if settings.degradation is not None or settings.inputs is not None:
+        return load_own(folders, settings.degradation, settings.inputs, settings.scale)
+    return Data([image for folder in folders for image in load_images(folder, not recipe_for(prior).sees_colour)])
 
 
 def _ties(prior: Prior, settings: Settings) -> dict[str, Ties]:

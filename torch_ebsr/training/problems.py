@@ -223,8 +223,9 @@ def _paired(draw: _Draw) -> Problem:
 
 
 def _stated(draw: _Draw) -> Problem:
-    sharp, known = draw.patches(), draw.data.degradation
+    known = draw.data.degradation
     assert known
+    sharp = draw._replace(channels=3 if known.mosaic or known.blur.channels == 3 else draw.channels).patches()
     observed = [
         known.apply(one, generator=torch_generator(random)) for one, random in zip(sharp, draw.own, strict=True)
     ]
