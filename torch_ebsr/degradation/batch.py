@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..estimation.registration.register import Registration
+from ..estimation.screen.network import FOUND_KERNELS
 from ..estimation.screen.outliers import impulses
 from ..observations.compression import Compression
 from ..operators.color import COLOR_SPACES, YCBCR, Colors
@@ -146,11 +147,15 @@ class Batch:
         noises = [] if isinstance(found.noise, str) else each("noise levels", found.noises(self.value_range), count)
         registrations = each("registrations", found.motion.registrations, count) if found.motion else []
         doubts, alike = each("kernels", found.blur.doubts, count), defaultdict(list)
+        # Images that were each given the default kernel or an aliased one are quicker to solve kernel by kernel.
+        is_named = len(found.blur.kernels) == count > 1 and not self._own_kernels
+        is_named = is_named and all(isinstance(name, str) and name in FOUND_KERNELS for name in found.blur.kernels)
+        names = found.blur.kernels if is_named else [None] * count
         for place, setting in enumerate(settings):
             layout = isinstance(setting, Compression) and (setting.subsampling, setting.offset)
             sort = noises and (type(noises[place]), noises[place].estimated)
             burst, holes = place if registrations else None, (self._own_holes[place], self._depths[place])
-            alike[layout, sort or None, holes, self.ranges[place], burst].append(place)
+            alike[names[place], layout, sort or None, holes, self.ranges[place], burst].append(place)
         groups: list[Group] = []
         outliers = found.outliers and not found.motion and may_read(self.given)
         for places in alike.values() or [[]]:
@@ -158,7 +163,7 @@ class Batch:
             kind = type(noises[places[0]]) if noises else NOISE_MODELS.get(found.noise, Noise)
             refuse_conflicts({"jpeg": stored, "uneven noise": not kind.is_even})
             planes = self._planes_of(places, bool(stored), bool(registrations), kind.is_even)
-            own_taps = taps if len(places) == count else taps.select(places)
+            own_taps = self.grid.place(names[places[0]]) if is_named else taps.select(places)
             arguments = (planes, own_taps, found.boundary, [noises[place] for place in places if noises], outliers)
             source = JpegSource(stored, *arguments) if stored else Source(*arguments)
             if registrations and noises:

@@ -19,7 +19,7 @@ from .sample import Sample
 from .value import Degradation
 
 # Under "auto", a camera's noise is read only in images that are at least this likely to have it.
-LIKELY_CAMERA = 0.1
+LIKELY_CAMERA = 0.5
 # A level that is evident all over the image replaces an estimate that is below this share of it.
 MISSED = 0.5
 

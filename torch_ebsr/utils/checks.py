@@ -105,7 +105,7 @@ def noise_levels(noise_std: Any) -> Tensor:
         levels = torch.as_tensor(given, dtype=widest_float(device), device=device)
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(f"noise_std must be None, a number or one number per image, got {noise_std!r}") from None
-    if may_read(levels) and not (levels.isfinite() & (levels >= 0)).all():
+    if may_read(levels) and not all(0 <= level < math.inf for level in levels.flatten().tolist()):
         raise ValueError(f"noise_std must be finite and not negative, got {noise_std!r}")
     return levels.flatten()
 

@@ -22,6 +22,7 @@ PIXELS_AT_ONCE = 2**14
 # Aliasing counts from this scale on. Each kernel is taken from the `Screening.aliasing` beside it, and errs narrow:
 # too narrow a kernel leaves the result near to interpolation, and too wide a one takes it well below.
 LEAST_SCALE, ALIASED = 1.5, {"aliased": 0.6, "aliased:0.7": 0.4, "aliased:0.4": 0.25}
+FOUND_KERNELS = ("bicubic", *ALIASED)
 
 
 class ScreenNetwork(nn.Module):
