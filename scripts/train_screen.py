@@ -29,11 +29,9 @@ REDUCTIONS = {
     ("bilinear", False): (0.1, 0.9),
     ("bicubic", False): (0.18, 1.0),
     ("nearest", False): (0.12, 1.0),
-    ("blurred", True): (0.1, 0.0),
 }
 # A sensor with less gain than this has noise that may as well be left in.
 NOISY_GAIN = 1e-4
-HIDING_NOISE = 10 / 255
 
 
 def example(images: Sequence[Tensor], random: Generator) -> tuple[Tensor, Tensor]:
@@ -54,15 +52,10 @@ def example(images: Sequence[Tensor], random: Generator) -> tuple[Tensor, Tensor
         targets = (0.5 if (scale, method, antialias) == (2, "bilinear", False) else REDUCTIONS[method, antialias][1], 0)
         if method == "nearest":
             scene, steps = run_steps(steps, scene, (SIDE, SIDE))[..., ::scale, ::scale], []
-        elif method == "blurred":
-            steps.append(Lens((scale * random.uniform(0.4, 1.2),) * 2, density=1.0))
         else:
             steps.append(Resizing(1.0, method, antialias))
-        if random.random() < 0.25:
-            level = log_uniform(random, 1, 90) / 255
-            steps.append(Grain(level) if random.random() < 0.7 else Grain(0.0, 2 * level**2))
-            # Such noise hides any aliasing, and the default kernel is then to stay.
-            targets = (0.0, 0.0) if level > HIDING_NOISE else targets
+        if random.random() < 0.2:
+            steps.append(Grain(log_uniform(random, 1, 30) / 255))
         steps.append(Saving(int(random.integers(30, 96))) if random.random() < 0.15 else Saving())
     small = run_steps(steps, scene, (SIDE, SIDE))[0]
     small = small.mean(0).expand_as(small) if len(image) == 1 else small

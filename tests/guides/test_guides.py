@@ -13,7 +13,9 @@ from torch_ebsr import EBSRSolver, Guide, MultiFrameSolver
 from torch_ebsr.cli import main
 from torch_ebsr.evaluation import Protocol, cases, psnr
 from torch_ebsr.files import Picture, read_picture, write_picture
+from torch_ebsr.guides.skill import skill
 from torch_ebsr.operators.resize import resize
+from torch_ebsr.priors import load_prior
 from torch_ebsr.transforms import SuperResolve
 
 pytestmark = pytest.mark.filterwarnings("error:the guide")
@@ -55,6 +57,36 @@ def oracle(sharp):
         return known + projected(small - resize(known, small.shape[2:]))
 
     return guide
+
+
+@pytest.fixture(autouse=True)
+def skilful(request, monkeypatch):
+    """No tiny network beats the solver. So all pass the test of skill, except where that is the subject."""
+    if "skill" not in request.node.name and "dctlsa" not in request.node.name:
+        monkeypatch.setattr("torch_ebsr.guides.guidance.skill", lambda *_: 1.0)
+
+
+@pytest.mark.parametrize("kernel", ["bicubic", "gaussian:1"])
+def test_a_guide_without_skill_does_no_harm(astronaut, kernel):
+    sharp = astronaut[:, 30:158, 56:184]
+    plain, guided = (EBSRSolver(2, kernel, prior="adaptive2", guide=guide) for guide in (None, projected))
+    small = plain.degrade(sharp)
+    assert psnr(guided(small), sharp) > psnr(plain(small), sharp) - 0.1 > psnr(projected(small[None])[0], sharp) + 1
+
+
+def test_skill_is_the_share_of_the_solvers_error_that_a_network_mends(photo):
+    prior, answer = load_prior("foe"), photo[None, :, :70, :70]
+    shifted = torch.cat([answer, photo[None, :, 1:71, 1:71]])
+    assert skill(lambda small: shifted[: len(small)], 2, prior, photo[None]) == 1
+    assert skill(lambda small: projected(small) + torch.randn(len(small), 3, 70, 70) / 20, 2, prior, photo[None]) == 0
+
+
+def test_the_diagnostics_on_clean_input_are_those_of_the_result(photo):
+    solver, runs = EBSRSolver(2, guide=projected), []
+    solver.prior.register_forward_hook(lambda *_: runs.append(1))
+    solution = solver.solve(solver.degrade(photo))
+    assert not runs and [int(step.cg_steps) for step in solution.history] == [0] * 9 + [6]
+    assert solution.variances.shape == (1, 8, 72, 72) and solution.variances.min() == solution.variances.max()
 
 
 @pytest.fixture
@@ -107,7 +139,7 @@ def test_tiles_are_bounded_and_leave_no_seam(astronaut):
     torch.testing.assert_close(tiled, projected(astronaut[None, :, :130, :170]), atol=0.2 / 255, rtol=0)
 
 
-@pytest.mark.parametrize(("scale", "own", "channels"), [(1, 2, 3), (3, 4, 1), (4, 2, 4), (2.5, 1, 3)])
+@pytest.mark.parametrize(("scale", "own", "channels"), [(1, 2, 3), (3, 4, 1), (4, 2, 4), (2.5, 3, 3)])
 def test_any_scale_channels_and_range(photo, scale, own, channels):
     small = torch.cat([photo, photo])[:channels, :20, :22].expand(2, -1, -1, -1)
     options = {"guide": Tiny(scale=own), "iterations": 2, "noise_std": 0.01}
@@ -146,6 +178,8 @@ def test_a_poor_guide_is_warned_of_and_does_no_harm(photo, poor, kernel):
         (lambda small: [small], "returned list"),
         (nn.Conv2d(5, 5, 1), "fails on RGB and on grey"),
         (3, "guide must be"),
+        (nn.Conv2d(3, 3, 1), "denoiser cannot guide"),
+        (lambda noisy, sigma: noisy, "sigma.*denoiser cannot guide"),
     ],
 )
 def test_a_wrong_guide_is_named(lr, guide, message):
@@ -206,7 +240,7 @@ def test_bursts_error_bars_ensembles_and_compiling(photo, lr):
     )
     assert psnr(EBSRSolver(2, "gaussian:1.3", guide=projected, iterations=2, ensemble=True)(lr), solver(lr)) > 45
     assert torch.compile(solver, backend="eager")(lr).equal(solver(lr))
-    with pytest.raises(ValueError, match="a guide works with"):
+    with pytest.raises(ValueError, match=r"a guide .*works with"):
         torch.vmap(solver)(lr[None])
 
 

@@ -28,6 +28,7 @@ PROBE_SIDES = (64, 168)
 MULTIPLES = (1, 4, 8, 16, 32, 64, 168)
 RANGES = ((0.0, 1.0), (0.0, 255.0), (-1.0, 1.0))
 _OWN_CODE = "build it from its own code, and pass the module as the guide"
+_DENOISERS = "A denoiser cannot guide, because a guide is shown a result that has no noise left"
 
 
 class _Needs(NamedTuple):
@@ -143,6 +144,10 @@ class Guide(nn.Module):
             small = _probe(side, channels).to(like)
             try:
                 large = self._raw(small, self.ranges[0])
+            except TypeError as error:
+                raise TypeError(
+                    f"the guide {self.name} must take one image and return one: {error}. {_DENOISERS}"
+                ) from error
             except (RuntimeError, ValueError, AssertionError, IndexError) as error:
                 failures.append(error)
                 continue
@@ -172,6 +177,8 @@ class Guide(nn.Module):
         if self._needs is None:
             with _evaluating(self):
                 self._needs = self._found_needs(like)
+        if self._needs.scale == 1:
+            raise ValueError(f"the guide {self.name} keeps the size of an image, but must enlarge it. {_DENOISERS}")
         return self._needs
 
     def _padded(self, images: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The path that every solver's images take: piece by piece through the loop, first luma and then chroma."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -76,17 +77,30 @@ def input_chroma(source: Source, plan: Plan, piece: Piece, luma: Iterate) -> Ten
     return chroma.view(-1, 2, *chroma.shape[2:])
 
 
+def _progress(state: Iterate, planes: int) -> Tensor:
+    """An entry of `SolvedPiece.history`, for images of so many ``planes``."""
+    change = (state.image - state.previous).detach().square().mean((2, 3)).sqrt()
+    return torch.cat([state.steps, change], 1).view(-1, planes, 2).amax(1)
+
+
 def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chroma_posterior: bool) -> SolvedPiece:
     leading = source.planes.leading
     history: list[Tensor] = []
-    alone = plan.guidance and plan.guidance.alone(source, piece, plan.schedule)
-    if alone is not None and not (diagnose or chroma_posterior):
-        return SolvedPiece(piece, alone, [], history)
+    guided = plan.guidance and plan.guidance.alone(source, piece, plan.prior, plan.schedule)
+    if guided and not chroma_posterior:
+        # Its one short solve stands in the place of the last iteration.
+        penalty = guided.penalty._replace(variances=guided.penalty.variances[:leading])
+        observation = replace(guided.observation, noise_std=source.plane_noise[piece.images, :leading])
+        history = [
+            *[guided.image.new_zeros(1, 2)] * (plan.schedule.iterations - 1),
+            _progress(guided, len(guided.image)),
+        ]
+        states = [guided._replace(observation=observation, penalty=penalty)]
+        return SolvedPiece(piece, guided.image.transpose(0, 1), states, history)
     prior = JointPrior(plan.prior, plan.schedule.least_chroma_share) if source.in_color else plan.prior
     for state in plan.infer(source.observe(piece), prior, plan.schedule):
         if diagnose:
-            change = (state.image - state.previous).detach().square().mean((2, 3)).sqrt()
-            history.append(torch.cat([state.steps, change], 1).view(-1, leading, 2).amax(1))
+            history.append(_progress(state, leading))
     planes, states = state.image.reshape(-1, leading, *state.image.shape[2:]), [state]
     if source.planes.color_space:
         if source.planes.solves_chroma or chroma_posterior:
@@ -98,9 +112,9 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
             taps = source.taps.select(piece.images)
             chroma = interpolate(input_chroma(source, plan, piece, state), taps, source.boundary)
         planes = torch.cat([planes, chroma], 1)
-    if plan.guidance and alone is None:
-        planes = plan.guidance.corrected(source, piece, planes, states, plan.schedule)
-    return SolvedPiece(piece, planes if alone is None else alone, states, history)
+    if plan.guidance and not guided:
+        planes = plan.guidance.corrected(source, piece, planes, states, plan.prior, plan.schedule)
+    return SolvedPiece(piece, guided.image.transpose(0, 1) if guided else planes, states, history)
 
 
 def solved_pieces(
