@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -82,7 +83,7 @@ def transform(args: argparse.Namespace) -> str:
 
 def command(args: argparse.Namespace) -> str:
     def upscale(small: Tensor, scale: int) -> Tensor:
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
             to_pil_image(small).save(given := Path(folder, "small.png"))
             main(["upscale", str(given), "-o", str(result := Path(folder, "large.png")), "-q", "--scale", str(scale)])
             return read_picture(result).pixels

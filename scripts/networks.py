@@ -30,15 +30,13 @@ def back_projected(small: Tensor, scale: int) -> Tensor:
 
 def skill(args: argparse.Namespace) -> str:
     rows = []
-    for dataset, scale, name in product(("Set5", "Set14"), (2, 4), ("back-projection", "DCTLSA")):
+    for scale, name in product((2, 4), ("back-projection", "DCTLSA")):
         path = args.data / "networks" / f"DCTLSA_x{scale}.safetensors"
         guide = Guide(path if name == "DCTLSA" else partial(back_projected, scale=scale))
         solver = partial(Protocol.named("bicubic", scale).solver, prior=PRIOR)
         methods = {"guide": guide, "solver": solver(), "guided": solver(guide=guide)}
-        rows.append(
-            [f"{dataset} ×{scale}", name, *(row.psnr for row in evaluate(args.data / dataset, methods, scale=scale))]
-        )
-    return markdown(("Set", "Guide", "Alone", "Solver", "Guided"), rows)
+        rows.append([f"×{scale}", name, *(row.psnr for row in evaluate(args.data / "Set5", methods, scale=scale))])
+    return markdown(("Set5", "Guide", "Alone", "Solver", "Guided"), rows)
 
 
 def picture(args: argparse.Namespace) -> str:

@@ -36,7 +36,7 @@ NOISY_GAIN = 1e-4
 
 def example(images: Sequence[Tensor], random: Generator) -> tuple[Tensor, Tensor]:
     """A picture of 8 bits, and its two targets. NaN stands for one that is open."""
-    image, is_camera = images[random.integers(len(images))], random.random() < 0.2
+    image, is_camera = images[int(random.integers(len(images)))], random.random() < 0.2
     scale = min(choose({2: 0.5, 3: 0.2, 4: 0.3}, random), min(image.shape[1:]) // SIDE)
     top, left = (random.integers(side - scale * SIDE + 1) for side in image.shape[1:])
     scene = image[None, :, top : top + scale * SIDE, left : left + scale * SIDE].expand(1, 3, -1, -1) / 255

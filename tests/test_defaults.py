@@ -169,6 +169,16 @@ def test_aliased_input_is_no_worse_than_bicubic(astronaut, mode, least):
     assert EBSRSolver(4, "bicubic").inspect(small).blur.kernels == ("bicubic",)
 
 
+@pytest.mark.parametrize(("scale", "size"), [(2, 14), (4, 30)])
+def test_print_is_taken_for_aliased_only_if_it_is(scale, size):
+    page = Image.new("RGB", (240, 160), "white")
+    text = "\n".join("The quick brown fox jumps over the lazy dog"[line:] for line in range(10))
+    ImageDraw.Draw(page).text((4, 2), text, "black", ImageFont.load_default(size))
+    sharp = Picture.from_pil(page).pixels / 255
+    assert gain(EBSRSolver(scale), reduced(sharp, scale), sharp) > 0.4
+    assert EBSRSolver(scale).inspect(sharp[:, ::scale, ::scale]).blur.kernels == ("aliased",)
+
+
 @pytest.mark.parametrize("scale", [2, 3, 4])
 def test_the_aliased_kernel_is_that_of_torchs_interpolate(photo, scale):
     expected = F.interpolate(photo[None], scale_factor=1 / scale, mode="bicubic")[0]

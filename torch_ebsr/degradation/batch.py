@@ -150,7 +150,7 @@ class Batch:
         # Images that were each given the default kernel or an aliased one are quicker to solve kernel by kernel.
         is_named = len(found.blur.kernels) == count > 1 and not self._own_kernels
         is_named = is_named and all(isinstance(name, str) and name in FOUND_KERNELS for name in found.blur.kernels)
-        names = found.blur.kernels if is_named else [None] * count
+        names = found.blur.kernels if is_named else [""] * count
         for place, setting in enumerate(settings):
             layout = isinstance(setting, Compression) and (setting.subsampling, setting.offset)
             sort = noises and (type(noises[place]), noises[place].estimated)

@@ -21,12 +21,13 @@ from ..inference.tiling import Piece
 from ..observations import Observation
 from ..operators.boundary import extend
 from ..operators.cg import Stopping
-from ..operators.kernels import place_kernel
+from ..operators.kernels import as_tensor, place_kernel
 from ..operators.penalty import Penalty
 from ..operators.reduction import Reduction
 from ..operators.resize import resize
 from ..operators.symmetry import Turn
 from ..priors import Prior
+from ..priors.base import dct_filters
 from ..priors.schedule import Schedule
 from ..utils.devices import may_read
 from .network import Guide
@@ -47,6 +48,7 @@ CLEAN_NOISE_STD, TEXTURE_NOISE_STD = 0.45, 1.0
 FULL_TRUST, FULL_SKILL = 0.95, 0.9
 # The solve that then follows: the variance of the network's error in each filter, and the noise that is assumed.
 ALONE_VARIANCE, ALONE_NOISE_STD, ALONE_SOLVE = 20.0, 0.5, Stopping(steps=6, tolerance=0)
+_FILTERS = dct_filters().numpy()
 
 
 class Guidance(NamedTuple):
@@ -91,8 +93,8 @@ class Guidance(NamedTuple):
         noise_std = observed.new_full((len(observed), 1, 1, 1), ALONE_NOISE_STD)
         operator = Reduction(source.taps.select(piece.images), source.boundary, observed)
         observation = Observation(observed, operator, piece.precision(noise_std), noise_std)
-        variances = mean.new_full((), ALONE_VARIANCE).expand(len(mean), len(prior.filters), *size)
-        penalty = Penalty(prior.filters, variances, source.boundary, mean)
+        variances = mean.new_full((), ALONE_VARIANCE).expand(len(mean), len(_FILTERS), *size)
+        penalty = Penalty(as_tensor(_FILTERS, mean), variances, source.boundary, mean)
         stopping = ALONE_SOLVE if self.is_weighed else schedule.plain_stopping
         solved = posterior_mean(observation, penalty, stopping, mean)
         return Iterate(solved.image, observation, penalty, mean, solved.steps)

@@ -171,7 +171,7 @@ def _profile(name: str, scale: float, align: str) -> Array:
     if match := re.fullmatch(r"aliased(?::(1|0?\.\d+))?", name):
         # The cubic that interpolates, which is not widened to the scale. A share blends it with the one that is.
         share, wide = float(match[1] or 1), cubic(distance / scale)
-        return share * cubic(distance) + (1 - share) * wide / wide.sum()
+        return share * cubic(distance.astype(np.float64)) + (1 - share) * wide / wide.sum()
     if name.split(":")[0] == "gaussian":
         return _gaussian(name, between_pixels)
     raise ValueError(f"kernel must be {KERNEL_NAMES} or a 2-D tensor, got {name!r}")

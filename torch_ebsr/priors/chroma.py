@@ -17,7 +17,7 @@ WINDOW = 11
 # Added to each side of the share, in units of luma's variances: flat regions get the ratio of the two.
 CHROMA_FLOOR, LUMA_FLOOR = 2e-4, 2e-3
 # An edge of chroma's own is a step of more levels than this, and has this share of its square as its variance.
-LEAST_EDGE, OWN_SHARE = 30.0, 0.3
+LEAST_EDGE, OWN_SHARE = 40.0, 0.3
 
 
 class ChromaPrior(Prior):
@@ -40,7 +40,8 @@ class ChromaPrior(Prior):
         """It also adds to the guide the edges that chroma has and luma lacks, as red has on blue."""
         planes = extend(torch.cat([self.luma, image.reshape(-1, 2, *image.shape[2:])], 1), (1, 1), (1, 1), boundary)
         down, across = planes[..., 2:, 1:-1] - planes[..., :-2, 1:-1], planes[..., 1:-1, 2:] - planes[..., 1:-1, :-2]
-        steps = down.square() + across.square()
+        # Noise would pass for edges, but its steps do not line up.
+        steps = local_mean(down, 3, boundary).square() + local_mean(across, 3, boundary).square()
         own = (steps[:, 1:].sum(1, keepdim=True) - steps[:, :1] - LEAST_EDGE**2).relu()
         self.guide = self.guide + OWN_SHARE * local_mean(own, 3, boundary)[:, None]
         return (INITIAL_SHARE * self.guide.expand(-1, 2, -1, -1, -1)).flatten(0, 1)

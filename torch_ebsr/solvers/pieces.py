@@ -89,7 +89,8 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
     guided = plan.guidance and plan.guidance.alone(source, piece, plan.prior, plan.schedule)
     if guided and not chroma_posterior:
         # Its one short solve stands in the place of the last iteration.
-        penalty = guided.penalty._replace(variances=guided.penalty.variances[:leading])
+        variances = guided.penalty.variances[:leading, :1].expand(-1, len(plan.prior.filters), -1, -1)
+        penalty = guided.penalty._replace(variances=variances)
         observation = replace(guided.observation, noise_std=source.plane_noise[piece.images, :leading])
         history = [
             *[guided.image.new_zeros(1, 2)] * (plan.schedule.iterations - 1),

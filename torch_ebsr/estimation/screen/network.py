@@ -22,6 +22,9 @@ PIXELS_AT_ONCE = 2**14
 # Aliasing counts from this scale on. Each kernel is taken from the `Screening.aliasing` beside it, and errs narrow:
 # too narrow a kernel leaves the result near to interpolation, and too wide a one takes it well below.
 LEAST_SCALE, ALIASED = 1.5, {"aliased": 0.6, "aliased:0.7": 0.4, "aliased:0.4": 0.25}
+# A drawing has one background value in this share of its pixels. Its edges are sharper than a photograph's under any
+# kernel, so its aliasing is raised to this power.
+BACKGROUND, DRAWING_POWER = 0.12, 5
 FOUND_KERNELS = ("bicubic", *ALIASED)
 
 
@@ -85,4 +88,7 @@ def screen(images: Tensor) -> list[Screening]:
     with torch.autocast("cpu", enabled=False), torch.device("cpu"):
         parts = crops.split(max(PIXELS_AT_ONCE // crops[0, :, 0].numel(), 1))
         chances = torch.cat([shipped_screen()(part).sigmoid() for part in parts])
+    pixels = crops[..., ::2, ::2].sum(2).flatten(1)
+    is_drawn = (pixels == pixels.mode(1, keepdim=True).values).sum(1) > BACKGROUND * pixels.shape[1]
+    chances[is_drawn, 0] **= DRAWING_POWER
     return [Screening(*row) for row in (chances * ~is_isoluminant(crops).all(1, keepdim=True)).tolist()]
