@@ -52,7 +52,7 @@ def _probe(side: int, channels: int) -> Tensor:
 
 
 @contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
+def evaluating(module: nn.Module) -> Iterator[None]:
     """Put a module in evaluation mode, and afterwards each of its parts back as it was."""
     training = [part for part in module.modules() if part.training]
     try:
@@ -175,7 +175,7 @@ class Guide(nn.Module):
     def needs(self, like: Tensor) -> _Needs:
         """Found once, with an input of the dtype and on the device of ``like``."""
         if self._needs is None:
-            with _evaluating(self):
+            with evaluating(self):
                 self._needs = self._found_needs(like)
         if self._needs.scale == 1:
             raise ValueError(f"the guide {self.name} keeps the size of an image, but must enlarge it. {_DENOISERS}")
@@ -206,6 +206,6 @@ class Guide(nn.Module):
         together = images.shape[1] == needs.channels
         singles = images if together else images.flatten(0, 1)[:, None].expand(-1, needs.channels, -1, -1)
         # A network that is being trained keeps its mode.
-        with nullcontext() if torch.is_grad_enabled() else _evaluating(self):
+        with nullcontext() if torch.is_grad_enabled() else evaluating(self):
             large = torch.cat([in_tiles(self._padded, single, needs.scale, self.tile) for single in singles.split(1)])
         return large if together else large.mean(1).unflatten(0, images.shape[:2])

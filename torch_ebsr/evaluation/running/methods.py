@@ -1,13 +1,12 @@
 """The methods that `evaluate` knows by name, and the way it calls any method."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...operators.interpolation import interpolate
 from ...operators.kernels import place_kernel
@@ -88,20 +87,6 @@ METHODS: dict[str, Callable[[Protocol, dict[str, Any]], Callable[..., Tensor]]] 
     "photo": lambda protocol, options: EBSRSolver.for_photos(protocol.scale, **options),
     "nbsr": _nbsr,
 }
-
-
-@contextmanager
-def evaluating(method: Method) -> Iterator[None]:
-    """Put a module in evaluation mode, and afterwards each of its parts back as it was."""
-    modes = {part: part.training for part in method.modules()} if isinstance(method, nn.Module) else {}
-    try:
-        if isinstance(method, nn.Module):
-            method.eval()
-        with torch.no_grad():
-            yield
-    finally:
-        for part, training in modes.items():
-            part.training = training
 
 
 def _call(method: Method, small: Tensor, scale: Scale) -> Tensor:

@@ -4,18 +4,20 @@ import math
 import time
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from ...guides.network import evaluating
 from ...solvers.base import Solver
 from ..scoring.catalogue import PSNR, SSIM, Metric
 from ..scoring.rows import ImageScore
 from ..sets.case import Case
 from .contenders import PerCase
 from .cost import count_flops, peak_memory
-from .methods import Method, evaluating, run_method
+from .methods import Method, run_method
 
 # The solver only has code to load and compile, which a small corner does. A network may tune itself to the shape.
 WARM_UP_SIDE = 16
@@ -41,7 +43,7 @@ def attempt(
     method, scale = row.build(case), case.protocol.scale
     small = _place(case.frames if row.burst and case.frames is not None else case.small, method, device)
     call, cost = partial(run_method, method, small, scale), cost and row.runs
-    with evaluating(method):
+    with torch.no_grad(), evaluating(method) if isinstance(method, nn.Module) else nullcontext():
         if row.runs and (warm_up or cost):
             side = WARM_UP_SIDE if isinstance(row.module, Solver) and not cost and not case.operator else None
             with warnings.catch_warnings():
