@@ -218,3 +218,10 @@ def test_the_suite_writes_a_table_and_a_figure(face, tmp_path, monkeypatch):
     for line, (given, ours, tv) in zip(lines[2:], zip(rows[::3], rows[1::3], rows[2::3], strict=True), strict=True):
         assert min(ours.psnr, tv.psnr) > given.psnr + 1 and f"{ours.psnr:.2f}" in line, line
     assert Image.open("a.png").height > 9 * 190
+
+
+def test_tv_fills_a_hole_that_is_wider_than_its_steps(monkeypatch):
+    pytest.importorskip("deepinv")
+    monkeypatch.setattr("torch_ebsr.evaluation.running.physics.TV_STEPS", 5)
+    image = torch.tensor([0.9, 0.5, 0.1])[:, None, None] * torch.linspace(0.9, 1, 64).expand(64, 64)
+    assert evaluate([image], "tv", protocol="box")[0].psnr > 35

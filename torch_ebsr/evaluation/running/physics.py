@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...operators.filling import fill
 from ..recipes.operators import Masking
 from ..sets.case import Case
 
@@ -82,9 +83,13 @@ def total_variation(y: Tensor, physics: Any) -> Tensor:
     variance = physics.noise_model.sigma**2 + getattr(physics.noise_model, "gain", 0) * y.abs().mean()
     x = physics.A_adjoint(y)
     weight = TV_WEIGHT * float(spread) ** TV_POWER * math.sqrt(x.shape[1] * max(float(variance), TV_LEAST_NOISE**2))
-    # It starts from the flat image that explains the data best.
-    flat = physics.A(torch.ones_like(x))
-    x = torch.full_like(x, float((flat.conj() * y).real.sum() / flat.abs().square().sum().clamp_min(1e-12)))
+    if isinstance(physics, import_deepinv().physics.Inpainting):
+        # An iteration carries values one pixel further, so a large hole needs a good start.
+        x = fill(y, physics.mask > 0)
+    else:
+        # The flat image that explains the data best.
+        flat = physics.A(torch.ones_like(x))
+        x = torch.full_like(x, float((flat.conj() * y).real.sum() / flat.abs().square().sum().clamp_min(1e-12)))
     differences, norm = optim.TVPrior(), optim.L12Prior(l2_axis=(1, -1))
     # This spares the cost function, which nothing reads.
     norm.explicit_prior = False
