@@ -78,6 +78,10 @@ def test_examples_run(page, photo, tmp_path, monkeypatch):
         for name in ("swinir/ax4_SwinIR", "swinir/butterflyx4_SwinIR"):
             write_picture(Picture((255 * photo).byte()), f"{name}.png")
         write_picture(Picture((255 * photo).byte().repeat(1, 2, 3)), "portraits/astronaut.png")
+    if page.name == "benchmarks.md":
+        monkeypatch.setattr("torch_ebsr.evaluation.running.physics.TV_STEPS", 2)
+        for name in ("Set5/a", "Set5/butterfly", "swinir/ax4_SwinIR", "swinir/butterflyx4_SwinIR"):
+            write_picture(Picture((255 * photo[:, :32, :32]).byte()), f"{name}.png", overwrite=True)
     Picture((255 * photo).byte()).to_pil().save("photo.jpg")
     tifffile.imwrite("cells.tif", (4095 * photo[:2, :24, :24]).numpy().astype("uint16"), imagej=True)
     tifffile.imwrite("raw.tif", (4095 * photo[1, :24, :24]).numpy().astype("uint16"))
