@@ -20,8 +20,10 @@ from ..priors import Prior
 TESTED_SIDE, LEAST_SIDE, WANTED_PIXELS = 192, 5, 2000
 # What rounding leaves, on the 0–255 scale.
 NOISE_STD = 0.3
+# The steps of that back-projection, and the pull of the share towards zero.
+LINEAR_STEPS, CAUTION = 5, 0.1
 # So small a test understates a good network. Its weight rises from 0 to 1 between these shares.
-USELESS, GOOD = 0.2, 0.45
+USELESS, GOOD = 0.22, 0.52
 
 
 def allowed(state: Iterate, change: Tensor, stopping: Stopping) -> Tensor:
@@ -36,7 +38,7 @@ def skill(enlarge: Callable[[Tensor], Tensor], scale: int, prior: Prior, clean: 
     """The weight, from 0 to 1, of a network that enlarges by ``scale``, on a ``(1, C, h, w)`` image from 0 to 1.
 
     The image is reduced, and enlarged again by both. The share of their difference that best mends the solver's error
-    follows by least squares.
+    follows by least squares. What back-projection would do too is left out, because a small, aliased image favours it.
     """
     rows, columns = (min(side, TESTED_SIDE) // scale - 1 for side in clean.shape[2:])
     if min(rows, columns) < LEAST_SIDE:
@@ -53,7 +55,11 @@ def skill(enlarge: Callable[[Tensor], Tensor], scale: int, prior: Prior, clean: 
         Reduction(place_kernel("bicubic", scale), "symmetric", values),
     )
     *_, state = infer(Observation(values, operator, noise_std**-2, noise_std), prior, prior.schedule)
-    change = allowed(state, drawn - state.image, prior.schedule.plain_stopping)
-    change, error = (F.pad(part, (-scale,) * 4) for part in (change, truth - state.image))
-    share = (change * error).sum() / change.square().sum().clamp_min(1e-6)
+    linear = resize(values, size := (scale * rows, scale * columns))
+    for _ in range(LINEAR_STEPS):
+        linear = linear + resize(values - resize(linear, (rows, columns)), size)
+    moves = [allowed(state, image - state.image, prior.schedule.plain_stopping) for image in (drawn, linear)]
+    change, plain, error = (F.pad(part, (-scale,) * 4).flatten() for part in (*moves, truth - state.image))
+    own = change - plain * (change @ plain / (plain @ plain).clamp_min(1e-6))
+    share = own @ error / (own @ own + CAUTION * change @ change).clamp_min(1e-6)
     return ((share - USELESS) / (GOOD - USELESS)).clamp(0, 1)
