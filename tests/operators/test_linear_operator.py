@@ -7,9 +7,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
+from skimage.restoration import richardson_lucy
 
 from torch_ebsr import EBSRSolver, MultiFrameSolver
 from torch_ebsr.evaluation import psnr
+from torch_ebsr.observations.stack import FIRST_VARIANCE
 from torch_ebsr.operators import BlurDecimate, LinearOperator
 from torch_ebsr.operators.kernels import place_kernel
 from torch_ebsr.priors import PRIOR_NAMES
@@ -42,7 +44,7 @@ def dense_precision(solver, solution, matrix, shape):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-@pytest.mark.parametrize("shape", [(7, 8), (3, 6, 7), (2, 6, 5), (1, 3, 5, 6)])
+@pytest.mark.parametrize("shape", [(7, 8), (3, 6, 7), (2, 6, 5), (1, 2, 5, 6)])
 def test_the_result_is_the_dense_posterior_mean(photo, shape, dtype):
     _, matrix, operator, y = random_problem(photo, shape, dtype)
     solver = EBSRSolver(operator=operator, noise_std=0.01, **EXACT)
@@ -112,8 +114,8 @@ def test_gradients_reach_the_data_and_the_operators_parameters(photo, shape):
     assert torch.autograd.gradcheck(solve, (y.requires_grad_(), weights), atol=1e-4, fast_mode=True)
 
 
-def test_an_operator_written_in_scipy_deblurs_a_stack(astronaut):
-    stack = torch.stack([astronaut[1, 70 + 2 * z : 102 + 2 * z, 90:122] for z in range(6)])[None].double()
+def test_an_operator_written_in_scipy_deblurs_a_stack_better_than_richardson_lucy(astronaut):
+    stack = torch.stack([astronaut[1, 70 + z : 102 + z, 90:122] for z in range(6)])[None].double()
 
     def blur(x):
         return torch.from_numpy(ndimage.gaussian_filter(x.numpy(), (0, 0.8, 1.2, 1.2), truncate=2.5))
@@ -121,7 +123,22 @@ def test_an_operator_written_in_scipy_deblurs_a_stack(astronaut):
     y = (blur(stack) + 0.01 * torch.randn_like(stack)).requires_grad_()
     result = EBSRSolver(operator=LinearOperator(blur, blur, (6, 32, 32)), prior="adaptive2", differentiable=True)(y)
     assert torch.autograd.grad(result.sum(), y)[0].abs().sum() > 0
-    assert psnr(result.detach(), stack) > psnr(y.detach(), stack) + 2
+    psf = ndimage.gaussian_filter(np.pad(np.ones((1, 1, 1)), 3), (0.8, 1.2, 1.2), truncate=2.5)
+    padded = np.pad(y.detach()[0].numpy().clip(1e-3), 8, "symmetric")
+    theirs = [torch.from_numpy(richardson_lucy(padded, psf, count)[8:-8, 8:-8, 8:-8]) for count in (5, 10, 20, 40)]
+    assert psnr(result.detach(), stack) > max(psnr(image, stack[0]) for image in theirs) + 0.5
+
+
+def test_a_stack_has_the_dense_posterior_with_links_between_its_slices(photo):
+    shape = (1, 3, 4, 5)
+    _, matrix, operator, y = random_problem(photo, shape)
+    solver = EBSRSolver(operator=operator, noise_std=0.01, **EXACT | {"iterations": 1})
+    solution, links = solver.solve(y), np.kron(np.diff(np.eye(3), axis=0), np.eye(20))
+    precision = dense_precision(solver, solution, matrix, shape) + links.T @ links * 255**2 / FIRST_VARIANCE
+    expected = np.linalg.solve(precision, operator.adjoint(y).ravel() / 0.01**2)
+    np.testing.assert_allclose(solution.image.ravel(), expected, atol=1e-7)
+    std = solver.posterior_std(y, 150, calibrated=False)
+    np.testing.assert_allclose(std.ravel(), np.linalg.inv(precision).diagonal() ** 0.5, rtol=0.22)
 
 
 def test_masked_values_and_a_map_of_the_noise(photo):

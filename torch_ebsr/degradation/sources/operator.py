@@ -6,6 +6,7 @@ from torch import Tensor
 from ...inference.loop import Iterate
 from ...inference.tiling import Piece
 from ...observations import MIN_NOISE_STD, Observation
+from ...observations.stack import Stack
 from ...operators.kernels import place_kernel
 from ...operators.probed import Probed
 from ...priors import Prior
@@ -36,6 +37,9 @@ class OperatorSource(Source):
             precision = operator.laid_out((stds / unit).clamp_min(MIN_NOISE_STD) ** -2 * used)
         centred = operator.laid_out(values.where(used, 0) / unit) - operator(flat)
         self.observation = Observation(centred, operator, precision, noise_std)
+        # Two planes are more often the parts of a complex image.
+        if not self.in_color and (depth := (1, *operator.linear.shape)[-3]) > 2:
+            self.observation = Stack.of(self.observation, depth)
 
     def _observe(self, piece: Piece, chosen: slice, luma: Iterate | None) -> Observation:
         return self.observation
@@ -48,4 +52,4 @@ class OperatorSource(Source):
         return self.data_levels
 
     def frame_pixels(self, piece: Piece) -> list[Pixels]:
-        return [(np.arange(self.operator.rows), np.arange(self.operator.width))]
+        return [(np.arange(self.observation.values.shape[2]), np.arange(self.operator.width))]
