@@ -1,6 +1,8 @@
+import copy
 import multiprocessing
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import dense
 import numpy as np
@@ -15,6 +17,7 @@ from torch_ebsr import EBSRSolver
 from torch_ebsr.backends import plain, response_energy, use_backend
 from torch_ebsr.operators import BlurDecimate, FilterBank
 from torch_ebsr.operators.cg import Stopping
+from torch_ebsr.operators.interpolation import interpolate
 from torch_ebsr.operators.kernels import ALIGNMENTS, place_kernel
 from torch_ebsr.operators.penalty import Penalty, Stencil
 from torch_ebsr.operators.reduction import Reduction
@@ -177,6 +180,7 @@ def test_a_forked_child_solves_after_its_parent(astronaut, threads):
 def test_without_numba_auto_falls_back_and_fused_explains():
     script = """
 import sys
+from concurrent.futures import ThreadPoolExecutor
 sys.modules["numba"] = None
 import torch, torch_ebsr
 assert not {"torchvision", "scipy.fft", "scipy.special"} & set(sys.modules)
@@ -215,3 +219,25 @@ def test_cuda_matches_the_cpu(photo, prior, kernel):
         assert result.is_cuda
         assert (result.cpu() - expected).abs().max() < 1 / 255
     assert solver.posterior_std(small.cuda(), 2).is_cuda
+
+
+def test_what_is_kept_between_calls_follows_the_weights_the_threads_and_inference_mode(grey):
+    solver, small = EBSRSolver(2, prior="adaptive2", noise_std=0.01), grey[:, :10, :14]
+    with torch.inference_mode():
+        first = solver(small)
+    with ThreadPoolExecutor(3) as pool:
+        assert all(result.equal(first) for result in pool.map(solver, [small] * 6))
+    solver.prior.hidden.free.data[0] *= 0.9
+    fresh = EBSRSolver(2, prior=copy.deepcopy(solver.prior), noise_std=0.01, differentiable=True)
+    assert not solver(small).equal(first)
+    torch.testing.assert_close(solver(small), result := fresh(small), atol=1e-3, rtol=0)
+    result.sum().backward()
+    assert fresh.prior.hidden.free.grad.abs().sum() > 0
+
+
+@pytest.mark.parametrize("boundary", ["symmetric", "circular"])
+@pytest.mark.parametrize(("scale", "align"), [(2, "center"), (4, "corner"), (6, "center")])
+def test_halved_taps_are_the_blur_of_the_interpolated_image(scale, align, boundary):
+    taps, coarse = place_kernel(torch.rand(2, 7, 4), scale, align), torch.randn(2, 1, 3 * scale, 4 * scale)
+    expected = BlurDecimate(taps, boundary)(interpolate(coarse, place_kernel("box", 2), boundary))
+    torch.testing.assert_close(BlurDecimate(taps.halved(), boundary)(coarse), expected)

@@ -36,7 +36,7 @@ UPGRADES = {
     "estimate.backend.boundary": "estimate.boundary",
 }
 # Every prior now solves chroma as "adaptive2" does, which moves these results by up to this many levels.
-MOVED = {"colour": 0.7, "module_2": 0.5, "module_noise": 0.8, "module_photos": 0.5}
+MOVED = {"colour": 0.7, "module_2": 0.7, "module_noise": 0.8, "module_photos": 0.5}
 
 
 @pytest.fixture(params=[FIRST, SECOND, THIRD], ids=lambda folder: folder.name)

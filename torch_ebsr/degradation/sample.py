@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.levels.white import estimate_noise
-from ..estimation.photo.reading import NoiseReading
+from ..estimation.photo.reading import NO_CAMERA_NOISE, NoiseReading
 from ..estimation.screen.grain import Grain, read_grain
 from ..operators import local_mean
 from ..operators.blocks import BLOCK
@@ -48,9 +48,10 @@ class Sample:
         colors, valid = smooth[0] / smooth[1].clamp_min(1e-6), planes.valid.any(1, keepdim=True)
         grey = ((planes.filled - colors + colors.mean(1, keepdim=True)) * planes.valid).sum(1, keepdim=True)
         value_range = (planes.black, planes.black + 255 * planes.unit)
-        return Sample(
-            Planes(grey * planes.unit, value_range, valid=None if may_read(valid) and valid.all() else valid), self.taps
-        )
+        known = None if may_read(valid) and valid.all() else valid
+        sample = Sample(Planes(grey * planes.unit, value_range, valid=known), self.taps)
+        sample.readings = [NO_CAMERA_NOISE] * len(grey)  # No processing has spread the noise of raw values.
+        return sample
 
     def white_levels(self, least: float) -> Tensor:
         """The white noise in the channels that each solved plane implies, as ``(N, planes)`` on the 0–255 scale."""

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,15 @@ class Taps:
         """The mean of each ``planes`` consecutive kernels, without gradients."""
         return replace(self, weights=self.weights.reshape(-1, planes, *self.weights.shape[1:]).mean(1), tracked=None)
 
+    def halved(self) -> "Taps":
+        """At an even scale, the same blur of an image of half the size that cubic interpolation first enlarges."""
+        matrices, starts = [], []
+        for first, length in zip((self.top, self.left), self.weights.shape[1:], strict=True):
+            coarse = np.arange((first - 3) // 2, (first + length + 4) // 2)
+            matrices.append(cubic((first + np.arange(length) - 0.5) / 2 - coarse[:, None]))
+            starts.append(int(coarse[0]))
+        return Taps(matrices[0] @ self.weights @ matrices[1].T, starts[0], starts[1], self.scale // 2)
+
     def squared(self) -> "Taps":
         """The taps of ``A∘A``."""
         return replace(self, weights=self.weights**2, tracked=None if self.tracked is None else self.tracked.square())
@@ -99,7 +109,7 @@ class Taps:
         columns = self.weights.sum(1) @ (self.left + np.arange(width))
         return np.stack([rows, columns], 1)
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """The largest standard deviation of any kernel along an axis, in output pixels."""
         variances = []
@@ -253,7 +263,20 @@ def place_kernel(kernel: KernelLike, scale: int, align: str = "center") -> Taps:
     """
     if align not in ALIGNMENTS:
         raise ValueError(f"align must be one of {ALIGNMENTS}, got {align!r}")
-    placed = [_place(single, scale, align) for single in split_kernels(kernel)]
+    kernels = split_kernels(kernel)
+    is_name = len(kernels) == 1 and isinstance(kernels[0], str)
+    return _place_name(kernels[0], scale, align) if is_name else _place_all(kernels, scale, align)
+
+
+@lru_cache(maxsize=64)
+def _place_name(name: str, scale: int, align: str) -> Taps:
+    taps = _place_all([name], scale, align)
+    taps.weights.flags.writeable = False  # All callers share them.
+    return taps
+
+
+def _place_all(kernels: list[str | Array], scale: int, align: str) -> Taps:
+    placed = [_place(single, scale, align) for single in kernels]
     # The shared support covers at least one input pixel's block, so that no margin is negative.
     first = np.min([start for _, start in placed], 0).clip(max=0)
     last = np.max([np.add(start, weights.shape) for weights, start in placed], 0).clip(min=scale)

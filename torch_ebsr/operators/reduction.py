@@ -1,11 +1,12 @@
 """The operator of super-resolution and deblurring: a blur, and then decimation or a burst's sampling."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..utils.tensors import is_ordinary
 from .base import Operator
 from .blur import BlurDecimate
 from .interpolation import interpolate
@@ -16,6 +17,8 @@ from .separable import MAX_MATRIX_SIDE, SeparableBlur
 
 # A kernel blurs if its `Taps.spread` is above this many input pixels. That of a bicubic reduction is zero.
 LEAST_SPREAD = 0.1
+# Planning takes a large share of a call on so few pixels, so the operator is kept for the next one.
+MOST_KEPT_PIXELS = 2**16
 
 
 class Reduction(Operator):
@@ -88,12 +91,6 @@ class Reduction(Operator):
     def first_guess(self, y: Tensor) -> Tensor:
         return interpolate(y, self.taps, self.boundary)
 
-    def on_input_grid(self, image: Tensor) -> Tensor:
-        """``x`` blurred and decimated, which for one frame is ``A x``."""
-        if isinstance(self.blur, SampledBlur):
-            return self.blur.blur(image)[..., :: self.scale, :: self.scale]
-        return self(image)
-
     @property
     def energies(self) -> Tensor:
         return self.taps.energies(self.like)
@@ -106,3 +103,20 @@ class Reduction(Operator):
         shifted = [padded[:, down : down + height, 2 + right : 2 + right + width] for down, right in OFFSETS]
         sums = (np.stack(shifted, 1) * weights[:, None]).sum((2, 3))
         return sums / sums[:, :1]
+
+
+@lru_cache(maxsize=16)
+def _kept(
+    weights: bytes, place: tuple[int, ...], boundary: str, shape: torch.Size, dtype: torch.dtype, _: bool
+) -> Reduction:
+    taps = Taps(np.frombuffer(weights).reshape(place[3:]), *place[:3])  # type: ignore[arg-type]
+    return Reduction(taps, boundary, torch.empty(shape, dtype=dtype, device="cpu"))
+
+
+def reduction(taps: Taps, boundary: str, like: Tensor) -> Reduction:
+    """A `Reduction`, which for a small image on the CPU may be one that has done its planning before."""
+    if taps.tracked is not None or like.numel() * taps.scale**2 > MOST_KEPT_PIXELS or not is_ordinary(like):
+        return Reduction(taps, boundary, like)
+    place = (taps.top, taps.left, taps.scale, *taps.weights.shape)
+    # What is made in inference mode cannot serve autograd later.
+    return _kept(taps.weights.tobytes(), place, boundary, like.shape, like.dtype, torch.is_inference_mode_enabled())

@@ -102,6 +102,7 @@ class ColourPrior(TwoGridPrior):
     """Until it is trained, what it adds to a `TwoGridPrior` has no effect, apart from `MOST_NOISE`."""
 
     variations = TwoGridPrior.variations + KINDS
+    schedule = TwoGridPrior.schedule._replace(learns_chroma=True)
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,13 +1,19 @@
 """Layers that treat all flips and turns alike, and so store only an eighth of their weights."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
 from ..operators.symmetry import Action, Ties
 from ..utils.devices import constant
+from ..utils.tensors import is_ordinary
+
+# For each module, a copy of its free weights and the layers that were assembled from them, for at most so many amounts.
+_KEPT: "WeakKeyDictionary[nn.Module, tuple[Tensor, dict[tuple[float, ...], Tensor]]]" = WeakKeyDictionary()
+MOST_KEPT = 6
 
 
 class TiedLayers(nn.Module):
@@ -44,5 +50,28 @@ class TiedLayers(nn.Module):
         """``(count, *shape)``: the layers' weights, with these amounts of the variations."""
         if len(amounts) != len(self.free) - 1:
             raise ValueError(f"the layers have {len(self.free) - 1} variations, got {len(amounts)} amounts")
+        if (self.free.requires_grad and torch.is_grad_enabled()) or not is_ordinary(self.free):
+            return self._assembled(amounts)
+        # The values are compared, because a change through ``.data`` leaves no other trace.
+        known, layers = _KEPT.get(self, (None, {}))
+        with torch.inference_mode(False), torch.no_grad():
+            if known is None or known.dtype != self.free.dtype or not known.equal(self.free):
+                _KEPT[self] = known, layers = self.free.clone(), {}
+            if (kept := layers.get(key := tuple(amounts))) is None:
+                if len(layers) >= MOST_KEPT:
+                    layers.clear()
+                layers[key] = kept = self._assembled(amounts).clone()
+                vars(kept)["derived"] = {}
+        return kept
+
+    def _assembled(self, amounts: Sequence[float]) -> Tensor:
         shares = constant([1.0, *amounts], self.free.dtype, self.free.device)
         return self.spread(torch.tensordot(shares, self.free, 1))
+
+
+def derived(weight: Tensor, make: Callable[[Tensor], Tensor]) -> Tensor:
+    """``make(weight)``. For a part of what `TiedLayers` has kept, it is made only once."""
+    known = getattr(weight._base, "derived", {})
+    if (key := (make, weight.storage_offset(), weight.shape, weight.stride())) not in known:
+        known[key] = make(weight)
+    return known[key]

@@ -14,7 +14,7 @@ from ..inference.loop import Iterate, infer
 from ..inference.tiling import Piece
 from ..observations import Observation
 from ..operators.interpolation import interpolate
-from ..operators.reduction import Reduction
+from ..operators.kernels import place_kernel
 from ..operators.symmetry import TURNS, Turn
 from ..priors import Prior
 from ..priors.chroma import ChromaPrior
@@ -64,15 +64,18 @@ def solve_chroma(observation: Observation, luma: Iterate, plan: Plan) -> Iterate
     return last
 
 
+def _coarser(luma: Iterate, factor: int) -> Iterate:
+    """Solved luma on a grid that is so many times coarser, as a guide for chroma."""
+    variances = F.avg_pool2d(luma.penalty.variances.log(), factor).exp_() * factor**2
+    penalty = luma.penalty._replace(variances=variances)
+    return luma._replace(image=F.avg_pool2d(luma.image, factor), penalty=penalty, memory=None)
+
+
 def input_chroma(source: Source, plan: Plan, piece: Piece, luma: Iterate) -> Tensor:
     """The ``(N, 2, h, w)`` chroma that is interpolated where it is not solved."""
     if (stored := source.stored_chroma(piece)) is None:
         return piece.read(source.planes.values[:, CHROMA])
-    operator, variances = luma.observation.operator, F.avg_pool2d(luma.penalty.variances.log(), piece.scale).exp()
-    assert isinstance(operator, Reduction)
-    penalty = luma.penalty._replace(variances=variances * piece.scale**2)
-    schedule = QUICK_CHROMA._replace(tolerance=plan.schedule.tolerance)
-    small = luma._replace(image=operator.on_input_grid(luma.image), penalty=penalty, memory=None)
+    schedule, small = QUICK_CHROMA._replace(tolerance=plan.schedule.tolerance), _coarser(luma, piece.scale)
     chroma = solve_chroma(stored, small, plan._replace(schedule=schedule)).image
     return chroma.view(-1, 2, *chroma.shape[2:])
 
@@ -105,10 +108,14 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
     planes, states = state.image.reshape(-1, leading, *state.image.shape[2:]), [state]
     if source.planes.color_space:
         if source.planes.solves_chroma or chroma_posterior:
-            observation = source.observe(piece, state)
-            states.append(solve_chroma(observation, state, plan._replace(schedule=plan.schedule.for_chroma())))
+            # Samples, guides and a prior's own network for chroma need it on luma's grid.
+            needs_luma_grid = chroma_posterior or plan.guidance or plan.schedule.learns_chroma
+            luma = _coarser(state, 2) if source.has_coarse_chroma and not needs_luma_grid else state
+            schedule = plan.schedule.for_chroma()
+            states.append(solve_chroma(source.observe(piece, luma), luma, plan._replace(schedule=schedule)))
         if source.planes.solves_chroma:
-            chroma = states[1].image.reshape(-1, 2, *planes.shape[2:])
+            chroma = states[1].image.reshape(-1, 2, *luma.image.shape[2:])
+            chroma = chroma if luma is state else interpolate(chroma, place_kernel("box", 2), source.boundary)
         else:
             taps = source.taps.select(piece.images)
             chroma = interpolate(input_chroma(source, plan, piece, state), taps, source.boundary)

@@ -36,3 +36,8 @@ def joined(parts: Sequence[Tensor], dim: int) -> Tensor:
 def has_values(x: Tensor) -> bool:
     """False for meta and fake tensors, which cannot be read."""
     return x.untyped_storage().device.type != "meta"
+
+
+def is_ordinary(x: Tensor) -> bool:
+    """Whether ``x`` is a plain tensor on the CPU whose operations nothing counts, so that results may be kept."""
+    return type(x) in (Tensor, torch.nn.Parameter) and x.is_cpu and not torch._C._len_torch_dispatch_stack()

@@ -11,14 +11,14 @@ from .simd import LANES
 
 
 def array(tensor: Tensor) -> NDArray[Any]:
-    return tensor.detach().contiguous().numpy()
+    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, zeroed: bool = True) -> NDArray[Any]:
     """An array that starts on a cache line. NumPy, unlike torch, asks for huge pages, which are quicker to get."""
     count = math.prod(shape)
     buffer = (np.zeros if zeroed else np.empty)(count + LANES, dtype)
-    first = -buffer.ctypes.data % 64 // buffer.itemsize
+    first = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
     return buffer[first : first + count].reshape(shape)
 
 

@@ -3,6 +3,7 @@
 The kernels trust every shape and type, so all that they are given is checked here.
 """
 
+import threading
 from functools import lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -58,7 +59,15 @@ class _Workspace:
         )
 
 
-_WORKSPACES: "WeakKeyDictionary[Reduction, _Workspace]" = WeakKeyDictionary()
+_OWN = threading.local()
+
+
+def _workspace(operator: Reduction) -> _Workspace:
+    """It lasts as long as the operator. Threads may share an operator, but never scratch memory."""
+    spaces = vars(_OWN).setdefault(str(torch.get_num_threads()), WeakKeyDictionary())
+    if operator not in spaces:
+        spaces[operator] = _Workspace(operator)
+    return spaces[operator]
 
 
 def solve(
@@ -68,15 +77,13 @@ def solve(
     operator = observation.operator
     if not isinstance(operator, Reduction) or operator.boundary != penalty.boundary:
         return plain.solve(observation, penalty, stopping, start, source)
-    if operator not in _WORKSPACES:
-        _WORKSPACES[operator] = _Workspace(operator)
-    space = _WORKSPACES[operator]
+    space = _workspace(operator)
     (count, _, *small), large, sides = operator.data_shape, space.layout[:2], observation.values.shape[1]
 
     def fitted(name: str, tensor: Tensor | None, *shape: int) -> NDArray[Any]:
         if tensor is None:
             return np.empty((0, 0, 0, 0), space.dtype)
-        return array(checks.broadcast(name, tensor, shape).to(operator.like.dtype))
+        return np.ascontiguousarray(checks.broadcast(name, tensor, shape).numpy(force=True), space.dtype)
 
     filters = fitted("filters", penalty.filters, len(penalty.filters), 3, 3)
     # The loop's solves have one side and a start, and ask for the prediction next.

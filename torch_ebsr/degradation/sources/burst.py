@@ -54,6 +54,8 @@ def _one_below_another(frames: Tensor) -> Tensor:
 class BurstSource(Source):
     """The frames ``(F, C, h, w)`` that belong to the reference add to its data. ``alone`` has the reference only."""
 
+    has_coarse_chroma = False
+
     def __init__(
         self, alone: Source, frames: Tensor, valid: Tensor | None, reference: int, registration: Registration
     ) -> None:

@@ -18,7 +18,7 @@ from ...observations.outliers import WithOutliers
 from ...operators.filling import hole_depths
 from ...operators.interpolation import interpolate
 from ...operators.kernels import Taps, as_tensor
-from ...operators.reduction import Reduction
+from ...operators.reduction import reduction
 from ...priors import Prior
 from ...utils.devices import placed_like
 from ..noise import Noise, Part
@@ -85,18 +85,28 @@ class Source(Sample):
         found = found | clipped_lights_under(planes.filled.detach() - planes.black / planes.unit, self.taps)
         return found.expand_as(planes.values) if found.any() else None
 
+    @property
+    def has_coarse_chroma(self) -> bool:
+        """Whether the data hold so little chroma that a grid of half the size loses none."""
+        return self.taps.scale % 2 == 0 and self.taps.scale >= 4 and self.taps.tracked is None
+
+    def _taps_beside(self, luma: Iterate | None, piece: Piece) -> Taps:
+        """The kernels on the grid of ``luma``, which may have been halved."""
+        is_halved = luma and luma.image.shape[2] < self.taps.scale * (piece.rows.stop - piece.rows.start)
+        return self.taps.halved() if is_halved else self.taps
+
     def _precision(self, piece: Piece, chosen: slice, noise_std: Tensor) -> Tensor:
         precision, valid = piece.precision(noise_std), self.planes.valid
         return precision if valid is None else precision * piece.read_planes(valid, chosen)
 
     def _observe(self, piece: Piece, chosen: slice, luma: Iterate | None) -> Observation:
-        taps = self.taps.select(piece.images).repeat(chosen.stop - chosen.start)
+        taps = self._taps_beside(luma, piece).select(piece.images).repeat(chosen.stop - chosen.start)
         if self.channel_taps:
             places = np.arange(len(self.channel_taps)).reshape(-1, self.planes.leading)
             taps = self.channel_taps.select(places[piece.images].ravel().tolist())
         noise_std = self.plane_noise[piece.images, chosen].reshape(-1, 1, 1, 1)
         values, precision = piece.read_planes(self.planes.values, chosen), self._precision(piece, chosen, noise_std)
-        return Observation(values, Reduction(taps, self.boundary, values), precision, noise_std)
+        return Observation(values, reduction(taps, self.boundary, values), precision, noise_std)
 
     def _read(self, piece: Piece, chosen: slice, planes: Tensor) -> Tensor:
         return piece._replace(images=slice(None)).read_planes(planes, chosen)

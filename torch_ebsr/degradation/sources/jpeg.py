@@ -17,7 +17,7 @@ from ...observations.jpeg import Cells, Errors, Jpeg
 from ...operators.blocks import BLOCK, BlockAxis, BlockTransform, averaged, stored_samples
 from ...operators.interpolation import interpolate
 from ...operators.kernels import Taps, as_tensor, place_kernel
-from ...operators.reduction import Reduction
+from ...operators.reduction import reduction
 from ...utils.devices import constant
 from .frame import CHROMA, Source
 
@@ -37,6 +37,11 @@ class JpegSource(Source):
 
     def _subsampling(self, chosen: slice) -> tuple[int, int]:
         return (self.compressions[0].subsampling if chosen.start else None) or (1, 1)
+
+    @property
+    def has_coarse_chroma(self) -> bool:
+        is_subsampled = self.taps.scale == 2 and self._subsampling(CHROMA) == (2, 2) and self.taps.tracked is None
+        return is_subsampled or super().has_coarse_chroma
 
     def steps(self, images: slice, chosen: slice) -> Tensor:
         """``(images · planes, 1, 64)``. Channels that are not RGB all have the first table."""
@@ -99,12 +104,12 @@ class JpegSource(Source):
         cells = Cells.of(blocks(values), self.steps(piece.images, chosen), errors, taps.scale)
         block_std = blocks.spread(cells.block_std) * (CHROMA_SHARE if chosen.start else 1)
         precision = self._precision(piece, chosen, block_std) * sites[0].outer(sites[1])
-        operator = Reduction(averaged(taps, factors), self.boundary, values)
+        operator = reduction(averaged(taps, factors), self.boundary, values)
         guess = interpolate(decoded, taps, self.boundary)
         return Jpeg(values, operator, precision, cells.noise_std[..., None], blocks, cells, start=guess)
 
     def _observe(self, piece: Piece, chosen: slice, luma: Iterate | None) -> Jpeg:
-        return self._jpeg(piece, chosen, self.taps)
+        return self._jpeg(piece, chosen, self._taps_beside(luma, piece))
 
     def stored_chroma(self, piece: Piece) -> Jpeg:
         """For subsampled chroma, restoring it on the input's grid is itself an enlargement."""

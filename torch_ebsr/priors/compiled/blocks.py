@@ -13,6 +13,7 @@ from ...backends.fused import team
 from ...backends.fused.arrays import aligned, array
 from ...backends.fused.simd import SHORT
 from ...backends.fused.team import join, kernel, share
+from ..tied import derived
 from .products import FILTER_TRANSFORM, GRADIENT_WORK_SIZE, TILE, WINDOW, WORK_SIZE, add_weight_gradient, convolve
 
 MAX_CHANNELS = 64
@@ -57,7 +58,7 @@ def per_layer(biases: Tensor, layers: int) -> Tensor:
     return biases if biases.shape[1] == layers else F.pad(biases[:, :, None], (0, 0, 0, 1)).flatten(1, 2)
 
 
-def _transformed(weight: Tensor, adjoint: bool) -> Tensor:
+def _transformed(weight: Tensor, adjoint: bool = False) -> Tensor:
     """A layer's weights as `convolve` takes them."""
     taps = weight.detach().permute(2, 3, 0, 1) if adjoint else weight.detach().permute(2, 3, 1, 0)
     result = torch.from_numpy(aligned((WINDOW**2, weight.numel() // 9), np.float32, zeroed=False))
@@ -87,10 +88,10 @@ class BlockRunner:
             self.hidden[size] = frame(*size)
         hidden = self.hidden[size]
         for first in range(0, len(weights), 2):
-            self.convolve(hidden, current, shape, _transformed(weights[first], False), biases[:, first], False)
+            self.convolve(hidden, current, shape, derived(weights[first], _transformed), biases[:, first], False)
             if keeps:
                 kept += [current.clone(), hidden.clone()]
-            self.convolve(current, hidden, shape, _transformed(weights[first + 1], False), biases[:, first + 1], True)
+            self.convolve(current, hidden, shape, derived(weights[first + 1], _transformed), biases[:, first + 1], True)
         return kept
 
     def weight_gradient(self, source: Tensor, gradient: Tensor, shape: Any) -> Tensor:
