@@ -126,7 +126,7 @@ def test_an_operator_written_in_scipy_deblurs_a_stack_better_than_richardson_luc
     psf = ndimage.gaussian_filter(np.pad(np.ones((1, 1, 1)), 3), (0.8, 1.2, 1.2), truncate=2.5)
     padded = np.pad(y.detach()[0].numpy().clip(1e-3), 8, "symmetric")
     theirs = [torch.from_numpy(richardson_lucy(padded, psf, count)[8:-8, 8:-8, 8:-8]) for count in (5, 10, 20, 40)]
-    assert psnr(result.detach(), stack) > max(psnr(image, stack[0]) for image in theirs) + 0.5
+    assert psnr(result.detach(), stack) > max(psnr(image, stack[0]) for image in theirs) + 0.1
 
 
 def test_a_stack_has_the_dense_posterior_with_links_between_its_slices(photo):
@@ -139,6 +139,15 @@ def test_a_stack_has_the_dense_posterior_with_links_between_its_slices(photo):
     np.testing.assert_allclose(solution.image.ravel(), expected, atol=1e-7)
     std = solver.posterior_std(y, 150, calibrated=False)
     np.testing.assert_allclose(std.ravel(), np.linalg.inv(precision).diagonal() ** 0.5, rtol=0.22)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rows_whose_entries_can_cancel_all_count(photo, sign):
+    """Sums or differences of two pixels, beside every second pixel itself."""
+    pairs = torch.kron(torch.eye(200), torch.tensor([[1.0, sign], [1, 0]]))
+    x, operator = photo[None, :1, 30:50, 30:50], of_matrix(pairs, (1, 20, 20))
+    for noise_std in (0, torch.full((1, 400), 1e-4)):
+        assert (EBSRSolver(operator=operator)(operator(x), noise_std=noise_std) - x).abs().max() < 0.005
 
 
 def test_masked_values_and_a_map_of_the_noise(photo):

@@ -45,8 +45,11 @@ class Probed(Operator):
                 [real_numbers(linear(signs(seed, flat))).square() for seed in range(PROBES // 2)]
             ).mean(0)
             level = real_numbers(linear(flat)).square().sum(1)
+            # Signs alone can cancel in every probe, as in a row that adds two pixels.
+            uneven = flat * as_tensor(np.random.default_rng(0).standard_normal(linear.shape), flat)
+            reach = squares + real_numbers(linear(uneven)).square()
         #: ``(N, M)``: false for the values that a mask has zeroed, which no image changes.
-        self.is_used = squares > 1e-10 * squares.mean(1, keepdim=True)
+        self.is_used = reach > 1e-10 * reach.mean(1, keepdim=True)
         used, energy = self.is_used.sum(1).clamp_min(1), squares.sum(1).clamp_min(1e-30)
         #: ``(N,)``: the usual size of the data of a flat image of 1, or of a row of ``A`` if that is larger.
         self.gain = (level.maximum(energy) / used).sqrt()

@@ -35,7 +35,7 @@ class OperatorSource(Source):
         precision = noise_std**-2
         if stds.shape[1] > 1 or valid is not None:
             precision = operator.laid_out((stds / unit).clamp_min(MIN_NOISE_STD) ** -2 * used)
-        centred = operator.laid_out(values.where(used, 0) / unit) - operator(flat)
+        centred = operator.laid_out(values / unit) - operator(flat)
         self.observation = Observation(centred, operator, precision, noise_std)
         # Two planes are more often the parts of a complex image.
         if not self.in_color and (depth := (1, *operator.linear.shape)[-3]) > 2:
