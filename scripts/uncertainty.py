@@ -1,91 +1,40 @@
-"""How often the error bars hold, and what the generative prior's samples look like."""
+"""How often the error bars hold."""
 
 from argparse import Namespace
-from pathlib import Path
 from statistics import NormalDist
 
-import numpy as np
 import torch
 from common import load_folder, markdown, run_sections
-from matplotlib.figure import Figure
-from torch import Tensor
 from torchvision.transforms.functional import center_crop
 
-from torch_ebsr.evaluation import Protocol
-from torch_ebsr.inference.gibbs import FRAME, sample_prior
-from torch_ebsr.priors import MixturePrior, load_prior
-from torch_ebsr.training.data import load_images, split_images
-from torch_ebsr.training.scenes import random_patches
+from torch_ebsr import Degradation, EBSRSolver
 
-# The side of the held-out images' central crops.
-CROP = 180
-
-
-def _held_out(data: Path) -> list[Tensor]:
-    """Crops of the images that the training of "adaptive2" left out, from the smoothest to the most detailed."""
-    images = [image for name in ("Train400", "TrainColour") for image in load_images(data / name, grey=True)]
-    provenance = load_prior("adaptive2").provenance
-    _, held_out = split_images(images, provenance["validation"], provenance["seed"])
-    crops = [center_crop(image[None], [CROP, CROP]) / 255 for image in held_out]
-    return sorted(crops, key=lambda crop: float(crop.diff().abs().mean()))
+SIDE = 96
+# The noise that rounding to 8 bits leaves.
+ROUNDING = 12**-0.5 / 255
 
 
 def coverage(args: Namespace) -> str:
-    paper8, set14 = (load_folder(args.data / name) for name in ("paper8", "Set14"))
-    held_out = [(f"{index}", crop) for index, crop in enumerate(_held_out(args.data))]
-    third, bicubic = len(held_out) // 3, Protocol.named("bicubic", 3)
-    cases = {
-        "paper8, clean": (paper8, Protocol.named("paper", 3)),
-        "paper8, σ = 2": (paper8, Protocol.named("paper", 3, noise=2)),
-        "Set14": (set14, bicubic),
-        "Smooth": (dict(held_out[:third]), bicubic),
-        "Detailed": (dict(held_out[-third:]), bicubic),
+    """On the middle of every third image of Kodak, in all three colours."""
+    images = list(load_folder(args.data / "Kodak").values())[::3]
+    sharp, generator = torch.cat([center_crop(image, [SIDE, SIDE]) for image in images]), torch.manual_seed(0)
+    degradations = {
+        "×2": Degradation.of(2, noise_std=ROUNDING),
+        "×4": Degradation.of(4, noise_std=ROUNDING),
+        "Noise of 25": Degradation.of(1, "none", noise_std=25 / 255),
+        "Half missing": Degradation.of(1, "none", noise_std=ROUNDING, mask=torch.rand(SIDE, SIDE) < 0.5),
+        "Mosaic": Degradation.of(1, "none", noise_std=ROUNDING, mosaic="RGGB"),
     }
-    rows = []
-    for prior in args.prior:
-        cells = []
-        for images, protocol in cases.values():
-            solver, shares = protocol.solver(prior=prior), []
-            for name, original in images.items():
-                truth = protocol.crop(original)
-                small = protocol.degrade(truth, name)
-                bound = NormalDist().inv_cdf(0.95) * solver.posterior_std(small)
-                inside = ((solver(small) - truth).abs() <= bound)[0].float()
-                slope = torch.hypot(*torch.gradient(truth[0].mean(0)))
-                shares.append([inside.mean(), inside[:, slope >= slope.quantile(0.9)].mean()])
-            everywhere, edges = np.mean(shares, 0)
-            cells.append(f"{everywhere:.1%} ({edges:.1%})")
-        rows.append([prior, *cells])
-    return markdown(["All pixels (strongest edges)", *cases], rows)
-
-
-def histograms(args: Namespace) -> str:
-    prior = load_prior("gsm")
-    assert isinstance(prior, MixturePrior)
-    images = load_images(args.data / "Train400", grey=True)
-    _, held_out = split_images(images, prior.provenance["validation"], prior.provenance["seed"])
-    patches = random_patches(held_out, 100, 62, np.random.default_rng(0))
-    samples = sample_prior(prior, patches, 150, torch.Generator().manual_seed(0))
-    figure, rows = Figure((9, 3.2), layout="constrained"), []
-    curves, pictures = figure.subplots(1, 2)
-    levels = np.arange(-150, 151, 3)
-    for name, batch in {"held-out patches": patches, "samples": samples}.items():
-        # The frame of each sample is a patch's own, so only the inside counts.
-        inside = batch[..., 10:-10, 10:-10]
-        steps = torch.cat([inside.diff(dim=-1).flatten(), inside.diff(dim=-2).flatten()])
-        curves.semilogy(levels, np.histogram(steps, np.arange(-151.5, 152, 3), density=True)[0], label=name)
-        rows.append([name, float(steps.std()), float(steps.pow(4).mean() / steps.var() ** 2)])
-    curves.semilogy(
-        levels, [NormalDist(0, float(steps.std())).pdf(float(level)) for level in levels], ":", label="Gaussian"
-    )
-    curves.set(ylim=(1e-6, 1), xlabel="difference of neighbouring pixels", ylabel="density")
-    curves.legend()
-    shown = samples[:6, 0, FRAME:-FRAME, FRAME:-FRAME].unflatten(0, (2, 3))
-    pictures.imshow(shown.transpose(1, 2).flatten(2).flatten(0, 1), cmap="gray", vmin=0, vmax=255)
-    pictures.set(title="samples, without their frames", xticks=[], yticks=[])
-    figure.savefig(args.output / "histograms.png", dpi=90)
-    return markdown(["Differences", "standard deviation", "kurtosis"], rows)
+    slopes = torch.hypot(*torch.gradient(sharp.mean(1, keepdim=True), dim=(2, 3))).expand_as(sharp)
+    rows, is_edge = [[prior] for prior in args.prior], slopes >= slopes.quantile(0.9)
+    for degradation in degradations.values():
+        small = degradation.apply(sharp, generator=generator)
+        for row in rows:
+            solver = EBSRSolver(degradation=degradation, prior=row[0])
+            inside = ((solver(small) - sharp).abs() <= NormalDist().inv_cdf(0.95) * solver.posterior_std(small)).float()
+            row.append(f"{inside.mean():.0%} ({inside[is_edge].mean():.0%})")
+    return markdown(["All pixels (strongest edges)", *degradations], rows)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, {"coverage": coverage, "histograms": histograms})
+    run_sections(__doc__, {"coverage": coverage})
