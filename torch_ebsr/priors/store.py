@@ -22,8 +22,8 @@ KINDS: dict[str, Callable[[], Prior]] = {
     "two-grid": TwoGridPrior,
     "colour": ColourPrior,
 }
-# A released name keeps its weights, so that cited numbers stay true. New weights get a new name.
-PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct", "adaptive2")
+# A released name keeps its weights, so that cited numbers stay true. Those of "adaptive3" are not final yet.
+PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct", "adaptive2", "adaptive3")
 #: The prior of ``--photo`` and of the demo.
 BEST_PRIOR = "adaptive2"
 WEIGHTS = Path(__file__).with_name("weights")

@@ -34,7 +34,7 @@ CHECKPOINT_FORMAT = Format("torch_ebsr checkpoint", 2)
 CHECKPOINT_INTERVAL = 50
 DEFAULT_STEPS = 1000
 # The weights are validated so many times in a run, though at no more than each checkpoint.
-VALIDATIONS = 8
+VALIDATIONS = 4
 WARM_UP_STEPS = 30
 MAX_GRADIENT_NORM = 0.3
 
