@@ -103,7 +103,9 @@ def test_the_basicsr_recipe_builds_the_module(registry, photo):
     exec(blocks(page, "python")[-1], {})
     options = yaml.safe_load(blocks(page, "yaml")[0])["network_g"]
     network = registry[options.pop("type")](**options).eval()
-    assert network(photo[None]).equal(EBSRSolver(4)(photo[None]))
+    assert network(photo[None]).equal(
+        EBSRSolver(4, "bicubic", jpeg="off", noise_model="white", color="luma")(photo[None])
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
