@@ -38,11 +38,6 @@ class JpegSource(Source):
     def _subsampling(self, chosen: slice) -> tuple[int, int]:
         return (self.compressions[0].subsampling if chosen.start else None) or (1, 1)
 
-    @property
-    def has_coarse_chroma(self) -> bool:
-        is_subsampled = self.taps.scale == 2 and self._subsampling(CHROMA) == (2, 2) and self.taps.tracked is None
-        return is_subsampled or super().has_coarse_chroma
-
     def steps(self, images: slice, chosen: slice) -> Tensor:
         """``(images · planes, 1, 64)``. Channels that are not RGB all have the first table."""
         tables = np.stack([compression.tables for compression in self.compressions[images]])
