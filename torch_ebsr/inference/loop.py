@@ -38,6 +38,7 @@ def infer(
 
     Without ``track_evidence`` no gradient passes through `evidence`, which makes training quicker.
     """
+    schedule = schedule.suited(observation)
     *stoppings, last = schedule.stoppings(observation)
     image, memory = within(observation.first_guess(), observation.bounds), None
     penalty = _first_penalty(prior, schedule, observation, image)

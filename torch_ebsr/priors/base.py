@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..observations.base import Traits
 from ..operators import Operator
 from ..operators.symmetry import Ties
-from .schedule import Schedule
+from .schedule import GENERAL_NOISE_STD, Schedule
 
 # Of state dicts.
 FORMAT_VERSION = 1
@@ -44,7 +44,8 @@ class Estimate(NamedTuple):
     @property
     def degradation(self) -> Tensor:
         """`describe_degradation`. Several frames are described as one at a smaller scale."""
-        described = describe_degradation(self.operator, self.noise_std)
+        noise_std = self.noise_std.clamp_min(GENERAL_NOISE_STD) if self.traits.is_general else self.noise_std
+        described = describe_degradation(self.operator, noise_std)
         if self.frames is None:
             return described
         scale = (self.operator.scale * self.frames**-0.25).clamp(1, 4)
