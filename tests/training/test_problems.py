@@ -29,7 +29,7 @@ def test_a_problem_is_explained_by_its_own_patches_and_can_be_made_in_parts(astr
             clean = whole.told.replaced(noise_std=0, jpeg="off").apply(whole.sharp)
             assert (clean - whole.observed).abs().median() < 0.25 * whole.sharp.std()
             continue
-        observation, planes = source.observe_whole(), source.planes
+        observation, planes = source.observe(source.pieces(0)[0]._replace(images=slice(None))), source.planes
         sharp = (planes.split(whole.sharp[places]) - planes.offset)[:, : planes.leading].reshape(-1, 1, side, side)
         assert ((observation.values - observation.operator(sharp)).square() * observation.precision).median() < 4
 

@@ -185,14 +185,6 @@ class Batch:
         valid = None if self.frames_valid is None else self.frames_valid[place]
         return BurstSource(alone, self.frames[place], valid, self.reference, registration)
 
-    def only_source(self, found: Degradation) -> Source:
-        """The source of a batch whose images were all degraded alike."""
-        found.noises()
-        (_, source), *others = self.groups(found)
-        if others:
-            raise ValueError("one observation holds one burst, or images with one kind of noise and of compression")
-        return source
-
 
 def _is_mosaic(valid: Tensor) -> bool:
     """Whether an image of ``(N, 3, h, w)`` has valid values, but no pixel with all three colours."""

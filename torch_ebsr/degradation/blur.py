@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,13 +50,10 @@ class Decimation:
             sides = checks.pair("input_size", self.input_size)
             vars(self).update(input_size=tuple(checks.whole_number("input_size", side, 1) for side in sides))
 
-    def on(self, shape: Sequence[int]) -> Grid:
-        """The grid for an input whose last two axes have these lengths."""
-        return Grid((shape[-2], shape[-1]), sizes.enlarged(shape[-2:], self.scale, None), self.align)
-
     @property
     def grid(self) -> Grid:
-        return self.on(self.input_size or (NOMINAL_SIDE, NOMINAL_SIDE))
+        size = self.input_size or (NOMINAL_SIDE, NOMINAL_SIDE)
+        return Grid(size, sizes.enlarged(size, self.scale, None), self.align)
 
     def check_fits(self, scale: sizes.Scale) -> None:
         """Refuse another scale, because a kernel lies on the output grid."""

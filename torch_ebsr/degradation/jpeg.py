@@ -77,15 +77,13 @@ def _evidence(image: Tensor, data_range: checks.DataRange, valid: Tensor | None)
     return YCBCR.split(levels) if len(image) == 3 else levels[:1], unusable.any(0)
 
 
-def _complete(
-    image: Tensor, setting: JpegSetting, data_range: checks.DataRange, valid: Tensor | None
-) -> Compression | None:
+def _complete(image: Tensor, setting: JpegSetting, valid: Tensor | None) -> Compression | None:
     given = setting if isinstance(setting, Compression) else None
     if setting is None or (given and given.offset and (given.subsampling or len(image) != 3)):
         return given
     if not may_read(image):
         return given and Compression(given.tables, given.subsampling or (2, 2), given.offset or (0, 0))
-    evidence = _evidence(image, data_range, valid)
+    evidence = _evidence(image, 255, valid)
     found = find_compression(*evidence, given)
     return find_coarsest(*evidence, found) if found and not given else found
 
@@ -108,16 +106,15 @@ def compressions(
     images: Tensor, settings: Sequence[JpegSetting], valid: Tensor | None = None
 ) -> list[Compression | None]:
     """Of floats ``(N, C, h, w)`` on the 0–255 scale, with all that the settings leave open found from their pixels."""
-    checks.one_or_each("jpeg settings", len(settings), len(images))
+    settings = checks.each("jpeg settings", settings, len(images))
     if not any(settings):
         return [None] * len(images)
-    settings = checks.each("jpeg settings", settings, len(images))
     if "auto" in settings and may_read(images):
         luma = YCBCR.split(images)[:, 0] if images.shape[1] == 3 else images[:, 0]
         pairs = zip(settings, may_be_compressed(luma), strict=True)
         settings = [None if setting == "auto" and not may_be else setting for setting, may_be in pairs]
     return [
-        _complete(image, setting, 255, None if valid is None else valid[index])
+        _complete(image, setting, None if valid is None else valid[index])
         for index, (image, setting) in enumerate(zip(images, settings, strict=True))
     ]
 

@@ -59,10 +59,6 @@ class Span(NamedTuple):
         """The image's pixels that the tile reads. It reads past a circular or open boundary."""
         return source_index(self._positions(), self.size, self.boundary)
 
-    def sources(self, device: torch.device) -> Tensor:
-        """`pixels` on a device."""
-        return constant(self.pixels(), torch.int64, device)
-
     def has_data(self) -> NDArray[np.bool_]:
         """False for the pixels that the tile reads beyond an open boundary."""
         position = self._positions()
@@ -85,7 +81,7 @@ class Piece(NamedTuple):
 
     def read(self, planes: Tensor) -> Tensor:
         """This piece of the input ``(N, C, h, w)``, with its context."""
-        rows, columns = self.rows.sources(planes.device), self.columns.sources(planes.device)
+        rows, columns = (constant(span.pixels(), torch.int64, planes.device) for span in (self.rows, self.columns))
         return planes[self.images].index_select(2, rows).index_select(3, columns)
 
     def read_planes(self, all_planes: Tensor, planes: slice) -> Tensor:

@@ -22,7 +22,7 @@ from ..degradation.conflicts import features_of, refuse_conflicts
 from ..degradation.finding import find_degradation
 from ..degradation.jpeg import JpegLike, describe, jpeg_settings, written_out
 from ..degradation.measured import Measured
-from ..degradation.motion import Motion
+from ..degradation.motion import Motion, stacked_frames
 from ..degradation.value import Degradation, DegradationLike, as_degradation, changed, checked_noise, stated_noise
 from ..guides import Guide, GuideLike
 from ..guides.guidance import Guidance
@@ -267,9 +267,6 @@ class Solver(nn.Module):
             raise ValueError(f"motion and reference are for MultiFrameSolver, not {type(self).__name__}")
         return None
 
-    def _stacked(self, images: Any) -> Any:
-        return images
-
     def _plan(self, found: Degradation, like: Tensor, progress: Progress) -> Plan:
         guidance = Guidance(self._guide, not self.differentiable) if "_guide" in self._modules else None
         plan = Plan(self.prior.matching(like), self.schedule, self.tile, self.ensemble)
@@ -293,7 +290,8 @@ class Solver(nn.Module):
     @contextmanager
     def _call(self, images: Any, differentiable: bool, call: Call) -> Iterator[tuple[Degradation, Solve]]:
         """The degradation of ``images``, with all that is not known found, and the solve that it leads to."""
-        images, call = plain_tensor(self._stacked(images)), Call._make(map(plain_tensor, call))
+        images = stacked_frames(images) if self._image_axes > 3 else images
+        images, call = plain_tensor(images), Call._make(map(plain_tensor, call))
         if self.operator is None or not isinstance(images, Tensor):
             checks.check_layout(images)
         with self._mode(images, differentiable, *call):

@@ -120,9 +120,6 @@ class MultiFrameSolver(Solver):
     def _burst_iterations(self) -> int:
         return self._arguments["iterations"] or max(self.iterations, BURST_ITERATIONS)
 
-    def _stacked(self, images: Any) -> Tensor:
-        return stacked_frames(images)
-
     def _motion(self, known: Motion | None, call: Call) -> Tensor | str | None:
         return self.motion if known is None and call.motion is None else call.motion
 

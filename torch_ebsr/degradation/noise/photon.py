@@ -127,7 +127,7 @@ class PhotonNoise(Noise):
         least = LEAST_SHARE * (values.amax((1, 2)) - values.amin((1, 2))).clamp_min(1e-3)
         return Law(std.square() + least.square(), gain, offset - planes.offset[place].flatten())
 
-    def levels_of(self, sample: Sample, place: int) -> Tensor:
+    def levels(self, sample: Sample, place: int) -> Tensor:
         planes, sharp = sample.planes, min(float((sample.taps.select([place]).weights ** 2).sum()), 1)
         law, values = self._law(planes, place), planes.values[place].detach()
         span = law.stabilised(values.amax((1, 2))) - law.stabilised(values.amin((1, 2)))

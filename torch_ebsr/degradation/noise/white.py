@@ -91,17 +91,13 @@ class Noise:
         """One number for the image: the root mean square of `std`."""
         return self.std[0] if len(self.std) == 1 else self.std.square().mean().sqrt()
 
-    def levels(self, planes: Planes) -> Tensor:
-        """The deviation in the channels that each of the planes is to be solved with."""
-        count = planes.values.shape[1]
+    def levels(self, sample: Sample, place: int) -> Tensor:
+        """The deviation in the channels that each plane of the image at this ``place`` is to be solved with."""
+        planes = sample.planes
         std = self.std if len(self.std) == planes.leading else self.level
         if planes.color_space and self.chroma is not None:
             return torch.cat([std.view(1), self.chroma.to(std).expand(2)])
-        return std.expand(count)
-
-    def levels_of(self, sample: Sample, place: int) -> Tensor:
-        """`levels` for a kind in which they depend on the image, which is at this ``place`` in the sample."""
-        return self.levels(sample.planes)
+        return std.expand(planes.values.shape[1])
 
     def at_least(self, floor: float) -> "Noise":
         """This noise with no level below ``floor``. The result is no longer a mere estimate."""

@@ -58,7 +58,7 @@ class Source(Sample):
         values = self.planes.values
         if not self.noises:
             return values.new_zeros(values.shape[:2])
-        levels = [placed_like(noise.levels_of(self, place), values) for place, noise in enumerate(self.noises)]
+        levels = [placed_like(noise.levels(self, place), values) for place, noise in enumerate(self.noises)]
         return torch.stack(levels) / self.planes.unit
 
     @cached_property
@@ -149,10 +149,6 @@ class Source(Sample):
         return (
             [each._replace(images=slice(i, i + 1)) for each in found for i in places[each.images]] if singly else found
         )
-
-    def observe_whole(self, prior: Prior | type[Prior] = Prior) -> Observation:
-        """`observe` for all images at once, uncut."""
-        return self.observe(self.pieces(0, prior)[0]._replace(images=slice(None)))
 
     def stored_chroma(self, piece: Piece) -> Observation | None:
         """Chroma on the input's own grid, if it must be restored even where it is only interpolated."""
