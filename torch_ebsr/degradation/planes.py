@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.levels.sky import sky_level
-from ..estimation.levels.white import clipped_pixels
+from ..estimation.levels.white import is_extreme
 from ..estimation.missing import fill_missing
 from ..operators.color import Colors
 from ..operators.kernels import as_tensor
@@ -69,7 +69,7 @@ class Planes:
     @cached_property
     def clipped(self) -> Tensor:
         """How far each pixel of each plane is clipped. A filled pixel shows no noise either, and counts as clipped."""
-        clipped = clipped_pixels(self.filled)
+        clipped = is_extreme(self.filled).to(self.filled.dtype)
         return self.split(clipped if self.valid is None else clipped.where(self.valid, 1))
 
     @cached_property

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .edge_features import read_features
 from .evidence import fine_contrasts
-from .network import SCALES, KernelNetwork, load_network
+from .network import SCALES, load_network
 from .smooth_family import normalised, smooth_kernels
 
 LEAST_SIDE = 16
@@ -25,11 +25,8 @@ NEGLIGIBLE = 5e-4
 # A kernel whose second singular value is below this share of the first is made separable, which saves more.
 NEARLY_SEPARABLE = 0.015
 
-
-@cache
-def shipped_network() -> KernelNetwork:
-    """Loaded once, at first use."""
-    return load_network()
+#: Loaded once, at first use.
+shipped_network = cache(load_network)
 
 
 def simplified(kernel: Tensor) -> Tensor:

@@ -165,10 +165,9 @@ def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) ->
     return estimate.clamp_min(MIN_NOISE_STD)
 
 
-def clipped_pixels(images: Tensor) -> Tensor:
-    """1 where a pixel of ``(..., h, w)`` has its plane's darkest or brightest value, and 0 elsewhere."""
-    extreme = (images == images.amin((-2, -1), keepdim=True)) | (images == images.amax((-2, -1), keepdim=True))
-    return extreme.to(images.dtype)
+def is_extreme(images: Tensor) -> Tensor:
+    """True where a pixel of ``(..., h, w)`` has its plane's darkest or brightest value."""
+    return (images == images.amin((-2, -1), keepdim=True)) | (images == images.amax((-2, -1), keepdim=True))
 
 
 def estimate_noise(y: Tensor, clipped: Tensor, taps: Taps) -> Tensor:

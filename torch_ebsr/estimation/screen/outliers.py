@@ -11,6 +11,7 @@ from torch import Tensor
 from ...operators import local_mean
 from ...operators.boundary import extend
 from ...operators.kernels import Taps, as_tensor
+from ..levels.white import is_extreme
 
 # A spike lies beyond all its neighbours by this many levels, and by this many times their own range.
 SPIKE, SPIKE_RANGES = 30.0, 2.0
@@ -34,18 +35,14 @@ def _neighbours(images: Tensor) -> list[Tensor]:
     return [wide[..., i : i + height, j : j + width] for i in range(3) for j in range(3) if (i, j) != (1, 1)]
 
 
-def _is_extreme(images: Tensor) -> Tensor:
-    return (images == images.amin((2, 3), keepdim=True)) | (images == images.amax((2, 3), keepdim=True))
-
-
 def _kinds_of_impulses(images: Tensor) -> list[list[bool]]:
     """For each image, whether it has impulses, and whether they also take values within the range."""
     low, high = (reduce(extreme, _neighbours(images)) for extreme in (torch.minimum, torch.maximum))
     margin, least = SPIKE + SPIKE_RANGES * (high - low), max(LEAST_SHARE * images[0].numel(), LEAST_COUNT)
-    dark, bright, is_extreme = images < low - margin, images > high + margin, _is_extreme(images)
-    stuck = (dark | bright) & is_extreme & (high > low) & (low > images.amin((2, 3), keepdim=True))
+    dark, bright, at_an_end = images < low - margin, images > high + margin, is_extreme(images)
+    stuck = (dark | bright) & at_an_end & (high > low) & (low > images.amin((2, 3), keepdim=True))
     darks, brights, stucks, others = (
-        part.sum((1, 2, 3)) for part in (dark, bright, stuck, (dark | bright) & ~is_extreme)
+        part.sum((1, 2, 3)) for part in (dark, bright, stuck, (dark | bright) & ~at_an_end)
     )
     return torch.stack(
         [(darks.minimum(brights) >= least) | (stucks >= 10 * least), others > (darks + brights) / 4], 1
@@ -65,7 +62,7 @@ def impulses(images: Tensor) -> Tensor | None:
         (has_some, has_any_value), plane = kinds[place], images[place, channel, None, None]
         if has_some:
             ranked = torch.stack(_neighbours(plane)).sort(0).values
-            is_stuck = _is_extreme(plane) & ((plane - plane.clamp(ranked[3], ranked[4])).abs() > FAR_AT_AN_END)
+            is_stuck = is_extreme(plane) & ((plane - plane.clamp(ranked[3], ranked[4])).abs() > FAR_AT_AN_END)
             is_far = (plane - plane.clamp(ranked[1], ranked[-2])).abs() > FAR
             found[place, channel] = (is_stuck | (is_far & has_any_value))[0, 0]
     return found
