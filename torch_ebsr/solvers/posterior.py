@@ -1,6 +1,6 @@
 """Draws from the posterior and their standard deviation, piece by piece."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..degradation.sources.frame import Pixels, Source
-from ..inference.loop import Iterate
 from ..inference.sampling import draw
 from ..inference.spread import spread_factor, spread_features
 from ..inference.tiling import Piece
@@ -24,8 +23,6 @@ BLOCK = 48
 SAMPLED_AT_ONCE = 2**19
 # The same for `drawn_std`, whose draws are seeded one by one, so that this does not change its result.
 STD_AT_ONCE = 2**20
-
-Fields = tuple[Tensor, Tensor]
 
 
 def _white_noise(piece: Piece, pixels: Pixels, key: Sequence[int], shape: Sequence[int]) -> NDArray[np.float32]:
@@ -47,7 +44,7 @@ def _white_noise(piece: Piece, pixels: Pixels, key: Sequence[int], shape: Sequen
 
 def _fields(
     piece: Piece, keys: Sequence[Sequence[int]], part: int, shape: Sequence[int], filters: int, frames: Sequence[Pixels]
-) -> Fields:
+) -> Sequence[Tensor]:
     """The noise of the data, ``(keys, *shape, h, w)``, and of the filters, ``(keys, *shape, L, H, W)``.
 
     NumPy lets go of the interpreter, so torch's number of threads share the work.
@@ -67,44 +64,24 @@ def _fields(
     return torch.from_numpy(data), torch.from_numpy(responses)
 
 
-def _draw(
-    posteriors: Sequence[Iterate], images: int, noise: Callable[[int, int], Fields], quick: bool = False
+def _deviations(
+    solved: SolvedPiece, frames: Sequence[Pixels], keys: Sequence[Sequence[int]], draws: int | None = None
 ) -> Tensor:
-    """``noise(part, planes)`` gives each posterior's, with the leading axes ``(images, planes, draws)``."""
-    parts = []
-    for part, posterior in enumerate(posteriors):
+    """Zero-mean draws ``(images, draws, planes, H, W)``. ``keys`` seeds each image's noise.
+
+    Without a number of ``draws``, each key seeds one quick draw, whose noise the images share.
+    """
+    images, filters, parts = len(solved.planes), len(solved.states[0].penalty.filters), []
+    for part, posterior in enumerate(solved.states):
         planes = len(posterior.image) // images
-        data, responses = (white.to(posterior.image).flatten(0, 1) for white in noise(part, planes))
-        solved = draw(posterior.observation.without_data(), posterior.penalty, data, responses, quick=quick)
-        parts.append(solved.image.unflatten(0, (images, planes)))
+        fields = _fields(solved.piece, keys, part, (planes, draws) if draws else (planes,), filters, frames)
+        if not draws:
+            fields = [field.transpose(0, 1).expand(images, *[-1] * field.ndim) for field in fields]
+        data, responses = (white.to(posterior.image).flatten(0, 1) for white in fields)
+        del fields
+        found = draw(posterior.observation.without_data(), posterior.penalty, data, responses, quick=not draws)
+        parts.append(found.image.unflatten(0, (images, planes)))
     return torch.cat(parts, 1).transpose(1, 2)
-
-
-def deviations(
-    piece: Piece,
-    posteriors: Sequence[Iterate],
-    keys: Sequence[Sequence[int]],
-    draws: int,
-    frames: Sequence[Pixels] = (),
-) -> Tensor:
-    """Zero-mean draws ``(images, draws, planes, H, W)``. ``keys`` seeds each image's noise."""
-    filters = len(posteriors[0].penalty.filters)
-    return _draw(
-        posteriors, len(keys), lambda part, planes: _fields(piece, keys, part, (planes, draws), filters, frames)
-    )
-
-
-def _shared_deviations(
-    piece: Piece, posteriors: Sequence[Iterate], keys: Sequence[Sequence[int]], images: int, frames: Sequence[Pixels]
-) -> Tensor:
-    """As `deviations`, but quick. ``keys`` seeds each draw, and the images share their noise."""
-
-    def noise(part: int, planes: int) -> Fields:
-        fields = _fields(piece, keys, part, (planes,), len(posteriors[0].penalty.filters), frames)
-        data, responses = (field.transpose(0, 1).expand(images, *[-1] * field.ndim) for field in fields)
-        return data, responses
-
-    return _draw(posteriors, images, noise, quick=True)
 
 
 def _calibration(source: Source, plan: Plan, solved: SolvedPiece) -> Tensor:
@@ -123,11 +100,11 @@ def drawn(
     result = source.planes.canvas(source.taps.scale, dtype, count)
     at_once = max(1, SAMPLED_AT_ONCE * count // max(result.numel(), 1))
     for solved in solved_pieces(source, plan, chroma_posterior=True):
-        piece, posteriors = solved.piece, solved.states
+        piece = solved.piece
         factor, frames = _calibration(source, plan, solved) if calibrated else 1, source.frame_pixels(piece)
         for first in range(0, count, at_once):
             seeds = [(*key, first) for key in keys[piece.images]]
-            spread = deviations(piece, posteriors, seeds, min(at_once, count - first), frames).transpose(0, 1)
+            spread = _deviations(solved, frames, seeds, min(at_once, count - first)).transpose(0, 1)
             draws = source.planes.restore(solved.planes + factor * spread, piece.images, dtype)
             piece.write(result[:, first : first + at_once], draws.transpose(0, 1))
     return result
@@ -137,12 +114,12 @@ def drawn_std(source: Source, plan: Plan, dtype: torch.dtype, count: int, calibr
     """``(N, C, H, W)``: the standard deviation of ``count`` draws with a fixed seed, in the input's units."""
     result = source.planes.canvas(source.taps.scale, dtype)
     for solved in solved_pieces(source, plan, chroma_posterior=True):
-        piece, posteriors = solved.piece, solved.states
+        piece = solved.piece
         total, frames = torch.zeros_like(solved.planes), source.frame_pixels(piece)
         at_once = max(1, STD_AT_ONCE // total.numel())
         for first in range(0, count, at_once):
             seeds = [(seed,) for seed in range(first, min(first + at_once, count))]
-            spread = _shared_deviations(piece, posteriors, seeds, len(total), frames)
+            spread = _deviations(solved, frames, seeds)
             total += source.planes.channels(spread).square().sum(1)
         piece.write(result, (total / count).sqrt() * (_calibration(source, plan, solved) if calibrated else 1))
     return result
