@@ -34,11 +34,7 @@ _Geometry = (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)
 
 
 class _Resample(v2.Transform):
-    """Sends each kind of input to the method for it. Labels pass through."""
-
-    @property
-    def _align(self) -> str:
-        raise NotImplementedError
+    """Sends each input to a subclass's ``_image``, ``_picture``, ``_mask`` or ``_geometry``. Labels pass through."""
 
     def _shifts(self, small: Sequence[int], large: Sequence[int]) -> list[float]:
         """How far a corner-aligned pixel lies before the centre of its block on each axis, in large pixels."""
@@ -81,18 +77,6 @@ class _Resample(v2.Transform):
                 nearest = (2 * index + 1) * length // (2 * count)
             mask = mask.index_select(dim, nearest.clamp_max(length - 1))
         return mask
-
-    def _image(self, image: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _picture(self, picture: Picture) -> Picture:
-        raise NotImplementedError
-
-    def _mask(self, mask: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _geometry(self, shapes: Any) -> Any:
-        raise NotImplementedError
 
 
 class SuperResolve(_Resample):
@@ -312,8 +296,6 @@ class RandomDegrade(_Resample):
         Its ``apply`` makes the input, and its ``histories`` hold every step that was drawn. Its kernel, noise and JPEG
         come as near to those as a solver can be told. The noise is that of a mid-grey with the channels of ``like``.
         """
-        if isinstance(like, torch.Generator):
-            like, generator = None, like
         if not isinstance(like, Tensor | Image.Image | None):
             raise TypeError(f"draw takes the image or the batch that is to be degraded, got {type(like).__name__}")
         channels = 3 if like is None else v2.functional.get_dimensions(like)[0]
