@@ -18,24 +18,18 @@ DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, R
 Entry = dict[str, Any]
 
 
-def _from_version_1(row: Entry) -> Entry:
-    """Version 2 added costs, and the original of each case."""
-    images = [{"flops": None, "memory": None, "original": None, **image} for image in row["images"]]
-    return {"weights": None, **row, "images": images}
-
-
 def _from_version_2(row: Entry) -> Entry:
-    """Version 3 added metrics. A null PSNR had meant infinity, and now means that there is no original."""
+    """Version 3 added metrics. A null PSNR had meant infinity, and now means that there is no original.
+
+    The other versions need no migration. Version 2 added costs and the original of each case, which default to None.
+    Version 4 added to the settings only: the digests of files, and the fields of the protocols with an operator.
+    """
 
     def scored(entry: Entry) -> Entry:
         return {**entry, "psnr": "Infinity" if entry["psnr"] is None else entry["psnr"], "scores": {}}
 
     added = {"metrics": [PSNR.describe(), SSIM.describe()], "left_out": {}}
     return {**scored(row), **added, "images": [scored(image) for image in row["images"]]}
-
-
-# Version 4 added to the settings only: the digests of files, and the fields of the protocols with an operator.
-_MIGRATIONS = [_from_version_1, _from_version_2]
 
 
 def _stored(figure: float | None) -> float | str | None:
@@ -82,8 +76,8 @@ def read_scores(path: PathLike, max_bytes: int = MAX_SCORE_BYTES) -> tuple[list[
     if (version := content["format_version"]) not in range(1, SCORES_VERSION + 1):
         raise ValueError(f"its format version is {version!r}, not 1 to {SCORES_VERSION}")
     for entry in content["results"] + content["published"]:
-        for migrate in _MIGRATIONS[int(version) - 1 :]:
-            entry = migrate(entry)
+        if version <= 2:
+            entry = _from_version_2(entry)
         entry = _with_figures(entry, _loaded)
         # The swept values are copies of settings, for programs that read the file as a table.
         fields = {name: value for name, value in entry.items() if name not in ("noise", "sigma", "jpeg", "frames")}
