@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...operators import LinearOperator
+from ...operators.mosaic import mosaic_mask
 
 Shape = tuple[int, int, int]
 # The share of the columns, around the zero frequency, that is always measured. It is fastMRI's for a fourfold saving.
@@ -37,11 +38,9 @@ def _box(shape: Shape, missing: float, _: np.random.Generator) -> LinearOperator
 
 
 def _bayer(shape: Shape, _: float, __: np.random.Generator) -> LinearOperator:
-    """RGGB."""
     if shape[0] != 3:
         raise ValueError(f"a mosaic is made from three colours, and the image has {shape[0]} channels")
-    colours = torch.arange(shape[1])[:, None] % 2 + torch.arange(shape[2]) % 2
-    return Masking(colours == torch.arange(3)[:, None, None], shape)
+    return Masking(mosaic_mask("RGGB", torch.empty(shape)).contiguous(), shape)
 
 
 def _fourier_lines(shape: Shape, missing: float, random: np.random.Generator) -> LinearOperator:

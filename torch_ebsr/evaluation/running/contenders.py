@@ -89,7 +89,7 @@ class Builtin(Contender):
         self.burst_modes = BURST_MODES if self.name in EBSR_OPTIONS else ()
         if colon:
             checks.one_of(f"the mode in {name!r}", self.mode, BLIND_MODES + self.burst_modes)
-        self.options = options
+        self.options = options | EBSR_OPTIONS.get(self.name, {})
 
     def rows(self, label: str, setting: Setting) -> dict[str, PerCase]:
         protocol, options = setting.protocol, {**setting.solver_options, **self.options}
@@ -99,7 +99,7 @@ class Builtin(Contender):
         if protocol.has_operator and self.name in (*SOLVERS, "photo"):
             if self.mode or self.name not in EBSR_OPTIONS:
                 raise ValueError(f"{label!r} is for blurred images: under {protocol.name!r}, name a prior alone")
-            return {label: _under_operator(protocol, options | EBSR_OPTIONS[self.name])}
+            return {label: _under_operator(protocol, options)}
         if self.name not in SOLVERS:
             return {label: fixed(METHODS[self.name](protocol, options))}
         modes: Sequence[str] = BLIND_MODES if protocol.blind else self.burst_modes if protocol.frames else []
@@ -124,7 +124,7 @@ class Builtin(Contender):
         if mode == "blind":
             return fixed(make(protocol if protocol.blind else replace(protocol, kernel="auto")))
         if mode in ("all-frames", "true-motion"):
-            fuse = protocol.build(MultiFrameSolver, **(options | EBSR_OPTIONS[self.name]))
+            fuse = protocol.build(MultiFrameSolver, **options)
             if mode == "all-frames":
                 return fixed(fuse)
             return PerCase(lambda case: partial(fuse, motion=case.motion), burst=True, module=fuse)

@@ -64,10 +64,6 @@ def malvar(small: Tensor) -> Tensor:
     return choices.gather(1, chosen.tile(len(small), 1, height // 2, width // 2))
 
 
-def _ebsr(protocol: Protocol, options: dict[str, Any], own: dict[str, Any]) -> Method:
-    return protocol.solver(**(options | own))
-
-
 def _nbsr(protocol: Protocol, options: dict[str, Any]) -> Method:
     shared = ("noise_std", "backend", "jpeg")
     return protocol.build(
@@ -75,7 +71,7 @@ def _nbsr(protocol: Protocol, options: dict[str, Any]) -> Method:
     )
 
 
-# Each gets the protocol and the solver's options.
+# Each gets the protocol and the solver's options, among which are those that its name stands for.
 METHODS: dict[str, Callable[[Protocol, dict[str, Any]], Callable[..., Tensor]]] = {
     "nearest": lambda protocol, _: partial(nearest, scale=protocol.scale),
     "bicubic": lambda protocol, _: partial(bicubic, scale=protocol.scale),
@@ -83,7 +79,7 @@ METHODS: dict[str, Callable[[Protocol, dict[str, Any]], Callable[..., Tensor]]] 
     "malvar": lambda *_: malvar,
     "tv": lambda *_: total_variation,
     "bicubic-aligned": _bicubic_aligned,
-    **{name: partial(_ebsr, own=own) for name, own in EBSR_OPTIONS.items()},
+    **dict.fromkeys(EBSR_OPTIONS, lambda protocol, options: protocol.solver(**options)),
     "photo": lambda protocol, options: EBSRSolver.for_photos(protocol.scale, **options),
     "nbsr": _nbsr,
 }
