@@ -10,8 +10,7 @@ from torch import Tensor
 from torch_ebsr.files import list_images, read_picture
 
 Section = Callable[[argparse.Namespace], str]
-#: The trained priors, with the name of each one's method in `evaluate`.
-PRIORS = {"foe": "ebsr", "adaptive": "ebsr+", "adaptive2": "ebsr++"}
+PRIORS = ("foe", "adaptive", "adaptive2", "adaptive3")
 
 
 def markdown(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:

@@ -1,4 +1,4 @@
-"""Draws the pictures of the README and of the pages on Python, training, integrations and uncertainty."""
+"""Draws the pictures of the pages on Python, training, integrations and uncertainty."""
 
 from importlib.resources import files
 from pathlib import Path
@@ -10,7 +10,6 @@ from torchvision.utils import draw_bounding_boxes, draw_keypoints
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation.reports.panels import side_by_side
-from torch_ebsr.evaluation.reports.showcase import examples, sheet
 from torch_ebsr.evaluation.running.methods import nearest
 from torch_ebsr.files import read_picture
 from torch_ebsr.transforms import SuperResolve
@@ -38,7 +37,6 @@ def annotations(small: Tensor) -> None:
 
 
 def main() -> None:
-    sheet(list(examples()), slice(60, 190), slice(50, 170)).save(OUTPUT / "showcase.png", optimize=True)
     sharp = read_picture(str(files("torch_ebsr") / "data" / "astronaut.png")).pixels / 255
     solver = EBSRSolver(3)
     small = solver.degrade(sharp)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..estimation.photo.reading import NO_CAMERA_NOISE, NoiseReading
 from ..estimation.screen.network import Screening, screen
 from ..estimation.search import ALIASED_ERROR, search_kernels, shake_errors
+from ..operators.kernels import has_gaps
 from ..utils.checks import each
 from ..utils.devices import may_read
 from ..utils.progress import Progress, unwatched
@@ -48,6 +49,11 @@ def _blur(
     if family == "motion":
         blur = replace(blur, doubts=tuple(shake_errors(blur.taps(batch.grid))))
     return blur, [one.noise for one in found]
+
+
+def _is_shaken(batch: Batch, blur: Blur, place: int) -> bool:
+    """The networks that read noise never met shake, and take its streaks for a camera's noise."""
+    return has_gaps(blur.taps(batch.grid).select([place * blur.channels % len(blur.kernels)]))
 
 
 def _compressions(batch: Batch, known: Degradation, images: Tensor) -> list[Compression | None]:
@@ -104,7 +110,10 @@ def find_degradation(
     screened = screen(images) if known.blur.is_assumed or known.noise == AUTO else []
     blur, readings = _blur(batch, known.blur, images, screened)
     if known.noise == AUTO:
-        unlikely = [NO_CAMERA_NOISE if one.camera < LIKELY_CAMERA else None for one in screened]
+        unlikely = [
+            NO_CAMERA_NOISE if one.camera < LIKELY_CAMERA or _is_shaken(batch, blur, place) else None
+            for place, one in enumerate(screened)
+        ]
         readings = [reading or other for reading, other in zip(readings, unlikely, strict=True)]
     units = [(white - black) / 255 for black, white in batch.ranges]
     found = replace(

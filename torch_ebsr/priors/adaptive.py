@@ -1,4 +1,4 @@
-"""EBSR+: a small network sets the filter variances from their neighbourhood. This is not in the paper."""
+"""A small network sets the filter variances from their neighbourhood. This is not in the paper."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""The cases of the demo and of the README's picture: one photograph, spoiled in four ways and restored."""
+"""The cases of the demo: one photograph, spoiled in four ways and restored."""
 
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
@@ -63,14 +63,14 @@ def examples(scale: int = 3) -> Iterator[Example]:
     yield example
 
 
-def sheet(shown: Sequence[Example], rows: slice = slice(None), columns: slice = slice(None)) -> Image.Image:
-    """A column for each case, with a region of bicubic's result above the best prior's. The scores are of the whole."""
-    step = ZOOM * max(example.original[..., columns].shape[-1] for example in shown) + GAP
-    height = LABEL_HEIGHT + ZOOM * max(example.original[..., rows, :].shape[-2] for example in shown)
+def sheet(shown: Sequence[Example]) -> Image.Image:
+    """A column for each case, with bicubic's result above the best prior's."""
+    step = ZOOM * max(example.original.shape[-1] for example in shown) + GAP
+    height = LABEL_HEIGHT + ZOOM * max(example.original.shape[-2] for example in shown)
     whole = Image.new("RGB", (len(shown) * step - GAP, LABEL_HEIGHT + 2 * height), "white")
     for column, example in enumerate(shown):
         ImageDraw.Draw(whole).text((column * step + 4, 2), example.title, "black", ImageFont.load_default(20))
         for row, name in enumerate(("Bicubic", BEST_PRIOR)):
-            panel = {f"{name}: {example.score(name):.2f} dB": example.results[name][0, :, rows, columns]}
+            panel = {f"{name}: {example.score(name):.2f} dB": example.results[name][0]}
             whole.paste(side_by_side(panel, ZOOM), (column * step, LABEL_HEIGHT + row * height))
     return whole
