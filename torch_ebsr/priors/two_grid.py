@@ -1,4 +1,4 @@
-"""EBSR++, or "adaptive2": a network on two grids sets the filter variances and the mean. This is not in the paper."""
+"""The prior "adaptive2": a network on two grids sets the filter variances and the mean. This is not in the paper."""
 
 import math
 from typing import Any, NamedTuple

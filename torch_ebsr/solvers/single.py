@@ -49,8 +49,8 @@ class EBSRSolver(Solver):
         degradation: A `Degradation`, or the path of a saved one. It takes the place of the kernel, the compression,
             the alignment, the boundary and the noise, and gives the scale if that is left out.
         bounds: The (lowest, highest) value of the result, in the input's units. Either may be None.
-        prior: ``"foe"`` (the paper's), ``"adaptive"`` (EBSR+), ``"adaptive2"`` (EBSR++, the best), ``"dct"``, the
-            path of a prior file, or a `Prior`.
+        prior: ``"foe"`` (the paper's), ``"adaptive2"`` (the best), another shipped name, the path of a prior file,
+            or a `Prior`.
         guide: A network for bicubic reductions, whose image becomes the prior's mean: a module, a callable, a spandrel
             model, the path of a checkpoint, or a `Guide`. It implies ``color="all"``.
         iterations: The paper's ``T``. The default is the prior's own.
