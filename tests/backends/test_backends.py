@@ -205,6 +205,7 @@ def test_fake_tensors():
     solver = EBSRSolver(2, iterations=2, cg_steps=2)
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert solver(torch.empty(1, 3, 9, 9)).shape == (1, 3, 18, 18)
+    assert type(solver(torch.rand(1, 3, 9, 9))) is torch.Tensor
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

@@ -22,8 +22,8 @@ LOOSE_TOLERANCE, SMOOTH_TOLERANCE = 7e-4, 1.6e-3
 SETTLED, MOST_STEPS, BLIND_STEPS = 0.1, 20, 4
 # The residual hardly shows how far a hole is from its end. It needs this many steps for each pixel of its depth.
 HOLE_STEPS = 6.5
-# Chroma takes this share of the steps, though at least the second number. Its enlargement is done at the third.
-CHROMA_SHARE, LEAST_CHROMA_STEPS, CHROMA_TOLERANCE = 1 / 3, 10, 1.5e-2
+# Chroma takes this share of the steps, though at least the second number.
+CHROMA_SHARE, LEAST_CHROMA_STEPS = 1 / 3, 10
 
 
 class Schedule(NamedTuple):
@@ -38,8 +38,6 @@ class Schedule(NamedTuple):
     last_factor: int = 2
     #: Whether solves are factored, and take the steps and the tolerance that the operator calls for.
     is_adaptive: bool = False
-    #: An adaptive schedule is content with this tolerance at any scale above 1.
-    enlarging_tolerance: float = 0.0
     #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
     working_noise_std: float = 1.5
     #: Under photon noise and without blur, the prior is shown the image with this many times the usual contrast.
@@ -67,8 +65,7 @@ class Schedule(NamedTuple):
     def for_chroma(self) -> "Schedule":
         """For the chroma planes of an image whose luma has been solved."""
         steps = max(round(CHROMA_SHARE * self.steps), min(self.steps, LEAST_CHROMA_STEPS))
-        loose = 0 if self.learns_chroma else CHROMA_TOLERANCE
-        return Schedule(2, steps, self.tolerance, is_adaptive=True, working_noise_std=0.7, enlarging_tolerance=loose)
+        return Schedule(2, steps, self.tolerance, is_adaptive=True, working_noise_std=0.7)
 
     def suited(self, observation: Observation) -> "Schedule":
         """With the working noise that this observation needs."""
@@ -89,7 +86,6 @@ class Schedule(NamedTuple):
             if observation.bounds is None and not (operator.boundary == "open" and operator.has_gaps):
                 first_share = 2 / 3  # The first solve has the same γ everywhere.
                 loose = SMOOTH_TOLERANCE if operator.blurs and not operator.has_gaps else LOOSE_TOLERANCE
-                loose = max(loose, self.enlarging_tolerance) if operator.scale > 1 else loose
                 stopping = stopping._replace(tolerance=loose) if self.tolerance is None else stopping
         if (steps := round(HOLE_STEPS * traits.hole_depth)) > stopping.steps or (
             traits.hole_depth and traits.is_general

@@ -16,6 +16,7 @@ from torch import Tensor
 from ...observations import MIN_NOISE_STD
 from ...operators.kernels import Array, Taps, as_tensor
 from ...utils.devices import constant
+from ...utils.tensors import is_ordinary
 
 PATCH = 8
 MAX_PATCHES_PER_AXIS = 32
@@ -96,7 +97,7 @@ def _tabulated_terms(signal: bytes, width: int, dtype: torch.dtype) -> tuple[Ten
 
 def _log_likelihoods(energies: Tensor, signal: Array, rungs: Tensor) -> Tensor:
     """``(N, P, K)``, from the patches' ``(N, P, D)`` squared coefficients and ``(1 or N, K)`` rungs."""
-    if len(signal) == 1 and energies.is_cpu:
+    if len(signal) == 1 and is_ordinary(energies):
         table = _tabulated_terms(signal.tobytes(), signal.shape[2], energies.dtype)
         factors, constants = (part.index_select(0, rungs.flatten()).unflatten(0, rungs.shape) for part in table)
     else:

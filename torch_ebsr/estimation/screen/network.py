@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...utils.devices import may_read
-from ..kernel.evidence import is_isoluminant
+from ..kernel.evidence import is_isoluminant, is_pattern
 from ..photo.patches import orthogonal_planes
 from ..photo.reading import spread_crops
 
@@ -91,4 +91,6 @@ def screen(images: Tensor) -> list[Screening]:
     pixels = crops[..., ::2, ::2].sum(2).flatten(1)
     is_drawn = (pixels == pixels.mode(1, keepdim=True).values).sum(1) > BACKGROUND * pixels.shape[1]
     chances[is_drawn, 0] **= DRAWING_POWER
+    for place in (chances[:, 0] >= min(ALIASED.values())).nonzero().flatten().tolist():
+        chances[place, 0] *= not is_pattern(crops[place].mean(1))  # Fine stripes look like aliases.
     return [Screening(*row) for row in (chances * ~is_isoluminant(crops).all(1, keepdim=True)).tolist()]
