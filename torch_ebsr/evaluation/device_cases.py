@@ -95,7 +95,7 @@ CASES = [
     DeviceCase("adaptive2", {"prior": "adaptive2"}),
     DeviceCase("fixed steps", {"fixed_steps": True}),
     DeviceCase("CUDA graph", {"prior": "adaptive2", "fixed_steps": True}, replay),
-    DeviceCase("line kernel, colour", {"kernel": torch.eye(15).tolist(), "color": "all", "noise_std": 0.02}),
+    DeviceCase("line kernel, colour", {"kernel": torch.eye(15).tolist(), "color": "all", "noise_std": 0.1}),
     DeviceCase("JPEG", {"jpeg": 75}),
     DeviceCase("error bars", {}, _error_bars),
     DeviceCase("burst", {"noise_std": 0.01}, _burst, MultiFrameSolver),
