@@ -113,6 +113,8 @@ def small_input(image: Tensor, case: Case) -> Tensor:
 
 
 def measure(case: Case, image: Tensor, checkouts: Sequence[Path], rounds: int) -> list[object]:
+    weights = f"torch_ebsr/priors/weights/{case.options.get('prior', 'foe')}.pt"
+    checkouts = [checkout for checkout in checkouts if (checkout / weights).exists()]
     small, peaks = small_input(image, case), [0.0] * len(checkouts)
     kind, options = "MultiFrameSolver" if case.frames else "EBSRSolver", case.options | {"scale": case.scale}
 

@@ -9,6 +9,7 @@ import torch
 from commands import enlarged, solved, upscale
 from PIL import Image, ImageCms, ImageSequence
 
+from torch_ebsr import EBSRSolver
 from torch_ebsr.files import Picture, read_picture, write_picture, write_stack
 from torch_ebsr.files.capacity import writable_format
 
@@ -35,7 +36,9 @@ def test_an_animation_keeps_every_frame_and_its_duration(small, tmp_path, name, 
     large, durations, loop = frames_of(enlarged(tmp_path / name, to=to))
     assert (durations, loop) == ((40, 250, 90), loops)
     for index, (result, frame) in enumerate(zip(map(np.asarray, large), frames_of(tmp_path / name)[0], strict=True)):
-        assert np.abs(result[20:, :, :3] - solved(frame.convert("RGB"))[20:].astype(int)).mean() < 3
+        pixels = torch.tensor(np.asarray(frame.convert("RGBA"))).movedim(-1, 0)
+        expected = EBSRSolver(2)(pixels[:3], mask=pixels[3:] > 0).movedim(0, -1).numpy()
+        assert np.abs(result[20:, :, :3] - expected[20:].astype(int)).mean() < 3
         assert result[8, 8:48:16, 3].tolist() == [0 if transparent and place == index else 255 for place in range(3)]
 
 
