@@ -51,13 +51,13 @@ for _ in sys.stdin:
 
 
 class Case(NamedTuple):
-    """``count`` RGB results of ``side`` × ``side`` pixels, or one from so many ``frames``."""
+    """So many ``images``, each an RGB result of ``side`` × ``side`` pixels, or one from so many ``frames``."""
 
     name: str
     options: dict[str, Any]
     scale: int = 4
     side: int = 512
-    count: int = 1
+    images: int = 1
     frames: int = 0
     quality: int = 0
 
@@ -100,7 +100,7 @@ def timed(function: Callable[..., object], *arguments: Any) -> float:
 
 def small_input(image: Tensor, case: Case) -> Tensor:
     """Crops from all along the image, which is mirrored as far as need be. A burst's lie a pixel apart."""
-    count, (down, right) = case.frames or case.count, (1, 1) if case.frames else (25, 5)
+    count, (down, right) = case.frames or case.images, (1, 1) if case.frames else (25, 5)
     scene = extend(image, (0, case.side + 16 * down), (0, case.side + count * right), "symmetric")
     corners = [(place % 16 * down, place * right) for place in range(count)]
     sharp = torch.stack([scene[:, top : top + case.side, left : left + case.side] for top, left in corners])
@@ -135,7 +135,7 @@ def measure(case: Case, image: Tensor, checkouts: Sequence[Path], rounds: int) -
         network = partial(timed, Imdn(case.scale), small[:1] if case.frames else small)
         imdn, ours, *theirs = in_turns([network, *(partial(ask, index) for index in range(len(workers)))], rounds)
     output = f"{case.side}×{case.side} at ×{case.scale}"
-    row = [case.name, output if case.count == 1 else f"{case.count} of {output}", f"{ours:.3f}", ours / imdn]
+    row = [case.name, output if case.images == 1 else f"{case.images} of {output}", f"{ours:.3f}", ours / imdn]
     return [*row, round(peaks[0]), *(seconds / ours for seconds in theirs), *map(round, peaks[1:])]
 
 

@@ -264,8 +264,9 @@ def place_kernel(kernel: KernelLike, scale: int, align: str = "center") -> Taps:
     if align not in ALIGNMENTS:
         raise ValueError(f"align must be one of {ALIGNMENTS}, got {align!r}")
     kernels = split_kernels(kernel)
-    is_name = len(kernels) == 1 and isinstance(kernels[0], str)
-    return _place_name(kernels[0], scale, align) if is_name else _place_all(kernels, scale, align)
+    if len(kernels) == 1 and isinstance(name := kernels[0], str):
+        return _place_name(name, scale, align)
+    return _place_all(kernels, scale, align)
 
 
 @lru_cache(maxsize=64)

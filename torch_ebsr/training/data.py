@@ -119,7 +119,8 @@ def load_own(
     paths = [path for folder in folders for path in list_images(folder, recursive=True)]
     stored = [_pixels(path, LEAST_SIDE) for path in paths]
     levels = _Levels.of(stored)
-    images, known = list(map(levels, stored)), None if degradation is None else _degradation(degradation, levels)
+    images = [levels(image) for image in stored]
+    known = None if degradation is None else _degradation(degradation, levels)
     if inputs is None:
         return Data(images, (), known)
     solver = EBSRSolver(scale, degradation=known, data_range=255)
