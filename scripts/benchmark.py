@@ -1,7 +1,7 @@
 """Time and peak memory of the solver, beside the shape of the network IMDN and beside another checkout.
 
 Each case runs in a process of its own. The processes take turns call by call, so that a change in the machine's load
-meets all alike. With one thread the clock is processor time, which such a change hardly moves. Needs Linux or macOS.
+meets all alike. With one thread the clock is processor time, which such a change hardly moves. Needs Linux.
 """
 
 import argparse
@@ -39,14 +39,15 @@ STATED = {"kernel": "bicubic", "jpeg": "off", "noise_model": "white", "color": "
 PHOTO = {"kernel": "auto:photo", "jpeg": "auto", "noise_model": "camera", "color": "all", "boundary": "open"}
 # It uses nothing that a release lacks. For each line that it reads, it makes a call and prints its time and its peak.
 WORKER = f"""
-import json, resource, sys, time, torch, torch_ebsr
+import json, sys, time, torch, torch_ebsr
 solver, small = getattr(torch_ebsr, sys.argv[1])(**json.loads(sys.argv[2])), torch.load("small.pt")
 for _ in sys.stdin:
     time.sleep(0.02)
     started = time.{CLOCK.__name__}()
     solver(small)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    print(time.{CLOCK.__name__}() - started, peak, flush=True)
+    seconds = time.{CLOCK.__name__}() - started
+    # getrusage would count the peak of the parent too.
+    print(seconds, int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024, flush=True)
 """
 
 
