@@ -92,6 +92,13 @@ def test_texture_is_not_taken_for_noise(name):
     assert psnr(EBSRSolver.for_photos(1)(clean), clean) > 40
 
 
+@pytest.mark.parametrize(("name", "quality"), [("Set5/bird_GT", None), ("Set14/lenna", 85)])
+def test_a_soft_original_that_was_reduced_is_not_taken_for_a_cameras_picture(data, name, quality):
+    small = halved(read_picture(next(data.glob(f"{name}.*"))).pixels / 255)
+    found = EBSRSolver.for_photos(2).inspect(run_steps([Saving(quality)], small[None], small.shape[1:])[0])
+    assert type(found.noise[0]) is Noise and found.blur.doubts == (0,)
+
+
 def test_stripes_in_one_half_leave_the_other_alone(astronaut):
     sharp = astronaut[:, 20:180, 20:240].clone()
     sharp[..., 140:] = 0.5 + 0.4 * torch.sin(2 * torch.pi * torch.arange(80) / 12.4)

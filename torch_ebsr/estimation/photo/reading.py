@@ -17,9 +17,11 @@ from .patches import describe_patches, spread_patches
 CROPS_PER_AXIS = 4
 # A patch counts if more than this share of it is valid, and a crop if that share of its patches count.
 LEAST_SHARE = 0.25
-# The default kernel is used if it is at least this likely to be right, because too narrow a kernel does no harm.
-PLAIN_ENOUGH = 0.2
 # The rest was chosen through the solver, which the Wiener filter of training only resembles.
+# A soft, grainy original that was reduced looks like a camera's own picture, and is harmed if it is taken for one. So
+# the default kernel is used if it is this likely to be right, and in an enlargement the log odds of a camera's noise
+# must exceed the second number.
+PLAIN_ENOUGH, CAMERA_ODDS = 0.05, 1.5
 # Luma and chroma are solved at these multiples of the levels that were read.
 LEVEL_FACTORS = (1.25, 2.0)
 # In an enlargement, noise of about this level may as well be the scene's own grain, and counts half.
@@ -84,7 +86,7 @@ class Photograph:
         luma, chroma = reading.levels.quantile(0.5, 0).tolist()
         if scale >= ENLARGING:
             luma, chroma = (level**2 / (level + FAINT_NOISE) for level in (luma, chroma))
-        correlated = float(reading.correlated_odds.quantile(0.5).sigmoid())
+        correlated = float((reading.correlated_odds.quantile(0.5) - CAMERA_ODDS * (scale >= ENLARGING)).sigmoid())
         self.noise = NoiseReading(LEVEL_FACTORS[0] * luma, LEVEL_FACTORS[1] * chroma, correlated)
 
     @torch.no_grad()
