@@ -264,7 +264,7 @@ def test_the_figure_shows_the_region_of_each_result(folder):
     np.testing.assert_array_equal(Image.open("a.png"), figure)
     for right, image in ((-196, case.reference), (None, bicubic(case.small, 2))):
         expected = (255 * image[0, :, 5:11, 20:30].clamp(0, 1)).round().movedim(0, -1)
-        np.testing.assert_array_equal(figure[28:142, :right][:, -190:][::19, ::19], expected)
+        np.testing.assert_array_equal(figure[-114:, :right][:, -190:][::19, ::19], expected)
 
 
 @pytest.mark.parametrize(

@@ -122,8 +122,8 @@ def test_a_network_gets_tiles_only_when_it_must(astronaut, monkeypatch):
     assert sides(Hungry(120)) == 120 and sides(Hungry(120), solver_options={"tile": 80}) == 56
     with pytest.warns(UserWarning, match="tiles of 120 pixels"):
         assert sides(Hungry(100)) == 76
-    monkeypatch.setattr("torch_ebsr.evaluation.running.oversize.WHOLE_PIXELS", 100**2)
-    monkeypatch.setattr("torch_ebsr.evaluation.running.oversize.TILE", 30)
+    monkeypatch.setattr("torch_ebsr.evaluation.running.networks.WHOLE_PIXELS", 100**2)
+    monkeypatch.setattr("torch_ebsr.evaluation.running.networks.TILE", 30)
     with pytest.warns(UserWarning, match="tiles of 60 pixels"):
         assert sides(Hungry(120)) == 46
 
@@ -133,3 +133,9 @@ def test_a_checkpoint_scores_the_same_in_tiles(astronaut, face):
     images = [astronaut, astronaut[:1]]
     whole, tiled = (evaluate(images, Checkpoint("net_x2.pth"), scale=2, solver_options={"tile": t})[0] for t in (0, 80))
     assert tiled.psnr == pytest.approx(whole.psnr, abs=1e-3) and tiled.images[1].given == "grey as RGB"
+
+
+def test_a_factory_may_build_a_denoiser(face):
+    denoiser = Factory(lambda: nn.AvgPool2d(3, 1, 1, count_include_pad=False))
+    noisy, smoothed = evaluate([face], {"input": "input", "mean": denoiser}, protocol="denoise", noise=50)
+    assert smoothed.psnr > noisy.psnr + 3

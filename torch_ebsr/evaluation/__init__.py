@@ -8,9 +8,8 @@ from .recipes.protocols import PROTOCOLS, Protocol
 from .reports.figure import zoomed_figure
 from .results import Results
 from .run import IncompleteEvaluation, evaluate
-from .running.checkpoints import Checkpoint
 from .running.contenders import Builtin, PerCase
-from .running.factories import Factory
+from .running.networks import Checkpoint, Factory
 from .running.outputs import Outputs
 from .running.saving import write_inputs
 from .scoring.catalogue import METRICS, Metric

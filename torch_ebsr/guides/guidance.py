@@ -80,7 +80,7 @@ class Guidance(NamedTuple):
     def alone(self, source: Source, piece: Piece, prior: Prior, schedule: Schedule) -> Iterate | None:
         """All planes as a batch, if the input is what the network was trained on and the network beats the solver."""
         planes = source.planes
-        if not _is_clean_bicubic(source, piece) or not 1 < piece.scale <= self.guide.needs(planes.values).scale:
+        if not self.guide.enlargement(planes.values) >= piece.scale > 1 or not _is_clean_bicubic(source, piece):
             return None
         values = piece.read(planes.values)
         if self._skill(prior, shown := planes.shown(values, piece.images)) < FULL_SKILL:

@@ -177,9 +177,13 @@ class Guide(nn.Module):
         if self._needs is None:
             with evaluating(self):
                 self._needs = self._found_needs(like)
-        if self._needs.scale == 1:
-            raise ValueError(f"the guide {self.name} keeps the size of an image, but must enlarge it. {_DENOISERS}")
         return self._needs
+
+    def enlargement(self, like: Tensor) -> int:
+        """The network's scale, if it is one with which it can guide a solve."""
+        if (scale := self.needs(like).scale) == 1:
+            raise ValueError(f"the guide {self.name} keeps the size of an image, but must enlarge it. {_DENOISERS}")
+        return scale
 
     def _padded(self, images: Tensor) -> Tensor:
         needs, size, failures = self.needs(images), images.shape[2:], []

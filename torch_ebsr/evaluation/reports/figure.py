@@ -1,23 +1,24 @@
 """The figure that papers print: an image with a region marked, and that region from each method."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from PIL import Image, ImageDraw
 
-from ...files import Picture
+from ...operators.resize import resize
 from ...utils import checks
-from ...utils.tensors import to_dtype
 from ..recipes.protocols import Protocol
 from ..running.contenders import Methods, Setting, named_methods, table_rows
 from ..running.guiding import with_guided
 from ..running.methods import nearest
 from ..running.trial import attempt
 from ..scoring.catalogue import Metrics, chosen_metrics, usable_metrics
+from ..scoring.rows import ImageScore
 from ..sets.case import Case, Images, cases_of, open_images
 from ..sets.pairing import parse
-from .panels import GAP, LABEL_HEIGHT, side_by_side, write_label
+from .panels import as_pil, one_below_another, side_by_side
 from .tables import figure_cell, printed_title
 
 # Without a region, the figure shows a square of this side from the middle.
@@ -26,9 +27,6 @@ DEFAULT_SIDE = 64
 PANEL_WIDTH = 190
 # A caption has this many scores on a line.
 SCORES_PER_LINE = 2
-# More panels than this are set in two lines.
-ONE_LINE = 5
-_LINE_STEP = 22
 
 
 def find_case(images: Images, protocol: Protocol, name: str) -> Case | None:
@@ -76,46 +74,30 @@ def zoomed_figure(
     if (case := find_case(images, protocol, image)) is None:
         raise ValueError(f"{images.name} has no image named {image!r}: its first is {images.names[0]!r}")
     setting = Setting(images.name, images, protocol, solver_options or {}, device)
-    return _sheet(setting, with_guided(named_methods(methods), guide), case, region, metrics, case.name)
+    return stacked_figure([(setting, case)], with_guided(named_methods(methods), guide), region, metrics)
 
 
-def _caption(parts: list[str]) -> list[str]:
-    return [" / ".join(parts[start : start + SCORES_PER_LINE]) for start in range(0, len(parts), SCORES_PER_LINE)]
+def _label(title: str, parts: list[str]) -> tuple[str, ...]:
+    return title, *(" / ".join(parts[at : at + SCORES_PER_LINE]) for at in range(0, len(parts), SCORES_PER_LINE))
 
 
-def _sheet(
+def figure_row(
     setting: Setting, methods: Methods, case: Case, region: Sequence[int] | None, metrics: Metrics | None, title: str
-) -> Image.Image:
+) -> tuple[Image.Image, dict[str, ImageScore]]:
+    """The `zoomed_figure` of a case, and each method's score."""
     left, top, width, height = region_of(case, region)
-    shown = usable_metrics(chosen_metrics(metrics, setting.device), case.has_original)
-    first = ("original", case.reference) if case.has_original else ("input", nearest(case.small, case.protocol.scale))
-    panels = [(*first, _caption([printed_title(metric.name) for metric in shown]))]
+    shown, scores = usable_metrics(chosen_metrics(metrics, setting.device), case.has_original), {}
+    whole = case.reference if case.has_original else nearest(case.small, case.protocol.scale)
+    results = {_label("original" if case.has_original else "input", [printed_title(m.name) for m in shown]): whole}
     for label, row in table_rows(methods, setting.scored_by(shown)).items():
-        result, score = attempt(row, case, setting.device, metrics=shown)
-        panels.append((label, result, _caption([figure_cell(score.score(m.name), f".{m.digits}f") for m in shown])))
-    zoom = -(-PANEL_WIDTH // width)
-    tiles = [
-        side_by_side({label: result[0, :3, top : top + height, left : left + width]}, zoom)
-        for label, result, _ in panels
-    ]
-    lines, below = 1 if len(tiles) <= ONE_LINE else 2, LABEL_HEIGHT * len(panels[0][2])
-    columns, step = -(-len(tiles) // lines), (tiles[0].width + GAP, tiles[0].height + below)
-
-    whole = Picture(to_dtype(255 * first[1][0, :3], torch.uint8)).to_pil().convert("RGB")
-    factor = (lines * step[1] - LABEL_HEIGHT - below) / whole.height
-    whole = whole.resize((max(1, round(factor * whole.width)), round(factor * whole.height)), Image.Resampling.LANCZOS)
+        result, scores[label] = attempt(row, case, setting.device, metrics=shown)
+        results[_label(label, [figure_cell(scores[label].score(m.name), f".{m.digits}f") for m in shown])] = result
+    zoom, inside = -(-PANEL_WIDTH // width), (0, slice(3), slice(top, top + height), slice(left, left + width))
+    factor = zoom * height / whole.shape[2]
+    overview = as_pil(resize(whole[0, :3], (zoom * height, math.ceil(factor * whole.shape[3])))).convert("RGB")
     box = [factor * edge for edge in (left, top, left + width, top + height)]
-    ImageDraw.Draw(whole).rectangle(box, outline="red", width=2)
-
-    sheet = Image.new("RGB", (whole.width + columns * step[0], lines * step[1]), "white")
-    sheet.paste(whole, (0, LABEL_HEIGHT))
-    write_label(sheet, (4, 4), title, whole.width)
-    for number, (tile, (*_, caption)) in enumerate(zip(tiles, panels, strict=True)):
-        x, y = whole.width + GAP + number % columns * step[0], number // columns * step[1]
-        sheet.paste(tile, (x, y))
-        for line, text in enumerate(caption):
-            write_label(sheet, (x + 4, y + tile.height + 2 + line * _LINE_STEP), text, tile.width, "dimgray")
-    return sheet
+    ImageDraw.Draw(overview).rectangle(box, outline="red", width=2)
+    return side_by_side({title: overview} | {label: image[inside] for label, image in results.items()}, zoom), scores
 
 
 def cases_to_draw(settings: Sequence[Setting], image: str, region: Sequence[int] | None) -> list[tuple[Setting, Case]]:
@@ -136,11 +118,6 @@ def stacked_figure(
     drawn: Sequence[tuple[Setting, Case]], methods: Methods, region: Sequence[int] | None, metrics: Metrics | None
 ) -> Image.Image:
     """The `zoomed_figure` of each of `cases_to_draw`, one below the other."""
-    sheets = [
-        _sheet(setting, methods, case, region, metrics, case.name + f", {setting.protocol.label}" * (len(drawn) > 1))
-        for setting, case in drawn
-    ]
-    stack = Image.new("RGB", (max(sheet.width for sheet in sheets), sum(sheet.height for sheet in sheets)), "white")
-    for number, sheet in enumerate(sheets):
-        stack.paste(sheet, (0, sum(above.height for above in sheets[:number])))
-    return stack
+    titles = [case.name + f", {setting.protocol.label}" * (len(drawn) > 1) for setting, case in drawn]
+    rows = zip(drawn, titles, strict=True)
+    return one_below_another([figure_row(one, methods, case, region, metrics, title)[0] for (one, case), title in rows])

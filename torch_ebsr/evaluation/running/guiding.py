@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from ...priors.store import BEST_PRIOR
 from ...solvers.base import Solver
-from .checkpoints import Checkpoint
 from .contenders import BLIND_MODES, BURST_MODES, Builtin, Contender, MethodLike, PerCase, Setting
-from .factories import Factory
+from .networks import Checkpoint, Factory
 
 
 class Guided(Contender):

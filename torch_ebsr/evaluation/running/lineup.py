@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ...files import MAX_PIXELS
-from .checkpoints import Checkpoint
 from .contenders import Builtin, MethodLike
-from .factories import Factory
 from .importing import imported, names_code
+from .networks import Checkpoint, Factory
 from .outputs import Outputs
 
 Named = Sequence[tuple[str, str]]
