@@ -38,7 +38,6 @@ def infer(
 
     Without ``track_evidence`` no gradient passes through `evidence`, which makes training quicker.
     """
-    schedule = schedule.suited(observation)
     *stoppings, last = schedule.stoppings(observation)
     image, memory = within(observation.first_guess(), observation.bounds), None
     penalty = _first_penalty(prior, schedule, observation, image)

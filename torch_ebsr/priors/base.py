@@ -12,10 +12,13 @@ from torch import Tensor, nn
 from ..observations.base import Traits
 from ..operators import Operator
 from ..operators.symmetry import Ties
-from .schedule import GENERAL_NOISE_STD, Schedule
+from .schedule import Schedule
 
 # Of state dicts.
 FORMAT_VERSION = 1
+# Under another operator than a blur, a network is told at least this noise. It learned that a clean image is nearly
+# right, which it is not while much of it has never been measured.
+GENERAL_NOISE_STD = 1.5
 
 
 class Estimate(NamedTuple):

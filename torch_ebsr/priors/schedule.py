@@ -9,9 +9,6 @@ from ..operators.cg import Stopping
 BURST_ITERATIONS = 6
 # Likewise under a `LinearOperator`, whose first guess is flat.
 OPERATOR_ITERATIONS = 4
-# Under another operator than a blur, the working noise and the noise that a network is told are at least this. The
-# networks learned that a clean image is nearly right, which it is not while much of it has never been measured.
-GENERAL_NOISE_STD = 1.5
 # The tolerance where none is stated.
 TOLERANCE = 1e-4
 # An adaptive schedule stops at the first of these instead, about 0.2 levels from the end of a solve. Under a smooth
@@ -66,11 +63,6 @@ class Schedule(NamedTuple):
         """For the chroma planes of an image whose luma has been solved."""
         steps = max(round(CHROMA_SHARE * self.steps), min(self.steps, LEAST_CHROMA_STEPS))
         return Schedule(2, steps, self.tolerance, is_adaptive=True, working_noise_std=0.7)
-
-    def suited(self, observation: Observation) -> "Schedule":
-        """With the working noise that this observation needs."""
-        least = GENERAL_NOISE_STD if observation.traits.is_general else 0
-        return self._replace(working_noise_std=max(self.working_noise_std, least))
 
     def stoppings(self, observation: Observation) -> list[Stopping]:
         """One for each iteration."""
