@@ -17,13 +17,18 @@ from torch import Tensor
 from ..observations import Observation
 from ..operators.boundary import extend, margin_lines
 from ..operators.cg import Product, Stopping, descend, scaling, with_margins
+from ..operators.color import FROM_PLANES, TO_PLANES
 from ..operators.kernels import Array
 from ..operators.penalty import OFFSETS, Penalty
 from ..operators.reduction import Reduction
 from ..operators.separable import SeparableBlur
 from ..utils.devices import constant
+from ..utils.graphs import can_capture
 from .factoring import MultipliedOut
-from .plain import Solved
+from .plain import Solved, in_planes
+
+# Fewer steps do not repay the making of a CUDA graph.
+LEAST_CAPTURED_STEPS = 8
 
 
 def _pair_places() -> Array:
@@ -123,22 +128,28 @@ def solve(
     observation: Observation, penalty: Penalty, stopping: Stopping, start: Tensor | None, source: Tensor | None
 ) -> Solved:
     """`backends.solve`. The boundary is folded into the stencil, so that applying it is a product and a sum."""
-    planes = _stencil(penalty)
+    operator, planes = observation.operator, _stencil(penalty)
     diagonal = _margin_added(planes[:, :, 2, 2].clone(), penalty.boundary)
-    pixel_variances = (diagonal + observation.diagonal).reciprocal_()
+    data_diagonal = penalty.in_planes(observation.diagonal)
+    pixel_variances = (diagonal + data_diagonal).reciprocal_()
     precondition: Product = scaling(pixel_variances)
-    if stopping.factored:
+    if penalty.in_color or stopping.factored:
         unfolded = planes.flatten(2, 3).movedim(2, 0)[-len(OFFSETS) :]
-        precondition = MultipliedOut(unfolded, diagonal, observation.diagonal, observation.operator.correlations)
-    excess_of, step = _products(observation, _stencil_product(_folded(planes, penalty.boundary), penalty.boundary))
+        precondition = MultipliedOut(unfolded, diagonal, data_diagonal, operator.correlations)
+    stencil = _stencil_product(_folded(planes, penalty.boundary), penalty.boundary)
     excess = diagonal.new_empty(len(diagonal), observation.values.shape[1], *diagonal.shape[2:])
     first = with_margins(excess.shape, excess, _margin(excess))
-    excess_of(first if start is None else first.copy_(start), excess)
+    if penalty.in_color:
+        stencil = partial(in_planes, stencil, TO_PLANES, first)
+        precondition = partial(in_planes, precondition, FROM_PLANES.T, first)
+    excess_of, step = _products(observation, stencil)
+    excess_of(first if start is None else start if penalty.in_color else first.copy_(start), excess)
     if source is not None:
         excess -= source
-    error, steps = descend(
-        step, excess, precondition, stopping, observation.operator.coupled, _margin(excess), rarely=True
-    )
+    coupled = max(operator.coupled, 3 if penalty.in_color else 1)
+    # A user's operator may do what no graph can hold, such as reading a value back.
+    captures = isinstance(operator, Reduction) and stopping.steps >= LEAST_CAPTURED_STEPS and can_capture(excess)
+    error, steps = descend(step, excess, precondition, stopping, coupled, _margin(excess), True, captures)
     return Solved(error.neg_() if start is None else start - error, pixel_variances, steps)
 
 

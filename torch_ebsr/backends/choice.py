@@ -80,7 +80,8 @@ def solve(
     """
     with torch.no_grad():
         if penalty.in_color:
-            return plain.solve(observation, penalty, stopping, start, source)
+            is_plain = penalty.ties is not None or chosen_backend(observation.values) != "accelerator"
+            return (plain if is_plain else accelerator).solve(observation, penalty, stopping, start, source)
         penalty = penalty.with_ties_as_filter()
         return counted(_module(observation.values).solve, observation, penalty, stopping, start, source)
 

@@ -10,6 +10,7 @@ from ..observations import Observation
 from ..operators import FilterBank
 from ..operators.cg import Product, Stopping, descend, scaling
 from ..operators.color import FROM_PLANES, mixed
+from ..operators.kernels import Array
 from ..operators.penalty import Penalty, Stencil
 from .factoring import Factored
 
@@ -24,10 +25,11 @@ class Solved(NamedTuple):
     predicted: Tensor | None = None
 
 
-def _in_planes(precondition: Product, residual: Tensor, target: Tensor) -> None:
-    """A preconditioner of luma and chroma as one of the channels."""
-    precondition(mixed(residual, FROM_PLANES.T), target)
-    target.copy_(mixed(target, FROM_PLANES))
+def in_planes(product: Product, matrix: Array, room: Tensor | None, x: Tensor, target: Tensor) -> None:
+    """A product of the planes ``matrix · x`` as one of the channels ``x``. It is given them in ``room``, if any."""
+    planes = mixed(x, matrix)
+    product(planes if room is None else room.copy_(planes), target)
+    target.copy_(mixed(target, matrix.T))
 
 
 def solve(
@@ -42,7 +44,7 @@ def solve(
     if penalty.in_color or stopping.factored:
         precondition = Factored(stencil.planes, diagonal, data_diagonal, operator.correlations)
     if penalty.in_color:
-        precondition = partial(_in_planes, precondition)
+        precondition = partial(in_planes, precondition, FROM_PLANES.T, None)
 
     def penalised(x: Tensor) -> Tensor:
         result = penalty.from_planes(stencil(penalty.to_planes(x)))

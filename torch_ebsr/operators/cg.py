@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..utils.devices import constant, may_read
+from ..utils.graphs import replayed
 
 # Steps between two looks at whether every system has stopped, on devices where a look makes the host wait.
 ACCELERATOR_CHECK_INTERVAL = 20
@@ -54,6 +55,7 @@ def descend(
     coupled: int = 1,
     margin: int = 0,
     rarely: bool = False,
+    captures: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """`conjugate_gradient` with any preconditioner, for systems of ``coupled`` consecutive entries of the first axis.
 
@@ -61,7 +63,7 @@ def descend(
     direction is kept divided by ``r · z``, so that the next one is this plus ``z / (r · z)``. The slope along it is
     then 1 in theory, but must be measured, or steps past convergence would diverge. In memory, each plane that the
     products are given has ``margin`` zeros before it and after it. Off the CPU, or with ``rarely``, the host looks only
-    every `ACCELERATOR_CHECK_INTERVAL` steps whether it may stop.
+    every `ACCELERATOR_CHECK_INTERVAL` steps whether it may stop. With ``captures``, a step is one CUDA graph.
     """
     guard, pixels = constant(GUARD, rhs.dtype, rhs.device), rhs.shape[-2] * rhs.shape[-1]
     interval = ACCELERATOR_CHECK_INTERVAL if rarely or not rhs.is_cpu else 1
@@ -80,9 +82,26 @@ def descend(
         sums = torch.baddbmm(guard, rows, one.view(-1, pixels, 1))
         return pooled(sums.transpose(0, 1).view(-1, *rhs.shape[:-2], 1, 1))
 
+    def turn() -> Tensor:
+        """Find the next direction, and return ``r · z``."""
+        precondition(residual, descent)
+        energy = dots(residual[None], descent)[0]
+        direction.addcdiv_(descent, energy)
+        return energy
+
+    def move() -> None:
+        product(direction, pushed)
+        slope, curvature = dots(vectors[1::2], direction)
+        vectors[:2].addcmul_(vectors[2:4], slope / curvature, value=-1)
+
+    def advance() -> Tensor:
+        move()
+        return turn()
+
     norm = pooled(torch.linalg.vector_norm(rhs, torch.inf, (-2, -1), keepdim=True), torch.amax).clamp_min(GUARD)
-    precondition(torch.div(rhs, norm, out=residual), descent)
-    energy = first_energy = dots(residual[None], descent)[0]
+    torch.div(rhs, norm, out=residual)
+    energy = first_energy = turn()
+    energies = replayed(advance, rhs.device) if captures else (advance() for _ in range(stopping.steps))
     share = max(stopping.tolerance, torch.finfo(rhs.dtype).eps) ** 2
     active, earlier = energy > 2 * coupled * GUARD, negated.clone() if stopping.settled else negated
     steps, moving = active * stopping.steps, active.numel()
@@ -98,13 +117,10 @@ def descend(
                 break
             if moving != before:
                 vectors[1:].mul_(active)
-        direction.addcdiv_(descent, energy)
-        product(direction, pushed)
-        slope, curvature = dots(vectors[1::2], direction)
-        vectors[:2].addcmul_(vectors[2:4], slope / curvature, value=-1)
         if step + 1 < stopping.steps:
-            precondition(residual, descent)
-            energy = dots(residual[None], descent)[0]
+            energy = next(energies)
+        else:
+            move()
     return torch.addcmul(constant(0, rhs.dtype, rhs.device), negated, norm, value=-1), steps[..., 0, 0]
 
 

@@ -102,7 +102,7 @@ class ColourPrior(TwoGridPrior):
     """Until it is trained, what it adds to a `TwoGridPrior` has no effect, apart from `MOST_NOISE`."""
 
     variations = TwoGridPrior.variations + KINDS
-    schedule = TwoGridPrior.schedule._replace(learns_chroma=True)
+    schedule = TwoGridPrior.schedule._replace(halves_jpeg_chroma=True)
 
     def __init__(self) -> None:
         super().__init__()
@@ -169,6 +169,7 @@ class _LearnedChromaPrior(ChromaPrior):
     """A network reads luma's features beside chroma. It changes each filter's share κ, and gives a mean.
 
     That mean is a share of chroma's own detail, and one of luma's detail as a guided filter would carry it over.
+    ``luma`` may have half the size at which it was solved.
     """
 
     def __init__(
@@ -176,6 +177,7 @@ class _LearnedChromaPrior(ChromaPrior):
     ) -> None:
         super().__init__(owner.filters, luma, variances, boundary)
         self.owner, self.memory = owner, memory
+        self.is_coarse = luma.shape[2] < memory.network.centre.shape[2]
 
     def centre(self, memory: Tensor) -> Tensor:
         return memory
@@ -187,13 +189,17 @@ class _LearnedChromaPrior(ChromaPrior):
         data = [part.mean(1, keepdim=True) for part in (pull.square(), density, noise)]
         planes = compressed(torch.cat([colours.shown, data[0].log1p(), *data[1:]], 1))
         planes = extend(planes, (0, planes.shape[2] % 2), (0, planes.shape[3] % 2), "symmetric")
-        features = self.memory.network.features[:, : shares.shape[3], : shares.shape[4]]
+        features = self.memory.network.features
+        if self.is_coarse:
+            features = F.avg_pool2d(features.movedim(3, 1), 2).movedim(1, 3)
+        features = features[:, : shares.shape[3], : shares.shape[4]]
         levels = 0.4 * shares.mean(1).log().movedim(1, -1) + 1
         return torch.cat([features, levels, to_blocks(planes.movedim(1, -1))], 3)
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
         owner, (_, contrast, amounts), (height, width) = self.owner, self.memory, self.luma.shape[2:]
-        shares = self.shares(estimate.image)
+        # It runs once, so the variation between a first run and a later one serves to tell its two grids apart.
+        shares, amounts = self.shares(estimate.image), [-VARIATION if self.is_coarse else VARIATION, *amounts[1:]]
         colours = _Colours.of(self.luma / contrast, estimate.image.reshape(-1, 2, height, width) / contrast)
         features = linear(self._inputs(estimate, colours, shares), owner.chroma_encode(amounts)[0])
         layers = owner.chroma_hidden(amounts).unflatten(3, (3, 3)).unbind()

@@ -42,8 +42,8 @@ class Schedule(NamedTuple):
     #: In a joint solve, this is added to chroma's share of luma's variances. Without it, detail of chroma that once
     #: passes for luma's is lost for good.
     least_chroma_share: float = 0.15
-    #: Whether the prior has a `Prior.chroma_prior` of its own.
-    learns_chroma: bool = False
+    #: Whether a JPEG's subsampling counts towards the scale from which chroma is solved at half the size.
+    halves_jpeg_chroma: bool = False
 
     def stated(
         self, iterations: int | None = None, steps: int | None = None, tolerance: float | None = None

@@ -68,7 +68,7 @@ def _coarser(luma: Iterate, factor: int) -> Iterate:
     """Solved luma on a grid that is so many times coarser, as a guide for chroma."""
     variances = F.avg_pool2d(luma.penalty.variances.log(), factor).exp_() * factor**2
     penalty = luma.penalty._replace(variances=variances)
-    return luma._replace(image=F.avg_pool2d(luma.image, factor), penalty=penalty, memory=None)
+    return luma._replace(image=F.avg_pool2d(luma.image, factor), penalty=penalty)
 
 
 def input_chroma(source: Source, plan: Plan, piece: Piece, luma: Iterate) -> Tensor:
@@ -108,9 +108,10 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
     planes, states = state.image.reshape(-1, leading, *state.image.shape[2:]), [state]
     if source.planes.color_space:
         if source.planes.solves_chroma or chroma_posterior:
-            # Samples, guides and a prior's own network for chroma need it on luma's grid.
-            needs_luma_grid = chroma_posterior or plan.guidance or plan.schedule.learns_chroma
-            luma = _coarser(state, 2) if source.has_coarse_chroma and not needs_luma_grid else state
+            # Samples and guides need it on luma's grid.
+            may_halve = not (chroma_posterior or plan.guidance)
+            is_coarse = may_halve and source.has_coarse_chroma(plan.schedule.halves_jpeg_chroma)
+            luma = _coarser(state, 2) if is_coarse else state
             schedule = plan.schedule.for_chroma()
             states.append(solve_chroma(source.observe(piece, luma), luma, plan._replace(schedule=schedule)))
         if source.planes.solves_chroma:

@@ -21,7 +21,7 @@ from ..priors import ColourPrior, Prior, TwoGridPrior, load_prior
 from ..priors.store import new_prior, prior_kind
 from ..utils import checks, distributed
 from ..utils.atomic import PathLike
-from ..utils.devices import exact_on
+from ..utils.devices import exact_on, keeping
 from ..utils.records import Format, read_record, write_record
 from .calibration import fit_calibration
 from .contrastive import contrastive_divergence_loss
@@ -138,7 +138,7 @@ class _Progress:
 
 
 def _step(loss: nn.Module, optimizer: Optimizer, prior: Prior, step: int, rate: float) -> None:
-    with torch.enable_grad(), exact_on(prior.raw_filters.device):
+    with torch.enable_grad(), exact_on(prior.raw_filters.device), keeping({}):
         loss(step).backward()
     optimizer.tie(gradients=True)
     if torch.nn.utils.clip_grad_norm_(prior.parameters(), MAX_GRADIENT_NORM).isfinite():

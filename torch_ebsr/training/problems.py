@@ -21,10 +21,11 @@ from ..observations.compression import Compression
 from ..operators import LinearOperator, sizes
 from ..operators.kernels import ALIGNMENTS
 from ..operators.mosaic import MOSAICS
+from ..operators.resize import resize
 from ..simulation.kernels import random_kernel
 from ..simulation.operators import BLOCK, OPERATORS
-from ..simulation.presets import camera, choose, classical, log_uniform, resized
-from ..simulation.step import torch_generator
+from ..simulation.presets import aliased, camera, choose, classical, enlarged_before, log_uniform, resized
+from ..simulation.step import smoothed, torch_generator
 from ..solvers.single import EBSRSolver
 from .data import LEAST_SIDE, Data, Pair
 from .estimators.examples import simulated
@@ -36,8 +37,15 @@ SIDE, LARGE_SIDE, LARGE_SHARE = 64, 96, 0.06
 MAX_NOISE_STD, MAX_DENOISED_STD, ROUNDING_STD = 15.0, 60.0, 12**-0.5
 # This share of the bursts is registered only as well as flow is in a moving scene.
 FLOW_SHARE = 0.5
+# Bursts are solved one after the other, so a process takes no more than this many from a batch.
+MOST_BURSTS = 3
 # The estimators read a simulated photograph with this side, and so many patches are cut from it.
 PHOTO_SIDE, PHOTO_PATCHES = 96, 4
+# How often a photograph has each history, at its own size and when it is enlarged.
+SAME_SIZE_HISTORIES = {camera: 0.82, enlarged_before: 0.1, resized: 0.08}
+ENLARGING_HISTORIES = {camera: 0.74, classical: 0.1, resized: 0.06, aliased: 0.1}
+# No estimate knows how a real lens's blur leans, so an edge's place is uncertain by this many input pixels.
+EDGE_DOUBT = 0.25
 # A cut leaves a JPEG's blocks in place at multiples of this.
 JPEG_GRID = 16
 
@@ -108,11 +116,11 @@ class _Draw(NamedTuple):
 
 
 def _reduced(draw: _Draw) -> Problem:
-    return draw.problem(draw.blur(0), draw.levels(0), 1)
+    return draw.problem(draw.blur(0, boundary=choose({"symmetric": 0.9, "open": 0.1}, draw.common)), draw.levels(0), 1)
 
 
 def _blurred(draw: _Draw) -> Problem:
-    boundary = "circular" if draw.common.random() < 0.25 else "symmetric"
+    boundary = choose({"symmetric": 0.7, "circular": 0.22, "open": 0.08}, draw.common)
     return draw.problem(draw.blur(boundary=boundary), draw.levels(0.45), 0.5)
 
 
@@ -122,16 +130,13 @@ def _noisy(draw: _Draw) -> Problem:
 
 
 def _masked(draw: _Draw) -> Problem:
-    side = draw.side // draw.scale
-
-    def mask(random: Generator) -> np.ndarray:
-        valid = random.random((1, side, side)) > random.uniform(-0.3, 0.85 if draw.scale == 1 else 0.4)
-        for _ in range(random.integers(valid.all(), 4)):
-            (top, left), (height, width) = random.integers(side - 2, size=2), random.integers(2, side // 3, 2)
-            valid[:, top : top + height, left : left + width] = False
-        return valid
-
-    return draw.problem(draw.blur(0.3, mask=draw.each(mask).bool()), draw.levels(0.35), 0.5)
+    """All patches have one mask, because holes of different depths would be solved one after the other."""
+    side, random = draw.side // draw.scale, draw.common
+    valid = random.random((side, side)) > random.uniform(-0.3, 0.85 if draw.scale == 1 else 0.4)
+    for _ in range(random.integers(valid.all(), 4)):
+        (top, left), (height, width) = random.integers(side - 2, size=2), random.integers(2, side // 3, 2)
+        valid[top : top + height, left : left + width] = False
+    return draw.problem(draw.blur(0.3, mask=torch.from_numpy(valid)), draw.levels(0.35), 0.5)
 
 
 def _compressed(draw: _Draw) -> Problem:
@@ -143,7 +148,7 @@ def _compressed(draw: _Draw) -> Problem:
 
 def _mosaicked(draw: _Draw) -> Problem:
     made = draw.blur(0.15, mosaic=str(draw.common.choice(list(MOSAICS))))
-    return draw._replace(channels=3).problem(made, draw.levels(0.3), 1)
+    return draw._replace(channels=3).problem(made, draw.levels(0.25), 1)
 
 
 def _measured(draw: _Draw) -> Problem:
@@ -159,6 +164,7 @@ def _measured(draw: _Draw) -> Problem:
 
 def _burst(draw: _Draw) -> Problem:
     """Frames that are shifted against each other, by amounts that the solver knows only nearly."""
+    draw = draw._replace(own=draw.own[:MOST_BURSTS])
     frames, side, knots = int(draw.common.integers(2, 11)), draw.side // draw.scale, int(draw.common.integers(1, 5))
 
     def moves(deviations: Tensor, knots: int) -> Tensor:
@@ -206,13 +212,17 @@ def _photographed(draw: _Draw) -> Problem:
     @cache
     def pair(number: int) -> Pair:
         random = np.random.default_rng([seed, number])
-        zoom = log_uniform(random, 1, 3.5 if scale == 1 else 1.8) if random.random() < 0.3 else 1.0
+        zoom = log_uniform(random, 1, 3.5 if scale == 1 else 1.8) if random.random() < 0.45 else 1.0
         scene = random_scene(draw.data.images, scale, scale * max(PHOTO_SIDE, draw.side // scale), zoom, random)
         scene = scene.expand(-1, 3, -1, -1) if draw.channels == 3 else scene.mean(1, keepdim=True)
-        preset = camera if scale == 1 else choose({camera: 0.8, classical: 0.15, resized: 0.05}, random)
+        preset = choose(SAME_SIZE_HISTORIES if scale == 1 else ENLARGING_HISTORIES, random)
         picture, _, quiet = simulated(scene, preset(scale, random), scale, random)
-        # At its own size, a camera's picture is wanted as that camera would give it without noise.
-        return Pair(quiet if scale == 1 else 255 * scene[0], picture, solver.inspect(picture))
+        wanted = 255 * scene[0]
+        if preset is camera:
+            # At its own size, its picture is wanted as that camera would give it without noise.
+            plain = resize(quiet, (scene.shape[2], scene.shape[3]))
+            wanted = quiet if scale == 1 else plain + smoothed((wanted - plain)[None], EDGE_DOUBT * scale)[0]
+        return Pair(wanted, picture, solver.inspect(picture))
 
     return _cut(draw, [pair(place // PHOTO_PATCHES) for place in draw.places])
 
@@ -245,15 +255,15 @@ class Kind(NamedTuple):
 
 _ANY_SCALE = {1: 0.12, 2: 0.25, 3: 0.37, 4: 0.26}
 MIX = {
-    "reduced": Kind(_reduced, 0.27, {2: 0.36, 3: 0.24, 4: 0.38, 6: 0.01, 8: 0.01}, 0.2),
+    "reduced": Kind(_reduced, 0.3, {2: 0.3, 3: 0.2, 4: 0.48, 6: 0.01, 8: 0.01}, 0.25),
     "blurred": Kind(_blurred, 0.15, _ANY_SCALE, 0.3),
-    "noisy": Kind(_noisy, 0.19, {1: 0.88, 2: 0.06, 3: 0.03, 4: 0.03}, 0.6),
+    "noisy": Kind(_noisy, 0.16, {1: 0.88, 2: 0.06, 3: 0.03, 4: 0.03}, 0.6),
     "masked": Kind(_masked, 0.04, {1: 0.75, 2: 0.15, 3: 0.05, 4: 0.05}, 0.4),
-    "compressed": Kind(_compressed, 0.08, {1: 0.55, 2: 0.28, 3: 0.07, 4: 0.1}, 0.4),
-    "mosaicked": Kind(_mosaicked, 0.08, {1: 0.88, 2: 0.12}, 1, 0.5),
-    "measured": Kind(_measured, 0.04, {1: 1}, 0.15, 0.5),
+    "compressed": Kind(_compressed, 0.08, {1: 0.45, 2: 0.35, 3: 0.1, 4: 0.1}, 0.5),
+    "mosaicked": Kind(_mosaicked, 0.07, {1: 0.88, 2: 0.12}, 1, 0.5),
+    "measured": Kind(_measured, 0.03, {1: 1}, 0.15, 0.5),
     "burst": Kind(_burst, 0.04, {1: 0.05, 2: 0.4, 3: 0.25, 4: 0.3}, 0.1),
-    "photographed": Kind(_photographed, 0.11, {1: 0.25, 2: 0.25, 3: 0.08, 4: 0.42}, 0.75),
+    "photographed": Kind(_photographed, 0.13, {1: 0.35, 2: 0.25, 3: 0.05, 4: 0.35}, 0.75),
 }
 
 

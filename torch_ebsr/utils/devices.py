@@ -25,23 +25,39 @@ def constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
         return torch.from_numpy(array).to(dtype).to(device)
     key = (array.tobytes(), array.shape, array.dtype, dtype, device, torch.is_inference_mode_enabled())
     if (tensor := kept.get(key)) is None:
-        kept[key] = tensor = torch.from_numpy(array).to(dtype).to(device)
+        # CUDA has taken its copy of ordinary host memory when this returns, so the host need not wait for the device.
+        kept[key] = tensor = torch.from_numpy(array).to(dtype).to(device, non_blocking=device.type == "cuda")
     return tensor
+
+
+def kept_constants() -> dict[Any, Tensor]:
+    """Those that `constant` has put on a device in this call. Outside of a call there are none."""
+    return {} if (kept := _kept.get()) is None else kept
+
+
+@contextmanager
+def keeping(constants: dict[Any, Tensor]) -> Iterator[None]:
+    """Inside, `constant` copies to a device only what is not yet in ``constants``."""
+    token = _kept.set(constants)
+    try:
+        yield
+    finally:
+        _kept.reset(token)
 
 
 @contextmanager
 def sparing_transfers(constants: dict[Any, Tensor], reading: bool) -> Iterator[None]:
-    """Inside, `constant` copies to a device only what is not yet in ``constants``, and `may_read` obeys ``reading``.
+    """`keeping`, inside which `may_read` obeys ``reading``.
 
     A CUDA graph can hold neither a copy from ordinary host memory nor a read by the host. With ``reading`` no graph
     depends on the constants, so they are left for the next call only if they are few, small and plain tensors.
     """
-    tokens = _kept.set(constants), _reading.set(reading)
+    token = _reading.set(reading)
     try:
-        yield
+        with keeping(constants):
+            yield
     finally:
-        _kept.reset(tokens[0])
-        _reading.reset(tokens[1])
+        _reading.reset(token)
         left = list(constants.values()) if reading else []
         if len(left) > KEPT_COUNT or any(type(one) is not Tensor or one.nbytes > KEPT_BYTES for one in left):
             constants.clear()

@@ -54,8 +54,6 @@ def _one_below_another(frames: Tensor) -> Tensor:
 class BurstSource(Source):
     """The frames ``(F, C, h, w)`` that belong to the reference add to its data. ``alone`` has the reference only."""
 
-    has_coarse_chroma = False
-
     def __init__(
         self, alone: Source, frames: Tensor, valid: Tensor | None, reference: int, registration: Registration
     ) -> None:
@@ -67,6 +65,9 @@ class BurstSource(Source):
         self.used = registration.belongs.nonzero()[:, 0]
         self.is_reference = (self.used == reference)[:, None, None]
         self.registration = Registration._make(part[self.used] for part in registration)
+
+    def has_coarse_chroma(self, with_subsampling: bool) -> bool:
+        return False
 
     def _window(self, piece: Piece) -> _Window:
         motion, size = self.registration.motion, self.frames.shape[2:]

@@ -42,6 +42,8 @@ class Source(Sample):
     is_general = False
     #: `hole_depths`, which is the same for all its images.
     hole_depth = 0
+    #: The input pixels from one sample of chroma to the next, on the finer axis.
+    chroma_step = 1
     #: The kernel of each channel of each image in turn, if they differ. `taps` then holds their means.
     channel_taps: Taps | None = None
 
@@ -85,10 +87,10 @@ class Source(Sample):
         found = found | clipped_lights_under(planes.filled.detach() - planes.black / planes.unit, self.taps)
         return found.expand_as(planes.values) if found.any() else None
 
-    @property
-    def has_coarse_chroma(self) -> bool:
+    def has_coarse_chroma(self, with_subsampling: bool) -> bool:
         """Whether the data hold so little chroma that a grid of half the size loses none."""
-        return self.taps.scale % 2 == 0 and self.taps.scale >= 4 and self.taps.tracked is None
+        scale = self.taps.scale * (self.chroma_step if with_subsampling else 1)
+        return self.taps.scale % 2 == 0 and scale >= 4 and self.taps.tracked is None
 
     def _taps_beside(self, luma: Iterate | None, piece: Piece) -> Taps:
         """The kernels on the grid of ``luma``, which may have been halved."""

@@ -34,6 +34,7 @@ class JpegSource(Source):
         super().__init__(*arguments)
         self.compressions = compressions
         self.grid_offset = compressions[0].offset or (0, 0)
+        self.chroma_step = min(self._subsampling(CHROMA))
 
     def _subsampling(self, chosen: slice) -> tuple[int, int]:
         return (self.compressions[0].subsampling if chosen.start else None) or (1, 1)
