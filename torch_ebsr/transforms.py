@@ -21,7 +21,7 @@ from .degradation.value import Degradation, DegradationLike, as_degradation
 from .files import Picture
 from .files.upscaling import fill_hidden, upscale_picture
 from .operators.kernels import KernelLike
-from .operators.resize import resize
+from .operators.resize import resize, resize_nearest
 from .operators.sizes import ScaleLike, SizeLike, checked_scale, enlarged, factors, input_size
 from .simulation.presets import PRESETS
 from .solvers.arguments import Call
@@ -66,17 +66,6 @@ class _Resample(v2.Transform):
         if isinstance(shapes, tv_tensors.KeyPoints) or not any(shifts):
             return shapes
         return v2.functional.affine(shapes, 0.0, list(shifts[::-1]), 1.0, [0.0, 0.0])
-
-    def _nearest(self, mask: Tensor, size: Sequence[int]) -> Tensor:
-        """Resize by taking the nearest pixel under the solver's alignment."""
-        for dim, count in zip((-2, -1), size, strict=True):
-            length, index = mask.shape[dim], torch.arange(count, device=mask.device)
-            if self._align == "corner":
-                nearest = (2 * index * length + count - 1) // (2 * count)
-            else:
-                nearest = (2 * index + 1) * length // (2 * count)
-            mask = mask.index_select(dim, nearest.clamp_max(length - 1))
-        return mask
 
 
 class SuperResolve(_Resample):
@@ -135,7 +124,7 @@ class SuperResolve(_Resample):
         return replace(large, pixels=self._shrunk(large.pixels, size), alpha=alpha)
 
     def _mask(self, mask: Tensor) -> Tensor:
-        return self._nearest(mask, self._size(mask.shape))
+        return resize_nearest(mask, self._size(mask.shape), self._align)
 
     def _geometry(self, shapes: Any) -> Any:
         size = self._size(shapes.canvas_size)
@@ -233,8 +222,8 @@ class Degrade(_Resample):
         )
 
     def _mask(self, mask: Tensor) -> Tensor:
-        height, width = self._cropped_size(mask.shape)
-        return self._nearest(mask[..., :height, :width], input_size((height, width), self.degradation.scale, None))
+        height, width = large = self._cropped_size(mask.shape)
+        return resize_nearest(mask[..., :height, :width], input_size(large, self.degradation.scale, None), self._align)
 
     def _geometry(self, shapes: Any) -> Any:
         large = self._cropped_size(shapes.canvas_size)

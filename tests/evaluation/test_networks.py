@@ -13,8 +13,8 @@ from torch_ebsr.cli import evaluate as command
 from torch_ebsr.cli import main
 from torch_ebsr.evaluation import Checkpoint, Factory, Protocol, Results, cases, evaluate
 from torch_ebsr.evaluation.running.contenders import Setting, table_rows
-from torch_ebsr.evaluation.running.guiding import with_guided
 from torch_ebsr.evaluation.running.methods import bicubic
+from torch_ebsr.evaluation.running.networks import with_guided
 from torch_ebsr.evaluation.sets.case import open_images
 from torch_ebsr.operators.resize import resize
 from torch_ebsr.priors.store import BEST_PRIOR, PRIOR_NAMES

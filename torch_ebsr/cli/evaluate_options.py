@@ -13,9 +13,9 @@ from ..evaluation.reports.arranging import SIDE_BY_SIDE
 from ..evaluation.reports.tables import WRITERS
 from ..evaluation.run import DEFAULT_METHODS
 from ..evaluation.running.contenders import MethodLike, Setting
-from ..evaluation.running.guiding import with_guided
 from ..evaluation.running.lineup import file_titles, lineup
 from ..evaluation.running.methods import METHODS
+from ..evaluation.running.networks import with_guided
 from ..priors.store import BEST_PRIOR
 from ..utils import distributed
 from .options import KERNEL_HELP, add_shared_options, kernel_from, solver_options

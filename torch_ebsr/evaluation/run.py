@@ -16,9 +16,8 @@ from .plan import settings_for
 from .recipes.ratios import Scale, scale_text
 from .results import Results
 from .running.contenders import Methods, PerCase, Setting, named_methods, table_rows
-from .running.guiding import with_guided
-from .running.resuming import SavedRow
-from .running.saving import run_folder, safe_name
+from .running.networks import with_guided
+from .running.saving import SavedRow, run_folder, safe_name
 from .running.trial import attempt
 from .scoring.catalogue import Metric, Metrics, chosen_metrics, usable_metrics
 from .scoring.rows import ImageScore, Row, unusable_cases

@@ -1,6 +1,7 @@
-"""Bicubic resizing by any factor."""
+"""Resizing by any factor."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -32,3 +33,12 @@ def resize(x: Tensor, size: tuple[int, int], align: str = "center", boundary: st
     ``align="center"`` keeps the image's outline in place, and ``"corner"`` keeps its first pixel in place.
     """
     return _resize_rows(_resize_rows(x, size[0], align, boundary).mT, size[1], align, boundary).mT.contiguous()
+
+
+def resize_nearest(x: Tensor, size: Sequence[int], align: str = "center") -> Tensor:
+    """As `resize`, but by taking the nearest pixel of a tensor of any type."""
+    for dim, count in zip((-2, -1), size, strict=True):
+        length, index = x.shape[dim], torch.arange(count, device=x.device)
+        places = (2 * index * length + (count - 1 if align == "corner" else length)) // (2 * count)
+        x = x.index_select(dim, places.clamp_max(length - 1))
+    return x

@@ -1,6 +1,5 @@
 """What all solvers share: their options, and the way of a call from what is known to a `Solve`."""
 
-import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,7 +15,7 @@ from .. import migrations
 from ..backends import BACKENDS, use_backend
 from ..degradation import storage
 from ..degradation.batch import Batch
-from ..degradation.blur import Blur, Decimation, blind_search
+from ..degradation.blur import Blur, Decimation
 from ..degradation.bounds import BoundsLike, checked_bounds
 from ..degradation.conflicts import features_of, refuse_conflicts
 from ..degradation.finding import find_degradation
@@ -30,7 +29,7 @@ from ..operators import sizes
 from ..operators.boundary import BOUNDARIES
 from ..operators.color import COLOR_SPACES
 from ..operators.grid import Grid
-from ..operators.kernels import ALIGNMENTS, KernelLike, Taps, place_kernel
+from ..operators.kernels import ALIGNMENTS, KernelLike
 from ..operators.linear import LinearOperator
 from ..operators.mosaic import MOSAICS, mosaicked
 from ..operators.sizes import ScaleLike, SizeLike
@@ -187,12 +186,6 @@ class Solver(nn.Module):
         for name, value in arguments.items():
             setattr(self, name, value)
         tracing.register_prior(self.prior)
-
-    @property
-    def taps(self) -> Taps:
-        """The kernel at the whole scale that is solved. Bicubic stands in for one that is to be estimated."""
-        kernel = "bicubic" if blind_search(self.kernel) else self.kernel
-        return place_kernel(kernel, math.ceil(max(sizes.factors(self.scale))), self.align)
 
     @property
     def schedule(self) -> Schedule:

@@ -330,9 +330,8 @@ class Protocol:
         elif estimates or self.blind or not isinstance(self.scale, int):
             same_kernel = solver.align == self.align and (estimates or kernel == self.kernel)
         else:
-            ours, theirs = place_kernel(self.kernel, self.scale, self.align), solver.taps
-            same_kernel = (ours.scale, ours.margins) == (theirs.scale, theirs.margins)
-            same_kernel = same_kernel and np.allclose(ours.weights, theirs.weights, atol=1e-7)
+            ours, theirs = (place_kernel(each.kernel, self.scale, each.align) for each in (self, solver))
+            same_kernel = ours.margins == theirs.margins and np.allclose(ours.weights, theirs.weights, atol=1e-7)
         matches = {
             "scale, kernel or align": same_kernel and ratios(solver.scale) == ratios(self.scale),
             "size": solver.settings().get("size") is None,

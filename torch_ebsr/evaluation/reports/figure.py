@@ -11,8 +11,8 @@ from ...operators.resize import resize
 from ...utils import checks
 from ..recipes.protocols import Protocol
 from ..running.contenders import Methods, Setting, named_methods, table_rows
-from ..running.guiding import with_guided
 from ..running.methods import nearest
+from ..running.networks import with_guided
 from ..running.trial import attempt
 from ..scoring.catalogue import Metrics, chosen_metrics, usable_metrics
 from ..scoring.rows import ImageScore

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...operators.interpolation import interpolate
 from ...operators.kernels import place_kernel
-from ...operators.resize import resize
+from ...operators.resize import resize, resize_nearest
 from ...priors.store import PRIOR_NAMES
 from ...solvers.nbsr import NBSRSolver
 from ...solvers.single import EBSRSolver
@@ -27,11 +27,7 @@ EBSR_OPTIONS |= {"ebsr": {}, "ebsr+": {"prior": "adaptive"}, "ebsr++": {"prior":
 
 def nearest(small: Tensor, scale: Scale) -> Tensor:
     """Repeat each pixel."""
-    for dim, size in zip((-2, -1), enlarged(small.shape, scale), strict=True):
-        small = small.index_select(
-            dim, (2 * torch.arange(size, device=small.device) + 1) * small.shape[dim] // (2 * size)
-        )
-    return small
+    return resize_nearest(small, enlarged(small.shape, scale))
 
 
 def bicubic(small: Tensor, scale: Scale) -> Tensor:

@@ -1,8 +1,8 @@
-"""Outside networks as rows: those that spandrel tells from their weights, and those from the user's own code."""
+"""Outside networks, from a checkpoint or from the user's own code, as rows of their own and as the solver's guide."""
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,11 @@ from ...guides import Guide
 from ...guides.loading import load_descriptor, plain_weights
 from ...guides.network import TILE
 from ...guides.tiles import OVERLAP, in_tiles
+from ...priors.store import BEST_PRIOR
+from ...solvers.base import Solver
 from ...utils.atomic import PathLike
 from ..recipes.ratios import Scale, scale_text
-from .contenders import Contender, PerCase, Setting, fixed
+from .contenders import BLIND_MODES, BURST_MODES, Builtin, Contender, MethodLike, PerCase, Setting, fixed
 from .importing import imported
 from .outputs import filled_path
 from .physics import takes_physics
@@ -172,3 +174,38 @@ def _load_into(network: nn.Module, path: Path) -> None:
         network.load_state_dict(weights)
     except RuntimeError as error:
         raise ValueError(f"{path} does not fit the network: {' '.join(str(error).split())[:400]}") from None
+
+
+class Guided(Contender):
+    """The solver with the best prior and a network as its guide. It is told what the protocol's other solvers are."""
+
+    def __init__(self, network: MethodLike, mode: str = "") -> None:
+        self.network, self.mode = network, mode
+
+    def rows(self, label: str, setting: Setting) -> dict[str, PerCase]:
+        guide = self.network.guide(setting) if isinstance(self.network, Checkpoint | Factory) else self.network
+        if setting.protocol.has_no_kernel and setting.protocol.blind and not self.mode:
+            return Builtin("photo", guide=guide).rows(label, setting)
+        return Builtin("ebsr" + f":{self.mode}" * bool(self.mode), prior=BEST_PRIOR, guide=guide).rows(label, setting)
+
+
+def with_guided(methods: Mapping[str, MethodLike], guides: str | Sequence[str] | None) -> dict[str, MethodLike]:
+    """The methods, with ``NAME-guided`` after each that ``guides`` names. It may end in a mode, as ``NET:blind``."""
+    guides = [guides] if isinstance(guides, str) else guides or []
+    networks = [
+        name
+        for name, method in methods.items()
+        if isinstance(method, Checkpoint | Factory) or (callable(method) and not isinstance(method, Solver))
+    ]
+    added: dict[str, dict[str, MethodLike]] = {name: {} for name in methods}
+    for guide in guides:
+        name, _, mode = str(guide).rpartition(":")
+        if guide in networks or mode not in BLIND_MODES + BURST_MODES:
+            name, mode = guide, ""
+        if name not in networks:
+            known = ", ".join(map(repr, networks)) or "there is none"
+            raise ValueError(f"a guide must be the name of a network among the methods ({known}), got {guide!r}")
+        if (label := f"{name}-guided" + f":{mode}" * bool(mode)) in methods:
+            raise ValueError(f"two rows are named {label!r}")
+        added[name][label] = Guided(methods[name], mode)
+    return {label: row for name, method in methods.items() for label, row in {name: method, **added[name]}.items()}

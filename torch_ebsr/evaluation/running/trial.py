@@ -1,14 +1,19 @@
-"""Running one method on one case."""
+"""Running one method on one case. Every method's costs are measured by the same means."""
 
 import math
+import os
 import time
+import tracemalloc
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
+from itertools import accumulate
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.profiler import profile
+from torch.utils.flop_counter import FlopCounterMode
 
 from ...guides.network import evaluating
 from ...solvers.base import Solver
@@ -16,11 +21,37 @@ from ..scoring.catalogue import PSNR, SSIM, Metric
 from ..scoring.rows import ImageScore
 from ..sets.case import Case
 from .contenders import PerCase
-from .cost import count_flops, peak_memory
 from .methods import Method, run_method
 
 # The solver only has code to load and compile, which a small corner does. A network may tune itself to the shape.
 WARM_UP_SIDE = 16
+
+
+def count_flops(call: Callable[[], object]) -> int:
+    """The operations that torch's `FlopCounterMode` sees, two for each multiply-add."""
+    with FlopCounterMode(display=False) as counter:
+        call()
+    return counter.get_total_flops()
+
+
+def peak_memory(call: Callable[[], object]) -> int:
+    """The most bytes that a call holds in new tensors, plus the most in Python objects and NumPy arrays."""
+    # Without this, the profiler prints a line whenever it starts or stops.
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
+    tracing = tracemalloc.is_tracing()
+    with profile(profile_memory=True) as profiler:
+        tracemalloc.start()
+        try:
+            tracemalloc.reset_peak()
+            before = tracemalloc.get_traced_memory()[0]
+            call()
+            in_python = tracemalloc.get_traced_memory()[1] - before
+        finally:
+            if not tracing:
+                tracemalloc.stop()
+    changes = [event for event in profiler.kineto_results.events() if event.name() == "[memory]"]
+    changes.sort(key=lambda event: event.start_ns())
+    return in_python + max(accumulate((event.nbytes() for event in changes), initial=0))
 
 
 def _place(small: Tensor, method: Method, device: torch.device | str | None) -> Tensor:

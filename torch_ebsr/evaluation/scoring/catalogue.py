@@ -7,7 +7,7 @@ import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -74,13 +74,15 @@ def lr_psnr(result: Tensor, case: Case) -> Tensor:
     return psnr(*pair, color=color, border=border)
 
 
-#: The protocol itself scores PSNR and SSIM, on its own channels and without its border.
-PSNR, SSIM = Metric("psnr", None, True, digits=2), Metric("ssim", None, True)
-METRICS = {
-    "psnr": PSNR,
-    "ssim": SSIM,
-    "lr-psnr": Metric("lr-psnr", lr_psnr, True, needs_original=False, digits=2, takes_case=True),
-}
+def _by_protocol(place: int, result: Tensor, case: Case) -> Tensor:
+    """The protocol itself scores PSNR and SSIM, on its own channels and without its border."""
+    return case.protocol.score(result, case.reference, case.levels)[place]
+
+
+PSNR = Metric("psnr", partial(_by_protocol, 0), True, digits=2, takes_case=True)
+SSIM = Metric("ssim", partial(_by_protocol, 1), True, takes_case=True)
+LR_PSNR = Metric("lr-psnr", lr_psnr, True, needs_original=False, digits=2, takes_case=True)
+METRICS = {metric.name: metric for metric in (PSNR, SSIM, LR_PSNR)}
 # The other columns of a table.
 _TAKEN = ("dataset", "protocol", "scale", "method", "seconds", "weights", "gain", "noise", "sigma", "jpeg", "frames")
 
@@ -136,11 +138,6 @@ def _metric(name: str | None, given: MetricLike, device: str) -> Metric:
         given = METRICS.get(given.lower()) or _from_pyiqa(given, device)
     if not callable(given):
         raise ValueError(f"a metric is a name, a callable or a Metric, got {given!r}")
-    if given is PSNR or given is SSIM:
-        # Under another name they are columns like any other.
-        index = [PSNR, SSIM].index(given)
-        own = replace(given, function=lambda image, case: _by_protocol(image, case)[index], takes_case=True)
-        return given if name in (None, given.name) else _metric(name, own, device)
     if not isinstance(given, Metric):
         given = _from_callable(getattr(given, "__name__", type(given).__name__).strip("<>"), given)
     metric = replace(given, name=name or given.name)
@@ -149,19 +146,13 @@ def _metric(name: str | None, given: MetricLike, device: str) -> Metric:
     return metric
 
 
-def _by_protocol(result: Tensor, case: Case) -> tuple[Tensor, Tensor]:
-    return case.protocol.score(result, case.reference, case.levels)
-
-
 def chosen_metrics(metrics: Metrics | None, device: torch.device | str | None = None) -> list[Metric] | None:
     """Whatever `evaluate` takes as its metrics, ready to be called."""
     if metrics is None:
         return None
-    if isinstance(metrics, Mapping):
-        chosen = [_metric(name, given, str(device or "cpu")) for name, given in metrics.items()]
-    else:
-        several = [metrics] if isinstance(metrics, str) or callable(metrics) else metrics
-        chosen = [_metric(None, given, str(device or "cpu")) for given in several]
+    several = [metrics] if isinstance(metrics, str) or callable(metrics) else metrics
+    named = metrics.items() if isinstance(metrics, Mapping) else [(None, given) for given in several]
+    chosen = [_metric(name, given, str(device or "cpu")) for name, given in named]
     if not chosen:
         raise ValueError("there is no metric to score with")
     if len({metric.name for metric in chosen}) < len(chosen):
@@ -172,7 +163,7 @@ def chosen_metrics(metrics: Metrics | None, device: torch.device | str | None = 
 def usable_metrics(metrics: Sequence[Metric] | None, has_originals: bool) -> list[Metric]:
     """The defaults, or those of the chosen metrics that the images allow."""
     if metrics is None:
-        return [PSNR, SSIM] if has_originals else [METRICS["lr-psnr"]]
+        return [PSNR, SSIM] if has_originals else [LR_PSNR]
     usable = [metric for metric in metrics if has_originals or not metric.needs_original]
     if not usable:
         names = ", ".join(metric.name for metric in metrics)
