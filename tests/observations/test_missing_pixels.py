@@ -59,9 +59,9 @@ def test_bad_masks(mask, message):
 
 @pytest.mark.parametrize("prior", ["foe", "adaptive2"])
 def test_a_large_hole_ends_near_its_finished_solve_and_leaves_its_batch_mates_alone(astronaut, prior):
-    sharp, masks = astronaut[:1, 40:136, 70:166].expand(2, -1, -1, -1), torch.ones(2, 1, 96, 96, dtype=torch.bool)
+    sharp, masks = astronaut[:, 40:136, 70:166].expand(2, -1, -1, -1), torch.ones(2, 1, 96, 96, dtype=torch.bool)
     masks[0, :, 21:69, 27:75] = False
     solver, finished = (EBSRSolver(1, "none", prior=prior, cg_steps=steps) for steps in (None, 1000))
     result = solver(sharp, mask=masks)
-    assert 255 * (result[0] - finished(sharp[0], mask=masks[0]))[~masks[0]].square().mean().sqrt() < 3
+    assert 255 * (result[0] - finished(sharp[0], mask=masks[0]))[:, ~masks[0, 0]].square().mean().sqrt() < 0.5
     assert result[1].equal(solver(sharp[1], mask=masks[1]))

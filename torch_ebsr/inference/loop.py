@@ -8,12 +8,17 @@ import torch
 from torch import Tensor
 
 from ..observations import Observation
+from ..operators import local_mean
 from ..operators.color import mixed
 from ..operators.penalty import Penalty
 from ..priors import Estimate, Prior
 from ..priors.schedule import Schedule
 from .bounds import LAST_ROUNDS, ROUNDS, bounded_mean, within
 from .implicit import Mean
+
+# A pixel with no data in a window of this side keeps its first γ. A prior would take the smooth fill for a flat scene,
+# and tie it into one stiff sheet, which CG can hardly move.
+HOLE_WINDOW = 17
 
 
 class Iterate(NamedTuple):
@@ -54,6 +59,9 @@ def infer(
         # 4: γ from the responses K x and their spread under v.
         shown = residual if track_evidence else residual.detach()
         variances, centre, memory = _updated(prior, schedule, observation, mean, shown, memory)
+        if observation.traits.hole_depth:
+            density = local_mean(penalty.in_planes(working.diagonal.detach()), HOLE_WINDOW, penalty.boundary)
+            variances = variances.where(density > 1e-5 * density.mean((2, 3), keepdim=True), penalty.variances)
         # The caller may have turned gradients on since the last iteration.
         filters = prior.filters if torch.is_grad_enabled() else penalty.filters
         penalty = penalty._replace(filters=filters, variances=variances, centre=centre)
