@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..degradation.noise import Noise
+from ..operators import LinearOperator
 from ..operators.resize import resize
 from ..solvers.multiframe import MultiFrameSolver
 from ..solvers.single import EBSRSolver
@@ -71,6 +72,23 @@ def _noisy(solver: Any, small: Tensor) -> Run:
     return _call(solver, small + 0.05 * noise * small.clamp_min(0.01).sqrt())
 
 
+def _gradient(solver: Any, small: Tensor) -> Run:
+    """Of a weighted sum of the result, in the range of an image."""
+    given = small.clone().requires_grad_()
+    return lambda: torch.autograd.grad((result := solver(given)), given, result.detach())[0] / SCALE**2
+
+
+def _measured(solver: Any, small: Tensor) -> Run:
+    """Every third line of the spectrum, and the lowest ones."""
+    lines = torch.arange(small.shape[2], device=small.device)
+    kept = (lines % 3 == 0) | (lines.minimum(len(lines) - lines) < 8)
+    operator = LinearOperator(
+        lambda x: torch.fft.fft2(x, norm="ortho") * kept, lambda y: torch.fft.ifft2(y * kept, norm="ortho"), small.shape
+    )
+    solver = EBSRSolver(operator=operator, prior=solver.prior, backend=solver.backend, noise_std=0.01)
+    return _call(solver, operator(small[None]))
+
+
 def _enlarge(small: Tensor) -> Tensor:
     """A guide without weights: interpolation, corrected until it explains its input."""
     size = (small.shape[2], small.shape[3])
@@ -93,14 +111,18 @@ CASES = [
     DeviceCase("foe", {}),
     DeviceCase("adaptive", {"prior": "adaptive"}),
     DeviceCase("adaptive2", {"prior": "adaptive2"}),
+    DeviceCase("adaptive3", {"prior": "adaptive3"}),
     DeviceCase("fixed steps", {"fixed_steps": True}),
-    DeviceCase("CUDA graph", {"prior": "adaptive2", "fixed_steps": True}, replay),
+    DeviceCase("CUDA graph", {"prior": "adaptive3", "fixed_steps": True}, replay),
     DeviceCase("line kernel, colour", {"kernel": torch.eye(15).tolist(), "color": "all", "noise_std": 0.1}),
     DeviceCase("JPEG", {"jpeg": 75}),
     DeviceCase("error bars", {}, _error_bars),
     DeviceCase("burst", {"noise_std": 0.01}, _burst, MultiFrameSolver),
     DeviceCase("burst of JPEGs", {"jpeg": 90}, _burst, MultiFrameSolver),
     DeviceCase("mask", {}, _masked),
+    DeviceCase("mosaic", {"mosaic": "RGGB", "noise_std": 0.01}, lambda solver, small: _call(solver, small[1:2])),
+    DeviceCase("operator", {}, _measured),
+    DeviceCase("gradient", {"differentiable": True, "noise_std": 0.02}, _gradient),
     DeviceCase("degradation from the CPU", {}, _reused),
     DeviceCase("photograph", {}, _noisy, EBSRSolver.for_photos),
     DeviceCase("unknown kind of noise", {"noise_model": "auto"}, _noisy),
