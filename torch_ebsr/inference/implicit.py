@@ -1,6 +1,8 @@
 """The posterior mean, with gradients by implicit differentiation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +18,22 @@ from ..operators.penalty import Penalty
 from ..utils.devices import exact_on
 
 # The backward solve starts from zero where the forward one is warm-started, so it gets this many times the steps.
-BACKWARD_STEP_FACTOR = 8
+# With the second factor, the gradient of a prior's weights still points the same way.
+BACKWARD_STEP_FACTOR, ROUGH_STEP_FACTOR = 8, 2
+_limit = ContextVar("the limit on a plane's gradient", default=0.0)
+
+
+@contextmanager
+def rough_gradients(limit: float) -> Iterator[None]:
+    """Solves inside give gradients for training: in fewer steps, and clipped for each system on its own.
+
+    ``limit`` is on the norm of the gradient of log γ. Without it, one patch in twenty outweighs all the others.
+    """
+    token = _limit.set(limit)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
 
 
 class Mean(NamedTuple):
@@ -45,8 +62,9 @@ class _Stationary(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, observation: Observation, penalty: Penalty, stopping: Stopping, *tensors: Tensor) -> Tensor:
         """The tensors are ``x``, ``K``, γ, ``r`` and the source."""
-        ctx.observation, ctx.penalty, ctx.stopping = observation, penalty, stopping.times(BACKWARD_STEP_FACTOR)
-        ctx.stopping = ctx.stopping._replace(settled=0)  # A gradient is not measured in levels.
+        ctx.observation, ctx.penalty, ctx.limit = observation, penalty, _limit.get()
+        stopping = stopping.times(ROUGH_STEP_FACTOR if ctx.limit else BACKWARD_STEP_FACTOR)
+        ctx.stopping = stopping._replace(settled=0)  # A gradient is not measured in levels.
         ctx.backend = chosen_backend(tensors[0])
         ctx.save_for_backward(tensors[0])
         return tensors[0].clone()
@@ -63,6 +81,15 @@ class _Stationary(torch.autograd.Function):
             precisions, taps = variances.flatten(2).reciprocal(), filters.flatten(1).expand(len(image), -1, -1)
             first, second = (_windows(penalty.to_planes(x), penalty.boundary) for x in (multiplier, image))
             weighted_first, weighted_second = (-taps @ first).mul_(precisions), (taps @ second).mul_(precisions)
+            if ctx.limit:
+                coupled = max(no_data.operator.coupled, 3 if penalty.in_color else 1)
+                sizes = (weighted_first * weighted_second / precisions).view(len(image) // coupled, -1).norm(dim=1)
+                shares = (ctx.limit / sizes).clamp_max(1).repeat_interleave(coupled).view(-1, 1, 1)
+                multiplier, first, weighted_first = (
+                    multiplier * shares[..., None],
+                    first * shares,
+                    weighted_first * shares,
+                )
             for_filters = (weighted_first @ second.mT - weighted_second @ first.mT).sum(0).view_as(filters)
             for_variances = weighted_first.mul_(weighted_second).neg_().view(variances.shape)
             for_residual = no_data.operator(multiplier) if ctx.needs_input_grad[6] else None

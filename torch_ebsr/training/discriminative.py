@@ -11,6 +11,7 @@ from torch import Tensor
 from ..degradation.batch import Batch
 from ..degradation.finding import find_degradation
 from ..degradation.measured import Measured
+from ..inference.implicit import rough_gradients
 from ..inference.loop import Iterate, infer
 from ..observations import Observation
 from ..operators.grid import Grid
@@ -91,7 +92,8 @@ def reconstruction_loss(prior: Prior, data: Data, settings: Settings, random: Ge
     plan = plan._replace(
         schedule=schedule, infer=partial(_partly_tracked, tracked), infer_chroma=partial(_partly_tracked, 1)
     )
-    return patch_losses(problem.errors(solve_of(problem, plan).mean()), settings.robust).mean()
+    with rough_gradients(recipe.gradient_limit / (len(problem.sharp) * problem.sharp.shape[-1])):
+        return patch_losses(problem.errors(solve_of(problem, plan).mean()), settings.robust).mean()
 
 
 def validation_problems(prior: Prior, data: Data, settings: Settings) -> list[Problem]:

@@ -23,12 +23,16 @@ class Recipe(NamedTuple):
     #: The default `Settings.rate` for a prior that has been trained before.
     tuning_rate: float = 1.0
     validation_batches: int = 24
+    #: Above 0, the limit of `rough_gradients` for one patch, times its side.
+    gradient_limit: float = 0.0
 
 
 RECIPES: dict[type[Prior], Recipe] = {
     AdaptivePrior: Recipe(4, 0, 15, tuning_rate=0.1),
     TwoGridPrior: Recipe(3, 0, 10, 1.0, is_mixed=True, tuning_rate=0.05),
-    ColourPrior: Recipe(3, 1, 8, 1.0, is_mixed=True, sees_colour=True, tuning_rate=0.05, validation_batches=48),
+    ColourPrior: Recipe(
+        3, 1, 8, 1.0, is_mixed=True, sees_colour=True, tuning_rate=0.05, validation_batches=48, gradient_limit=0.6
+    ),
 }
 
 
