@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -54,9 +54,10 @@ from .arguments import (
     plain_kernel,
 )
 from .pieces import Plan
-from .solve import Solve
+from .solve import Solution, Solve
 
 S = TypeVar("S", bound="Solver")
+Solved = TypeVar("Solved", bound=Solution)
 #: What `Solver.for_photos` stands for.
 PHOTO: dict[str, Any] = {"kernel": "auto:photo", "noise_model": "camera", "boundary": "open", "prior": BEST_PRIOR}
 
@@ -74,7 +75,7 @@ def _wants_gradients(differentiable: bool, *arguments: Any) -> bool:
     return wanted and differentiable
 
 
-class Solver(nn.Module):
+class Solver(nn.Module, Generic[Solved]):
     """Holds the arguments that `EBSRSolver` describes. Each is an attribute, which may be set."""
 
     scale = Argument(lambda _, scale: sizes.checked_scale(scale))
@@ -281,16 +282,15 @@ class Solver(nn.Module):
             yield
 
     @contextmanager
-    def _call(self, images: Any, differentiable: bool, call: Call) -> Iterator[tuple[Degradation, Solve]]:
-        """The degradation of ``images``, with all that is not known found, and the solve that it leads to."""
+    def _call(self, images: Any, differentiable: bool, call: Call) -> Iterator[Solve]:
+        """The solve for ``images``, with all that is not known of their degradation found."""
         images = stacked_frames(images) if self._image_axes > 3 else images
         images, call = plain_tensor(images), Call._make(map(plain_tensor, call))
         if self.operator is None or not isinstance(images, Tensor):
             checks.check_layout(images)
         with self._mode(images, differentiable, *call):
             if self.operator is not None:
-                solve = self._measured(images, self.operator, call)
-                yield solve.found, solve
+                yield self._measured(images, self.operator, call)
                 return
             known, grid = self.known_degradation(images.shape, call)
             refuse_conflicts(features_of(known, self.fixed_steps, call.kernel))
@@ -298,7 +298,7 @@ class Solver(nn.Module):
             batch = Batch(images, known, grid, data_range, self.color, call.bounds or self.bounds)
             progress = call.progress or unwatched
             found = find_degradation(batch, known, self.prior.least_noise_estimate, progress)
-            yield found, Solve(batch, found, self._plan(found, batch.like, progress))
+            yield Solve(batch, found, self._plan(found, batch.like, progress))
 
     def _measured(self, y: Tensor, operator: LinearOperator, call: Call) -> Solve:
         """The solve for the data of an operator."""
@@ -318,11 +318,59 @@ class Solver(nn.Module):
 
     def _run(self, images: Tensor, call: Call) -> Tensor:
         """`forward`, never recorded as one operator."""
-        with self._call(images, self.differentiable, call) as (_, solve):
+        with self._call(images, self.differentiable, call) as solve:
             return solve.mean()
 
-    def _dispatch(self, images: Tensor, call: Call) -> Tensor:
-        return tracing.traced(self, images, call) if tracing.is_traced() else self._run(images, call)
+    def _solution(self, solve: Solve, variances: bool) -> Solved:
+        raise NotImplementedError
+
+    def forward(
+        self,
+        lr: Tensor,
+        kernel: KernelLike | None = None,
+        noise_std: NoiseLike | None = None,
+        *,
+        size: SizeLike | None = None,
+        jpeg: JpegLike = None,
+        mask: Tensor | None = None,
+        noise_model: NoiseModelLike | None = None,
+        degradation: DegradationLike | None = None,
+        bounds: BoundsLike = None,
+        progress: Progress | None = None,
+        motion: Tensor | str | None = None,
+        reference: int | None = None,
+    ) -> Tensor:
+        """Super-resolve ``lr``. A ``degradation`` replaces the module's own, and the other arguments replace its parts.
+
+        ``mask`` broadcasts to ``lr``, and is true where a value is valid. The others are ignored, and come back filled.
+        ``progress``, such as ``tqdm``, wraps the loops over tiles and frames. ``motion`` and ``reference`` are for
+        `MultiFrameSolver`.
+        """
+        call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress, motion, reference)
+        lr = stacked_frames(lr) if self._image_axes > 3 else lr
+        return tracing.traced(self, lr, call) if tracing.is_traced() else self._run(lr, call)
+
+    def solve(
+        self,
+        lr: Tensor,
+        kernel: KernelLike | None = None,
+        noise_std: NoiseLike | None = None,
+        *,
+        variances: bool = True,
+        size: SizeLike | None = None,
+        jpeg: JpegLike = None,
+        mask: Tensor | None = None,
+        noise_model: NoiseModelLike | None = None,
+        degradation: DegradationLike | None = None,
+        bounds: BoundsLike = None,
+        progress: Progress | None = None,
+        motion: Tensor | str | None = None,
+        reference: int | None = None,
+    ) -> Solved:
+        """As `forward`, with the degradation, γ and diagnostics. ``variances=False`` leaves γ out, to save memory."""
+        call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress, motion, reference)
+        with self._call(lr, self.differentiable, call) as solve:
+            return self._solution(solve, variances)
 
     def inspect(
         self,
@@ -342,8 +390,8 @@ class Solver(nn.Module):
     ) -> Degradation:
         """The `Degradation` that `forward` would solve with, given the same arguments."""
         call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress, motion, reference)
-        with torch.no_grad(), self._call(lr, False, call) as (found, _):
-            return found
+        with torch.no_grad(), self._call(lr, False, call) as solve:
+            return solve.found
 
     def sample(
         self,
@@ -372,7 +420,7 @@ class Solver(nn.Module):
         """
         n = checks.whole_number("n", n, 1)
         call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress, motion, reference)
-        with self._call(lr, False, call) as (_, solve):
+        with self._call(lr, False, call) as solve:
             return solve.samples(n, generator, calibrated)
 
     def posterior_std(
@@ -399,7 +447,7 @@ class Solver(nn.Module):
         """
         n = checks.whole_number("n", n, 1)
         call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress, motion, reference)
-        with self._call(lr, False, call) as (_, solve):
+        with self._call(lr, False, call) as solve:
             return solve.std(n, calibrated)
 
     def interpolate(self, planes: Tensor, kernel: KernelLike | None = None, *, size: SizeLike | None = None) -> Tensor:

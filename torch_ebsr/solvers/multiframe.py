@@ -7,21 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..degradation.bounds import BoundsLike
 from ..degradation.conflicts import refuse_conflicts
-from ..degradation.jpeg import JpegLike
-from ..degradation.motion import Motion, stacked_frames
-from ..degradation.value import Degradation, DegradationLike
+from ..degradation.motion import Motion
+from ..degradation.value import Degradation
 from ..estimation.registration.register import MOTION_MODELS
 from ..operators.kernels import KernelLike
-from ..operators.sizes import ScaleLike, SizeLike
+from ..operators.sizes import ScaleLike
 from ..priors.schedule import BURST_ITERATIONS
 from ..utils import checks
 from ..utils.progress import Progress
-from .arguments import Argument, Call, NoiseLike, NoiseModelLike
+from .arguments import Argument, Call
 from .base import Solver
 from .pieces import Plan
-from .solve import Solution
+from .solve import Solution, Solve
 
 
 @dataclass(frozen=True)
@@ -34,12 +32,16 @@ class Fusion(Solution):
     weights: Tensor = field(default_factory=lambda: torch.empty(0, 0, 0))
 
 
-class MultiFrameSolver(Solver):
+class MultiFrameSolver(Solver[Fusion]):
     """Fuses frames ``(..., F, C, h, w)`` of one scene into ``(..., C, H, W)``, on the grid of a reference frame.
 
     The frames are registered to the reference to a fraction of a pixel, and all become data for the same loop as in
     `EBSRSolver`. Pixels that disagree with the reference lose their weight, so where no other frame helps, the result
-    is that of the reference alone. `inspect`, `sample` and `posterior_std` take the arguments of `forward`.
+    is that of the reference alone.
+
+    A call also takes a list of ``F`` tensors, and its default ``reference`` is frame ``F // 2``. Its known ``motion``
+    is ``(..., F, 3, 3)`` matrices that take a frame's ``(x, y, 1)`` to the reference's, or ``(..., F, 2, h, w)`` steps
+    in x and y. Both are in input pixels, counted from the first pixel's centre.
 
     Args:
         motion: What moves between the frames: ``"translation"``, ``"affine"``, ``"homography"``, or ``"flow"``, in
@@ -63,55 +65,10 @@ class MultiFrameSolver(Solver):
         self.motion = motion
         refuse_conflicts({"a burst": True, self.boundary: True, "fixed_steps": self.fixed_steps})
 
-    def forward(
-        self,
-        frames: Tensor,
-        kernel: KernelLike | None = None,
-        noise_std: NoiseLike | None = None,
-        *,
-        size: SizeLike | None = None,
-        jpeg: JpegLike = None,
-        mask: Tensor | None = None,
-        noise_model: NoiseModelLike | None = None,
-        degradation: DegradationLike | None = None,
-        bounds: BoundsLike = None,
-        progress: Progress | None = None,
-        motion: Tensor | str | None = None,
-        reference: int | None = None,
-    ) -> Tensor:
-        """Fuse ``frames``, which may also be a list of ``F`` tensors. The default ``reference`` is frame ``F // 2``.
-
-        Known ``motion`` is ``(..., F, 3, 3)`` matrices that take a frame's ``(x, y, 1)`` to the reference's, or
-        ``(..., F, 2, h, w)`` steps in x and y. Both are in input pixels, counted from the first pixel's centre.
-        ``mask`` broadcasts to the frames, and is false at pixels to ignore. ``progress``, such as ``tqdm``, wraps the
-        loops over frames and tiles. The other arguments are those of `EBSRSolver.forward`.
-        """
-        call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress, motion, reference)
-        return self._dispatch(stacked_frames(frames), call)
-
-    def solve(
-        self,
-        frames: Tensor,
-        kernel: KernelLike | None = None,
-        noise_std: NoiseLike | None = None,
-        *,
-        variances: bool = True,
-        size: SizeLike | None = None,
-        jpeg: JpegLike = None,
-        mask: Tensor | None = None,
-        noise_model: NoiseModelLike | None = None,
-        degradation: DegradationLike | None = None,
-        bounds: BoundsLike = None,
-        progress: Progress | None = None,
-        motion: Tensor | str | None = None,
-        reference: int | None = None,
-    ) -> Fusion:
-        """As `forward`, with the motion and the weights. ``variances=False`` leaves γ out, which saves memory."""
-        call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress, motion, reference)
-        with self._call(frames, self.differentiable, call) as (found, solve):
-            solution, weights = solve.solution(variances, weighs=True)
-            assert found.motion
-            return Fusion(**vars(solution), motion=found.motion.in_batch(weights), weights=weights)
+    def _solution(self, solve: Solve, variances: bool) -> Fusion:
+        solution, weights = solve.solution(variances, weighs=True)
+        assert solve.found.motion
+        return Fusion(**vars(solution), motion=solve.found.motion.in_batch(weights), weights=weights)
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "iterations": self._burst_iterations, "motion": self.motion}

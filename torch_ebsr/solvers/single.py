@@ -1,19 +1,10 @@
 """`EBSRSolver`: the method as a module."""
 
-from torch import Tensor
-
-from ..degradation.bounds import BoundsLike
-from ..degradation.jpeg import JpegLike
-from ..degradation.value import DegradationLike
-from ..operators.kernels import KernelLike
-from ..operators.sizes import SizeLike
-from ..utils.progress import Progress
-from .arguments import Call, NoiseLike, NoiseModelLike
 from .base import Solver
-from .solve import Solution
+from .solve import Solution, Solve
 
 
-class EBSRSolver(Solver):
+class EBSRSolver(Solver[Solution]):
     """Empirical Bayesian super-resolution (Zhang, Wipf and Zhang).
 
     The model is ``y = A x + noise``, where ``A`` blurs and decimates, and each filter response ``(K_l x)_i`` is
@@ -66,42 +57,5 @@ class EBSRSolver(Solver):
         differentiable: Record gradients for the input, a kernel that is a tensor, the prior and the guide.
     """
 
-    def forward(
-        self,
-        lr: Tensor,
-        kernel: KernelLike | None = None,
-        noise_std: NoiseLike | None = None,
-        *,
-        size: SizeLike | None = None,
-        jpeg: JpegLike = None,
-        mask: Tensor | None = None,
-        noise_model: NoiseModelLike | None = None,
-        degradation: DegradationLike | None = None,
-        bounds: BoundsLike = None,
-        progress: Progress | None = None,
-    ) -> Tensor:
-        """Super-resolve ``lr``. A ``degradation`` replaces the module's own, and the other arguments replace its parts.
-
-        ``mask`` broadcasts to ``lr``, and is true where a value is valid. The others are ignored, and come back filled.
-        ``progress``, such as ``tqdm``, wraps the loop over tiles.
-        """
-        return self._dispatch(lr, Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress))
-
-    def solve(
-        self,
-        lr: Tensor,
-        kernel: KernelLike | None = None,
-        noise_std: NoiseLike | None = None,
-        *,
-        size: SizeLike | None = None,
-        jpeg: JpegLike = None,
-        mask: Tensor | None = None,
-        noise_model: NoiseModelLike | None = None,
-        degradation: DegradationLike | None = None,
-        bounds: BoundsLike = None,
-        progress: Progress | None = None,
-    ) -> Solution:
-        """As `forward`, with the degradation, the filter variances and diagnostics."""
-        call = Call(kernel, noise_std, size, jpeg, mask, noise_model, degradation, bounds, progress)
-        with self._call(lr, self.differentiable, call) as (_, solve):
-            return solve.solution()[0]
+    def _solution(self, solve: Solve, variances: bool) -> Solution:
+        return solve.solution(variances)[0]
