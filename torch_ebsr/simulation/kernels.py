@@ -16,6 +16,7 @@ PROFILES = {
     "sinc": lambda q, b: scipy.special.j1(np.sqrt(q + 1e-9)) / np.sqrt(q + 1e-9),
 }
 WALK_STEPS = 40
+SEPARABLE_SHARE = 0.82
 # The narrowest and the widest σ of Gaussian8 (Gu et al., 2019) at each scale.
 GAUSSIAN8_RANGES = {2: (0.8, 1.6), 3: (1.35, 2.4), 4: (1.8, 3.2)}
 
@@ -71,20 +72,21 @@ def spoiling_kernel(random: Generator) -> Array:
     return motion_kernel(random, np.exp(random.uniform(0, 1.1)) * pace / pace.mean())
 
 
-def random_kernel(scale: int, random: Generator, narrow: float) -> str | Array:
+def random_kernel(scale: int, random: Generator, narrow: float, kinds: tuple[float, float] = (0, 1)) -> str | Array:
     """Bicubic, Gaussian (cut short or whole, round or not) or camera shake, as a solver takes it.
 
-    A share ``narrow`` of the kernels are Gaussians too narrow to prevent aliasing.
+    A share ``narrow`` of the kernels are Gaussians too narrow to prevent aliasing. The others are drawn from a
+    span of ``kinds``, of which those below `SEPARABLE_SHARE` are separable.
     """
     if narrow and random.random() < narrow:
         return f"gaussian:{random.uniform(0.12, 0.35) * max(scale, 2)}"
-    kind = random.random()
+    kind = random.uniform(*kinds)
     if kind < 0.42:
         return "bicubic"
     sigma = random.uniform(0.35, 0.75) * max(scale, 2)
     if kind < 0.68:
         return f"gaussian:{sigma}:{2 * max(scale, 2) + 1}"
-    if kind < 0.82:
+    if kind < SEPARABLE_SHARE:
         return f"gaussian:{sigma}"
     if kind >= 0.89:
         return motion_kernel(random)

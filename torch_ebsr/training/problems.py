@@ -22,7 +22,7 @@ from ..operators import LinearOperator, sizes
 from ..operators.kernels import ALIGNMENTS
 from ..operators.mosaic import MOSAICS
 from ..operators.resize import resize
-from ..simulation.kernels import random_kernel
+from ..simulation.kernels import SEPARABLE_SHARE, random_kernel
 from ..simulation.operators import BLOCK, OPERATORS
 from ..simulation.presets import aliased, camera, choose, classical, enlarged_before, log_uniform, resized
 from ..simulation.step import smoothed, torch_generator
@@ -96,7 +96,9 @@ class _Draw(NamedTuple):
         """Kernels of all kinds in this share of the batches, and the ``other`` one in the rest."""
         if self.common.random() >= share:
             return Degradation.of(self.scale, other, **parts)
-        kernels = [random_kernel(self.scale, random, self.settings.narrow_kernels) for random in self.own]
+        # One kernel that is not separable would slow the whole batch, so those come together.
+        kinds = (0, SEPARABLE_SHARE) if self.common.random() < SEPARABLE_SHARE else (SEPARABLE_SHARE, 1)
+        kernels = [random_kernel(self.scale, random, self.settings.narrow_kernels, kinds) for random in self.own]
         return Degradation.of(self.scale, kernels, align=str(self.common.choice(ALIGNMENTS)), **parts)
 
     def problem(self, made: Degradation, levels: Tensor, rounded: float) -> Problem:
