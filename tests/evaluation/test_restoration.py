@@ -205,6 +205,12 @@ def test_what_does_not_fit_a_protocol_is_refused(face, tmp_path, capsys, options
     assert main(["evaluate", str(tmp_path), *options.split()]) == 1 and message in capsys.readouterr().err
 
 
+def test_a_protocol_under_which_no_method_has_a_row_is_passed_over(face):
+    with pytest.warns(UserWarning, match="only under the protocol 'mosaic'"):
+        results = evaluate([face], "malvar", protocol=["box", "mosaic"])
+    assert [row.protocol for row in results] == ["mosaic"]
+
+
 def test_the_suite_writes_a_table_and_a_figure(face, tmp_path, monkeypatch):
     pytest.importorskip("deepinv")
     monkeypatch.chdir(tmp_path)

@@ -176,7 +176,7 @@ class _Run:
                 self.failures.append(str(error) if named else f"{images.describe(index)}: {error}")
         if self.distribute:
             scored, self.failures = sorted(distributed.gather(scored)), distributed.gather(self.failures)
-        if not scored:
+        if not (scored and self.rows):
             return []
         dataset += f" (incomplete: {len(scored)} of {len(images.names)})" * bool(self.failures)
         scores = {label: [score for _, by_row in scored for score in by_row[label]] for label in self.rows}
