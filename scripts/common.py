@@ -26,14 +26,11 @@ def load_folder(folder: Path) -> dict[str, Tensor]:
 
 
 def run_sections(description: str | None, sections: Mapping[str, Section]) -> None:
-    """Run the sections named on the command line, or all, and print and save each one's Markdown."""
+    """Run the sections named on the command line, or all, and print each one's Markdown."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)} (default: all)")
     data = os.environ.get("TORCH_EBSR_DATA")
     parser.add_argument("--data", type=Path, default=data, required=not data, help="default: $TORCH_EBSR_DATA")
-    parser.add_argument(
-        "--output", type=Path, default=Path("results"), help="for tables and figures (default: results)"
-    )
     parser.add_argument(
         "--prior", action="append", help=f"for the sections that compare priors (default: {', '.join(PRIORS)})"
     )
@@ -41,11 +38,9 @@ def run_sections(description: str | None, sections: Mapping[str, Section]) -> No
     args.prior = args.prior or list(PRIORS)
     if unknown := set(args.sections) - set(sections):
         parser.error(f"there is no section {', '.join(sorted(unknown))}")
-    args.output.mkdir(parents=True, exist_ok=True)
     for name in args.sections or sections:
         try:
             text = sections[name](args)
         except OSError as error:
             parser.exit(1, f"{name}: {error}. docs/results.md says where to get the data.\n")
-        (args.output / f"{name}.md").write_text(f"{text}\n", encoding="utf-8")
         print(f"## {name}\n\n{text}\n", flush=True)

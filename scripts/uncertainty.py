@@ -7,7 +7,7 @@ import torch
 from common import load_folder, markdown, run_sections
 from torchvision.transforms.functional import center_crop
 
-from torch_ebsr import Degradation, EBSRSolver
+from torch_ebsr import Degradation, EBSRSolver, Noise
 
 SIDE = 96
 # The noise that rounding to 8 bits leaves.
@@ -24,6 +24,7 @@ def coverage(args: Namespace) -> str:
         "Noise of 25": Degradation.of(1, "none", noise_std=25 / 255),
         "Half missing": Degradation.of(1, "none", noise_std=ROUNDING, mask=torch.rand(SIDE, SIDE) < 0.5),
         "Mosaic": Degradation.of(1, "none", noise_std=ROUNDING, mosaic="RGGB"),
+        "30 photons, blurred": Degradation.of(1, "gaussian:1.5", noise_model=Noise(gain=1 / 30)),
     }
     slopes = torch.hypot(*torch.gradient(sharp.mean(1, keepdim=True), dim=(2, 3))).expand_as(sharp)
     rows, is_edge = [[prior] for prior in args.prior], slopes >= slopes.quantile(0.9)
