@@ -256,9 +256,6 @@ class RandomDegrade(_Resample):
         self.data_range = checks.checked_range(data_range)
         self._streams: dict[int, torch.Generator] = {}
 
-    def __repr__(self) -> str:
-        return f"RandomDegrade(scale={self.scale!r}, preset={self.preset!r}, seed={self.seed!r})"
-
     def _stream(self) -> torch.Generator | None:
         if self.seed is None:
             return None

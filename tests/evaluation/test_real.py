@@ -82,8 +82,6 @@ def test_inputs_that_are_taken_for_originals_get_a_message(photo):
     save(photo, "set/LR/X2/a.png")
     with pytest.warns(UserWarning, match="named like a folder of inputs"):
         evaluate("set/LR/X2", "bicubic", scale=2)
-    with pytest.warns(UserWarning, match="each input is its own original"):
-        evaluate("set/LR/X2", "bicubic", scale=1)
     save(photo, "marked/a_LR.png")
     with pytest.raises(ValueError, match=r"no originals.*protocol 'real'"):
         evaluate("marked", "bicubic", scale=2)

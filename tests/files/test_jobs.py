@@ -292,7 +292,7 @@ def test_output_in_a_code_page_that_lacks_a_sign(small, monkeypatch):
     small.save("é.png")
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1251", write_through=True))
     assert run("é.png -o b.png --kernel auto") == 0 and Path("b.png").exists()
-    assert written.getvalue().startswith(b"\\xe9.png: ") and b"x" in written.getvalue().split(b"about")[1].split()[0]
+    assert written.getvalue().startswith(b"\\xe9.png: ") and b"\\xd7" in written.getvalue().split(b"about")[1]
 
 
 @pytest.mark.parametrize("command", ["upscale", "fuse"])

@@ -16,7 +16,7 @@ from PIL import Image
 
 from torch_ebsr.files import Picture, Stack, read_picture, write_picture
 from torch_ebsr.files.capacity import writable_format
-from torch_ebsr.files.formats.variants import PILLOW_FORMATS
+from torch_ebsr.files.formats.refusals import PILLOW_FORMATS
 
 RGBA = np.random.default_rng(0).integers(1, 256, (6, 7, 4), np.uint8)
 ARRAYS = {"gray": RGBA[..., 0], "rgb24": RGBA[..., :3], "rgba": RGBA, "grayf32le": RGBA[..., 0] / np.float32(9)}

@@ -4,10 +4,8 @@ import base64
 import json
 import math
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
-from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -150,9 +148,8 @@ def _parts(record: dict[str, Any]) -> dict[str, Any]:
     return parts | {"decimation": Decimation(**parts["decimation"]), "blur": blur, "motion": motion}
 
 
-@contextmanager
-def reading(record: Any, name: str) -> Iterator[Callable[[], dict[str, Any]]]:
-    """Check the format, and give the call that makes the fields. Whatever fails inside is reported as damage."""
+def read(record: Any, name: str, make: Callable[..., Any]) -> Any:
+    """The degradation that ``make`` gives for the fields of a record. Whatever fails on the way is damage."""
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{name} is not a degradation file: --save-degradation and Degradation.save write those")
     if record.get("version") not in (1, FORMAT_VERSION):
@@ -161,7 +158,10 @@ def reading(record: Any, name: str) -> Iterator[Callable[[], dict[str, Any]]]:
             "upgrade torch_ebsr"
         )
     try:
-        yield partial(_parts, record)
+        found = make(**_parts(record))
+        if not found.blur.search:
+            found.blur.taps(found.decimation.grid)
+        return found
     except KeyError as error:
         raise ValueError(f"{name} is a damaged degradation file: it lacks or misnames {error}") from None
     except (TypeError, ValueError, AttributeError, IndexError, OverflowError, RuntimeError, zlib.error) as error:

@@ -250,11 +250,7 @@ class Degradation:
     @classmethod
     def from_dict(cls, record: Any, name: str = "the dictionary") -> "Degradation":
         """The inverse of `to_dict`. An error calls the record by ``name``."""
-        with storage.reading(record, name) as parts:
-            found = cls(**parts())
-            if not found.blur.search:
-                found.blur.taps(found.decimation.grid)
-            return found
+        return storage.read(record, name, cls)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a JSON file, from which `load` gives an equal value."""

@@ -13,7 +13,8 @@ from .recipes.protocols import ONLY_AT, Protocol
 from .recipes.ratios import Scale
 from .recipes.sweeps import SUITES, listed, sweep
 from .running.contenders import MethodLike, Setting, table_rows
-from .sets.case import Images, open_images, paired_scales
+from .sets.case import open_images, paired_scales
+from .sets.datasets import ImageFolder
 from .sets.layouts import camera_folders
 
 # Benchmarks keep their originals in a subfolder with one of these names, which says nothing in a table.
@@ -81,22 +82,6 @@ def protocols_for(
     return protocols
 
 
-def _doubt(images: Images, protocol: Protocol, data: Any) -> str | None:
-    """Why these images may not be the originals that the protocol takes them for."""
-    if protocol.photographed or getattr(images, "inputs", True):
-        return None
-    advice = "For pictures with no original, use the protocol 'real'"
-    if (protocol.name, protocol.scale) == ("bicubic", 1) and not (protocol.custom_kernel or protocol.tag):
-        return (
-            None
-            if protocol.noise or protocol.jpeg or protocol.photons
-            else f"at scale 1 each input is its own original. {advice}"
-        )
-    if isinstance(data, str | os.PathLike) and images.seem_inputs:  # type: ignore[union-attr]
-        return f"{data} is named like a folder of inputs, but its images are taken as originals. {advice}"
-    return None
-
-
 def settings_for(
     data: Any,
     protocol: Any,
@@ -113,8 +98,9 @@ def settings_for(
     settings = []
     for one in protocols_for(data, protocol, scales, reading=reading, **recipe):
         images = open_images(data, one, **reading, **({"name": name} if isinstance(data, str | os.PathLike) else {}))
-        if doubt := _doubt(images, one, data):
-            warnings.warn(doubt, stacklevel=3)
+        if isinstance(images, ImageFolder) and images.seem_inputs and not (images.inputs or one.photographed):
+            doubt = f"{images.name} is named like a folder of inputs, but its images are taken as originals"
+            warnings.warn(f"{doubt}. For pictures with no original, use the protocol 'real'", stacklevel=3)
         options = {**(solver_options or {}), **(one.known_noise if known_noise else {})}
         settings.append(Setting(name or images.name, images, one, options, device))
     return settings

@@ -12,9 +12,8 @@ from ..utils.atomic import PathLike, atomic_write
 from .reports.arranging import tables_of
 from .reports.plots import save_plot, sweep_plot
 from .reports.tables import write_tables
-from .scoring.intervals import Comparison
 from .scoring.published import published_scores
-from .scoring.rows import Row, rival_of
+from .scoring.rows import Comparison, Row, rival_of
 from .scoring.score_file import DAMAGE, MAX_SCORE_BYTES, encode_scores, read_scores
 
 if TYPE_CHECKING:

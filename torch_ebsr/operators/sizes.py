@@ -51,7 +51,7 @@ def _check_enlargement(small: Sequence[int], large: Sequence[int]) -> None:
         raise ValueError(f"size {tuple(large)} is {problem} the input's {tuple(small)}, both as (height, width)")
 
 
-def enlarged(shape: Sequence[int], scale: Scale, size: Size | None) -> tuple[int, int]:
+def enlarged(shape: Sequence[int], scale: Scale, size: Size | None = None) -> tuple[int, int]:
     """The result's size for an input of ``shape``, which may be symbolic. A ``size`` replaces the scale."""
     vertical, horizontal = factors(scale)
     return _completed(size, shape) if size else (round(vertical * shape[0]), round(horizontal * shape[1]))

@@ -1,6 +1,5 @@
 """What a command needs of its process: streams that take any text, a tidy end, and plain words for a lack of memory."""
 
-import codecs
 import io
 import signal
 import sys
@@ -10,8 +9,6 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 
-_PLAIN_SIGNS = str.maketrans({"×": "x", "–": "-", "−": "-", "±": "+-", "σ": "sigma", "γ": "gamma"})
-_HANDLER = "torch_ebsr.plain"
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
@@ -23,25 +20,18 @@ class Stopped(KeyboardInterrupt):
         self.status = 128 + number
 
 
-def _plain(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeEncodeError)
-    text = error.object[error.start : error.end].translate(_PLAIN_SIGNS)
-    return text.encode("ascii", "backslashreplace").decode(), error.end
-
-
 def _stop(number: int, _: object) -> None:
     raise Stopped(number)
 
 
 @contextmanager
 def as_command() -> Iterator[None]:
-    """Spell out the signs that the encoding of the output lacks, and end on a signal as on Ctrl-C, with cleaning up."""
-    codecs.register_error(_HANDLER, _plain)
+    """Escape the signs that the encoding of the output lacks, and end on a signal as on Ctrl-C, with cleaning up."""
     with ExitStack() as undoing:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 undoing.callback(stream.reconfigure, errors=stream.errors)
-                stream.reconfigure(errors=_HANDLER)
+                stream.reconfigure(errors="backslashreplace")
         for number in _STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ():
             if signal.getsignal(number) == signal.SIG_DFL:  # Under nohup, SIGHUP stays ignored.
                 undoing.callback(signal.signal, number, signal.signal(number, _stop))

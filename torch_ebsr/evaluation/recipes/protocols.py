@@ -26,8 +26,7 @@ from ...solvers.base import Solver as BaseSolver
 from ...solvers.nbsr import NBSRSolver
 from ...solvers.single import EBSRSolver
 from ...utils import checks
-from ..metrics import SCORED_COLORS, psnr, quantise, ssim
-from ..shifts import aligned
+from ..metrics import SCORED_COLORS, aligned, psnr, quantise, ssim
 from .operators import OPERATORS, Masking, middle, own_operator
 from .ratios import Scale, checked_scale, ratios, reduced, scale_text
 

@@ -30,12 +30,6 @@ def scale_text(scale: Scale) -> str:
     return "x".join(f"{axis:g}" for axis in (scale if isinstance(scale, tuple | list) else [scale]))
 
 
-def enlarged(size: Sequence[int], scale: Scale) -> tuple[int, int]:
-    """The height and width of the result for an input whose shape ends in ``size``."""
-    vertical, horizontal = ratios(scale)
-    return round(size[-2] * vertical), round(size[-1] * horizontal)
-
-
 def reduced(size: Sequence[int], scale: Scale) -> tuple[int, int]:
     """The largest input whose result has whole sides and fits in ``size``."""
     height, width = (side // r.numerator * r.denominator for side, r in zip(size[-2:], ratios(scale), strict=True))

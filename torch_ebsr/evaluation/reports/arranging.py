@@ -6,8 +6,7 @@ from itertools import groupby
 
 from ...utils import checks
 from ..scoring.catalogue import Metric
-from ..scoring.intervals import Comparison
-from ..scoring.rows import ImageScore, Row, metrics_of, rival_of
+from ..scoring.rows import Comparison, ImageScore, Row, metrics_of, rival_of
 from .tables import Cell, Column, Table, figure_cell
 
 #: What a wide table can put side by side, with its column in the long one.

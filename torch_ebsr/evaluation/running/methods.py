@@ -11,12 +11,13 @@ from torch import Tensor
 from ...operators.interpolation import interpolate
 from ...operators.kernels import place_kernel
 from ...operators.resize import resize, resize_nearest
+from ...operators.sizes import enlarged
 from ...priors.store import PRIOR_NAMES
 from ...solvers.nbsr import NBSRSolver
 from ...solvers.single import EBSRSolver
 from ..metrics import studio_luma
 from ..recipes.protocols import Protocol
-from ..recipes.ratios import Scale, enlarged
+from ..recipes.ratios import Scale
 from .physics import total_variation
 
 Method = Callable[[Tensor], Tensor]
@@ -27,14 +28,14 @@ EBSR_OPTIONS |= {"ebsr": {}, "ebsr+": {"prior": "adaptive"}, "ebsr++": {"prior":
 
 def nearest(small: Tensor, scale: Scale) -> Tensor:
     """Repeat each pixel."""
-    return resize_nearest(small, enlarged(small.shape, scale))
+    return resize_nearest(small, enlarged(small.shape[-2:], scale))
 
 
 def bicubic(small: Tensor, scale: Scale) -> Tensor:
     """MATLAB's ``imresize``, which takes each pixel to lie at the centre of its block."""
     if isinstance(scale, int):
         return interpolate(small, place_kernel("bicubic", scale))
-    return resize(small, enlarged(small.shape, scale))
+    return resize(small, enlarged(small.shape[-2:], scale))
 
 
 def _bicubic_aligned(protocol: Protocol, _: dict[str, Any]) -> Method:
@@ -85,7 +86,7 @@ def _call(method: Method, small: Tensor, scale: Scale) -> Tensor:
     result = method(small.clone())
     if not isinstance(result, Tensor):
         raise ValueError(f"it returned a {type(result).__name__}, not a tensor")
-    size = enlarged(small.shape, scale)
+    size = enlarged(small.shape[-2:], scale)
     if result.ndim != 4 or len(result) != 1 or result.shape[2:] != size:
         raise ValueError(f"it returned shape {tuple(result.shape)}, not {(1, small.shape[-3], *size)}")
     if not result.is_floating_point() or not result.isfinite().all():

@@ -14,10 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from ...utils import checks
-from ..metrics import psnr, quantise
+from ..metrics import aligned, psnr, quantise
 from ..recipes.protocols import Protocol
 from ..sets.case import Case
-from ..shifts import aligned
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ...operators import LinearOperator
 from ...operators.kernels import Array
-from ...operators.sizes import MAX_SCALE
+from ...operators.sizes import MAX_SCALE, enlarged
 from ...utils.atomic import PathLike
 from ..recipes.operators import middle
 from ..recipes.protocols import Protocol
-from ..recipes.ratios import enlarged, reduced, scale_text
+from ..recipes.ratios import reduced, scale_text
 from .datasets import ImageFolder, Sample, TorchDataset
 
 Images = ImageFolder | TorchDataset
@@ -110,7 +110,7 @@ def _ready_made(sample: Sample, small: Tensor, name: str, protocol: Protocol) ->
         )
     if small.shape[1] != original.shape[1]:
         raise ValueError(f"the input has {small.shape[1]} channels, and the original {original.shape[1]}")
-    height, width = enlarged(small.shape, scale)
+    height, width = enlarged(small.shape[-2:], scale)
     case = Case(name, protocol, original[..., :height, :width], small, sample.levels)
     if sample.kernel is not None and protocol.blind and protocol.name != "real":
         case = replace(case, protocol=_turned_to_fit(sample.kernel, case))
@@ -129,7 +129,7 @@ def cases_of(images: Images, index: int, protocol: Protocol) -> Iterator[Case]:
         return
     if protocol.name == "real":
         small = protocol.record(sample.original, name, sample.levels)
-        nothing = small.new_empty(0, small.shape[1], *enlarged(small.shape, protocol.scale))
+        nothing = small.new_empty(0, small.shape[1], *enlarged(small.shape[-2:], protocol.scale))
         yield Case(name, protocol, nothing, small, sample.levels)
         return
     reference = protocol.crop(sample.original, sample.levels)

@@ -16,7 +16,7 @@ from .deep import PNG_COMPRESSION, decode_deep, stated_transfer
 from .exif import exif_fields, exif_for
 from .jpeg import stored_compression
 from .png import described_chunks, write_with_chunks
-from .variants import check_variant
+from .refusals import check_variant
 
 # In other formats, further frames are previews, depth maps or layers.
 _WITH_PAGES = ("GIF", "PNG", "WEBP", "AVIF", "TIFF")
