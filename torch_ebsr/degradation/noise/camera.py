@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ...estimation.photo.reading import NoiseReading, read_noise
 from ...operators.color import COLOR_SPACES
-from ...simulation.step import smoothed
+from ...simulation.step import normal_like, smoothed
 from ...utils.devices import may_read, placed_like
 from ..planes import Planes
 from ..sample import Sample
-from .white import Noise, standard_normal
+from .white import Noise
 
 # The radii of the grains that `apply` makes, in luma and in chroma. Those of real cameras vary around them.
 LUMA_GRAIN, CHROMA_GRAIN = 0.6, 1.3
@@ -63,7 +63,7 @@ class CameraNoise(Noise):
         return replace(super().at_least(floor), chroma=chroma)
 
     def apply(self, clean: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        white = standard_normal(clean, generator).reshape(-1, *clean.shape[-3:])
+        white = normal_like(clean, generator).reshape(-1, *clean.shape[-3:])
         std = placed_like(self.std if len(self.std) == clean.shape[-3] else self.level, clean).view(-1, 1, 1)
         if clean.shape[-3] != 3 or len(std) == 3:
             return clean + (std * smoothed(white, LUMA_GRAIN)).view_as(clean)

@@ -11,11 +11,12 @@ from ...estimation.levels.photon import Fit, fit_law, piled_up
 from ...observations import Observation
 from ...observations.photon import FAR, Law, Uneven
 from ...operators import local_mean
+from ...simulation.step import normal_like
 from ...utils import checks
 from ...utils.devices import may_read, placed_like
 from ..planes import Planes
 from ..sample import Sample
-from .white import Noise, Part, standard_normal
+from .white import Noise, Part
 
 # No pixel is taken to be quieter than this share of its plane's range, which float32 can still solve for.
 LEAST_SHARE = 2e-5
@@ -188,7 +189,7 @@ class PhotonNoise(Noise):
         std = std if self.std_map is None else placed_like(self.std_map, clean)
         # Counts are exact, and gradients pass as if the noise were added.
         noisy = (offset + gain * counted + (clean - clean.detach())).where(gain > 0, clean)
-        noisy = noisy + std * standard_normal(clean, generator)
+        noisy = noisy + std * normal_like(clean, generator)
         if self.saturation is None:
             return noisy
         return noisy.minimum(self._for_channels(clean, "saturation")[0].view(-1, 1, 1))

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...inference.tiling import Piece
 from ...observations import Observation
 from ...operators.color import COLOR_SPACES
+from ...simulation.step import normal_like
 from ...utils import checks
 from ...utils.devices import placed_like
 from ..planes import Planes
@@ -120,7 +121,7 @@ class Noise:
         std = self.std if len(self.std) == clean.shape[-3] else self.level
         if self.chroma is None and std.device.type == "cpu" and not std.requires_grad and not std.any():
             return clean
-        white, std = standard_normal(clean, generator), placed_like(std, clean).view(-1, 1, 1)
+        white, std = normal_like(clean, generator), placed_like(std, clean).view(-1, 1, 1)
         if self.chroma is None or clean.shape[-3] != 3:
             return clean + std * white
         space = COLOR_SPACES["all"]
@@ -130,10 +131,3 @@ class Noise:
 
 #: The names that ``noise_model=`` takes, and under which a kind is saved.
 NOISE_MODELS: dict[str, type[Noise]] = {"white": Noise}
-
-
-def standard_normal(like: Tensor, generator: torch.Generator | None) -> Tensor:
-    """White noise of deviation 1, drawn on the generator's device."""
-    if generator is None:
-        return torch.randn_like(like)
-    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=generator.device).to(like.device)

@@ -149,7 +149,8 @@ class Factory(Contender):
 
     def network(self, setting: Setting) -> Any:
         """The network for a setting's scale, which is built once."""
-        network = self._built_once(setting.protocol.scale, self.weights and filled_path(self.weights, setting))
+        path = filled_path(self.weights, setting) if self.weights else None
+        network = self._built_once(setting.protocol.scale, path)
         return network.to(setting.device) if isinstance(network, nn.Module) else network
 
     def guide(self, setting: Setting) -> Guide:
