@@ -24,7 +24,7 @@ def _entry(work: Any, at: Layout, coupling: Any, first: int, second: int, offset
 def factor_row(work: Any, at: Layout, coupling: Any, row: int) -> None:
     """One row of ``G``, by Gaussian elimination. The pixels ``a`` to ``e`` are those of `PATTERN`."""
     unit, zero = splat_short(work, DIAGONAL), splat_short(work, 0.0)
-    for e in range(row_start(at, 0, row), row_start(at, 0, row + 1), SHORT):
+    for e in range(row_start(at, 0, row), row_start(at, 0, row) + at.width, SHORT):
         a, b, c, d = e - at.pitch - 1, e - at.pitch, e - at.pitch + 1, e - 1
         ab, ac = _entry(work, at, coupling, a, b, 1), _entry(work, at, coupling, a, c, 2)
         ad, ae = _entry(work, at, coupling, a, d, 5), _entry(work, at, coupling, a, e, 6)
@@ -60,8 +60,7 @@ def gather_row(work: Any, at: Layout, row: int, line: Any) -> float:
     """
     dot, start = splat_short(work, 0.0), row_start(at, 0, row)
     store(line, 0, dot)
-    store(line, SHORT + at.pitch, dot)
-    for column in range(0, at.pitch, SHORT):
+    for column in range(0, at.width, SHORT):
         own, weights = RESIDUAL * at.plane + start + column, NEIGHBOURS * at.plane + start + column
         value = load_short(work, PRECONDITIONER * at.plane + start + column) * load_short(work, own)
         value = value + load_short(work, weights) * load_short(work, own - at.pitch - 1)
@@ -70,7 +69,8 @@ def gather_row(work: Any, at: Layout, row: int, line: Any) -> float:
         value = value + load_short(work, weights + 3 * at.plane) * load_short(work, own - 1)
         store(line, SHORT + column, value)
         dot = dot + value * value
-    for column in range(0, at.pitch, SHORT):
+    store(line, SHORT + at.width, splat_short(work, 0.0))
+    for column in range(0, at.width, SHORT):
         pixel, place = start + column, SHORT + column
         value = load_short(work, PRECONDITIONER * at.plane + pixel) * load_short(line, place)
         value = value + load_short(work, (NEIGHBOURS + 3) * at.plane + pixel + 1) * load_short(line, place + 1)
@@ -81,7 +81,7 @@ def gather_row(work: Any, at: Layout, row: int, line: Any) -> float:
 @inner
 def scatter_row(work: Any, at: Layout, row: int, line: Any) -> None:
     """Add what the ``line`` of `gather_row` gives the row above."""
-    for column in range(0, at.pitch if row else 0, SHORT):
+    for column in range(0, at.width if row else 0, SHORT):
         weights, place = row_start(at, NEIGHBOURS, row) + column, SHORT + column
         value = load_short(work, weights + 1) * load_short(line, place + 1)
         value = value + load_short(work, weights + at.plane) * load_short(line, place)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ...operators.boundary import source_index
 from ...operators.kernels import Array, Taps, separate
 from ...operators.penalty import OFFSETS
-from .simd import LANES
+from .simd import LANES, SHORT
 
 Integers = NDArray[np.int64]
 
@@ -42,7 +42,10 @@ class Table(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Sizes, and places in the work array. Pixel ``(i, j)`` of a plane is at ``(i + GUARD) · pitch + j + 1``."""
+    """Sizes, and places in the work array. Pixel ``(i, j)`` of a plane is at ``(i + GUARD) · pitch + j``.
+
+    The boundary pixel before a row is thus the last of the padding after the row above.
+    """
 
     height: int
     width: int
@@ -86,7 +89,7 @@ def _index(positions: Any, size: int, boundary: str) -> Integers:
 def make_layout(taps: Taps, boundary: str, input_height: int, input_width: int) -> Layout:
     scale = taps.scale
     height, width = scale * input_height, scale * input_width
-    pitch = whole_vectors(width + 2)
+    pitch = whole_vectors(width) + SHORT
     # The odd number of cache lines keeps the planes from competing for the same cache sets.
     plane = (height + 2 * GUARD) * pitch + 80
     reach = (taps.weights.shape[2] - 1) // scale
@@ -146,7 +149,7 @@ def make_plan(taps: Taps, boundary: str, at: Layout, dtype: Any) -> Plan:
     length = at.width // at.scale + (taps.weights.shape[2] - 1) // at.scale
     columns = _index(taps.left + np.arange(at.scale)[:, None] + at.scale * np.arange(length), at.width, boundary)
     first_rows = (counts.cumsum() - counts).reshape(-1, 4)
-    return Plan(_table(parts, dtype), first_rows, counts[::4].copy(), (columns + 1).astype(np.uint32))
+    return Plan(_table(parts, dtype), first_rows, counts[::4].copy(), columns.astype(np.uint32))
 
 
 def stencil_table(filters: NDArray[Any]) -> NDArray[Any]:

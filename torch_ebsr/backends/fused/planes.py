@@ -108,19 +108,19 @@ def _build(me: Member, at: Layout, stencil: Any, variances: Any, diagonal: Any, 
                 clear(me.strip, start, at.pitch)
         if row < rows.start - 1:
             continue
-        for column in range(0, at.pitch, SHORT):
-            pixel = row_start(at, 0, row) + column
+        for column in range(0, at.width + 2, SHORT):
+            pixel = row_start(at, 0, row) + column - 1
             stencil_planes(work, at, pixel, me.strip, LANES + column, oldest, stencil, 0)
             stencil_planes(work, at, pixel, me.strip, LANES + column, oldest, stencil, 1)
             stencil_planes(work, at, pixel, me.strip, LANES + column, oldest, stencil, 2)
-        copy(work, row_start(at, PRODUCT, row), work[row_start(at, 0, row) : row_start(at, 0, row + 1)])
+        copy(work, row_start(at, PRODUCT, row) - 1, work[row_start(at, 0, row) - 1 :][: at.width + 2])
     barrier(me.team, me.size)
     for row in share(at.height, me.rank, me.size):
         fold_row(work, at, PRODUCT, row)
-        prior, data, target = work[row_start(at, PRODUCT, row) + 1 :], diagonal[row], pixel_variances[row]
+        prior, data, target = work[row_start(at, PRODUCT, row) :], diagonal[row], pixel_variances[row]
         for column in range(len(target)):
             target[column] = one / (prior[column] + data[column])
-        copy(work, row_start(at, PRECONDITIONER, row) + 1, target)
+        copy(work, row_start(at, PRECONDITIONER, row), target)
 
 
 @inner
@@ -130,8 +130,8 @@ def _factor(me: Member, at: Layout, coupling: Any, diagonal: Any) -> None:
     for row in share(at.height, me.rank, me.size):
         clear(work, row_start(at, SCALES, row), at.pitch)
         clear(work, row_start(at, SHARES, row), at.pitch)
-        scales, shares = work[row_start(at, SCALES, row) + 1 :], work[row_start(at, SHARES, row) + 1 :]
-        prior, data = work[row_start(at, PRODUCT, row) + 1 :], diagonal[row]
+        scales, shares = work[row_start(at, SCALES, row) :], work[row_start(at, SHARES, row) :]
+        prior, data = work[row_start(at, PRODUCT, row) :], diagonal[row]
         for column in range(len(data)):
             inverse = one / (prior[column] + weight * data[column])
             scales[column], shares[column] = math.sqrt(inverse), math.sqrt(inverse * data[column])
@@ -147,7 +147,7 @@ def _blur(me: Member, at: Layout, plan: Plan, system: System, subtract_observed:
     which, is_burst = system.which, len(system.corners) > 0
     work, line, first_rows = me.work, me.line, plan.first_rows[which]
     for row in share(plan.middle_rows[which], me.rank, me.size):
-        apply_table(line, 0, at.pitch, work, 0, plan.table, first_rows[DOWN] + row)
+        apply_table(line, 0, at.width, work, 0, plan.table, first_rows[DOWN] + row)
         for phase in range(at.scale):
             target, columns = work[at.phases + (row * at.scale + phase) * at.small_pitch :], plan.columns[phase]
             for column in range(len(columns)):
@@ -203,7 +203,7 @@ def _advance(me: Member, at: Layout, plan: Plan, system: System, step: float) ->
     for row in rows:
         fold_row(work, at, PRODUCT, row)
         dot = splat(work, 0.0)
-        for column in range(0, at.pitch, LANES):
+        for column in range(0, at.width, LANES):
             pixel = row_start(at, 0, row) + column
             product = load(work, PRODUCT * at.plane + pixel) + weighted_sum(work, column, plan.table, table_row + row)
             residual = load(work, RESIDUAL * at.plane + pixel) - length * product
@@ -234,7 +234,7 @@ def _advance(me: Member, at: Layout, plan: Plan, system: System, step: float) ->
 def _turn(work: Any, at: Layout, row: int, step: float, memory: float) -> None:
     """Add a row of the old direction to the solution, and replace it with the next."""
     length, kept = splat(work, step), splat(work, memory)
-    for pixel in range(row_start(at, 0, row), row_start(at, 0, row + 1), LANES):
+    for pixel in range(row_start(at, 0, row), row_start(at, 0, row) + at.width, LANES):
         direction = load(work, DIRECTION * at.plane + pixel)
         store(work, SOLUTION * at.plane + pixel, load(work, SOLUTION * at.plane + pixel) + length * direction)
         store(work, DIRECTION * at.plane + pixel, load(work, PRODUCT * at.plane + pixel) + kept * direction)
@@ -297,12 +297,12 @@ def _finish(me: Member, at: Layout, step: float, image: Any) -> None:
     """Make the last move, and put the solution in ``image`` and in the direction's place."""
     work, length = me.work, splat(me.work, step)
     for row in share(at.height, me.rank, me.size):
-        for pixel in range(row_start(at, 0, row), row_start(at, 0, row + 1), LANES):
+        for pixel in range(row_start(at, 0, row), row_start(at, 0, row) + at.width, LANES):
             solution = load(work, SOLUTION * at.plane + pixel)
             if step:
                 solution = solution + length * load(work, DIRECTION * at.plane + pixel)
             store(work, DIRECTION * at.plane + pixel, solution)
-        copy(image[row], 0, work[row_start(at, DIRECTION, row) + 1 :][: at.width])
+        copy(image[row], 0, work[row_start(at, DIRECTION, row) :][: at.width])
 
 
 @inner
@@ -314,12 +314,12 @@ def _load(me: Member, at: Layout, data: Arrays, image: int, side: int, is_burst:
         if data.observed.size:
             copy(work, at.observed + row * at.small_pitch, data.observed[image, side, row])
     for row in share(at.height, me.rank, me.size):
-        for plane in (SOLUTION, RESIDUAL, DIRECTION):
-            clear(work, row_start(at, plane, row), at.pitch)
+        for plane in (SOLUTION, RESIDUAL, DIRECTION, PRODUCT):
+            clear(work, row_start(at, plane, row) - 1, at.pitch)
         if data.source.size:
-            copy(work, row_start(at, RESIDUAL, row) + 1, data.source[image, side, row])
+            copy(work, row_start(at, RESIDUAL, row), data.source[image, side, row])
         if data.start.size:
-            copy(work, row_start(at, DIRECTION, row) + 1, data.start[image, side, row])
+            copy(work, row_start(at, DIRECTION, row), data.start[image, side, row])
         extend_row(work, at, row)
     barrier(me.team, me.size)
 

@@ -9,7 +9,7 @@ from .team import inlined, inner
 
 @inlined
 def row_start(at: Layout, plane: int, row: int) -> int:
-    """Where a row of a plane starts, with its boundary pixel."""
+    """Where a row of a plane starts, after its boundary pixel."""
     return plane * at.plane + (row + GUARD) * at.pitch
 
 
@@ -85,32 +85,31 @@ def invert(target: Any, start: int, values: Any) -> None:
 
 @inner
 def clear(target: Any, start: int, length: int) -> None:
-    for column in range(start, start + length, LANES):
-        store(target, column, splat(target, 0.0))
+    for column in range(start, start + length, SHORT):
+        store(target, column, splat_short(target, 0.0))
 
 
-@inner
+@inlined
 def extend_row(work: Any, at: Layout, row: int) -> None:
     """Copy a row of the search direction to the boundary pixels that repeat it."""
     start = row_start(at, DIRECTION, row)
-    work[start] = work[start + 1 + at.before]
-    work[start + 1 + at.width] = work[start + 1 + at.after]
+    work[start - 1], work[start + at.width] = work[start + at.before], work[start + at.after]
     for edge, source in ((-1, at.above), (at.height, at.below)):
         if row == source:
-            copy(work, row_start(at, DIRECTION, edge), work[start : start + at.pitch])
+            copy(work, row_start(at, DIRECTION, edge) - 1, work[start - 1 : start + at.width + 1])
 
 
-@inner
+@inlined
 def fold_row(work: Any, at: Layout, plane: int, row: int) -> None:
     """The adjoint of `extend_row`, in place."""
     start = row_start(at, plane, row)
     for edge, source in ((-1, at.above), (at.height, at.below)):
         if row == source:
-            for column in range(0, at.pitch, LANES):
-                folded = load(work, start + column) + load(work, row_start(at, plane, edge) + column)
+            for column in range(-1, at.width + 1, SHORT):
+                folded = load_short(work, start + column) + load_short(work, row_start(at, plane, edge) + column)
                 store(work, start + column, folded)
-    work[start + 1 + at.before] += work[start]
-    work[start + 1 + at.after] += work[start + 1 + at.width]
+    work[start + at.before] += work[start - 1]
+    work[start + at.after] += work[start + at.width]
 
 
 @inlined
@@ -148,8 +147,8 @@ def stencil_row(work: Any, at: Layout, row: int, carried: Any, keeps: bool) -> f
     must therefore have been passed. Their own products are written only if ``keeps``.
     """
     dot = zero = splat_short(work, 0.0)
-    for column in range(0, at.pitch, SHORT):
-        pixel = row_start(at, 0, row) + column
+    for column in range(0, at.width + 2, SHORT):
+        pixel = row_start(at, 0, row) + column - 1
         direction = load_short(work, DIRECTION * at.plane + pixel)
         own = _beside(work, at, pixel, 1, load_short(work, pixel) * direction)
         other = _beside(work, at, pixel, 2, load_short(carried, column))

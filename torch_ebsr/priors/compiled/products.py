@@ -24,7 +24,7 @@ from ...backends.fused.team import inlined, inner
 # A product takes this many rows at once, whose sums fill the registers of AVX2.
 ROWS = 6
 TILE, WINDOW = 4, 6
-TILES_AT_ONCE = 2 * ROWS
+TILES_AT_ONCE = 3 * ROWS
 #: The ``work`` array of `convolve`, for up to 64 channels.
 WORK_SIZE = (WINDOW**2 + 1) * (TILES_AT_ONCE * 64 + SHORT) + 2 * WINDOW**2 * SHORT
 # The gradient of the weights sums over this many tiles at once.
@@ -42,8 +42,8 @@ def _product(lanes: int, load: Any, splat: Any) -> Any:
     def product(
         work: Any, target: int, source: int, rows: int, weights: Any, first: int, depth: int, width: int
     ) -> None:
-        for row in range(0, rows, ROWS):
-            for column in range(0, width, lanes):
+        for column in range(0, width, lanes):
+            for row in range(0, rows, ROWS):
                 a = b = c = d = e = f = splat(work, 0.0)
                 for index in range(depth):
                     weight, place = load(weights, first + index * width + column), source + row * depth + index
