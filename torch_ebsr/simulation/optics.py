@@ -18,6 +18,8 @@ from .step import Step, kernel_response
 # Each method's weight at a distance. Pillow's filters widen when they reduce, and so do not alias.
 FILTERS = {
     "area": lambda d: 1.0 * (np.abs(d) < 0.5),
+    "nearest": lambda d: 1.0 * (np.abs(d) < 0.05),
+    "nearest-exact": lambda d: 1.0 * (np.abs(d) < 0.05),
     "bilinear": lambda d: np.maximum(1 - np.abs(d), 0),
     "bicubic": cubic,
     "lanczos": lambda d: np.sinc(d) * np.sinc(d / 3),
@@ -85,7 +87,9 @@ class Resizing(Step):
         if size == images.shape[2:]:
             return images
         if self.method != "lanczos":
-            return F.interpolate(images, size, mode=self.method, antialias=self.antialias and self.method != "area")
+            return F.interpolate(
+                images, size, mode=self.method, antialias=self.antialias and self.method in ("bilinear", "bicubic")
+            )
         planes = (Image.fromarray(plane) for plane in images.detach().flatten(0, 1).float().cpu().numpy())
         resized = np.stack([np.asarray(plane.resize(size[::-1], Image.Resampling.LANCZOS)) for plane in planes])
         return torch.from_numpy(resized).to(images).unflatten(0, images.shape[:2])

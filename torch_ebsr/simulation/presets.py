@@ -103,6 +103,11 @@ def aliased(scale: float, random: Generator) -> list[Step]:
     return [reduction, *_noise_and_storage(random)]
 
 
+def picked(scale: float, random: Generator) -> list[Step]:
+    """A reduction that keeps one pixel of each block, which moves the picture one way or the other."""
+    return [Resizing(1.0, str(random.choice(["nearest", "nearest-exact"])), antialias=False), Saving()]
+
+
 def classical(scale: float, random: Generator) -> list[Step]:
     """A Gaussian blur of any shape before bare sampling or a bicubic reduction, at times with white noise or JPEG."""
     reduced = random.random() < 0.6

@@ -24,7 +24,7 @@ from ..operators.mosaic import MOSAICS
 from ..operators.resize import resize
 from ..simulation.kernels import SEPARABLE_SHARE, random_kernel
 from ..simulation.operators import BLOCK, OPERATORS
-from ..simulation.presets import aliased, camera, choose, classical, enlarged_before, log_uniform, resized
+from ..simulation.presets import aliased, camera, choose, classical, enlarged_before, log_uniform, picked, resized
 from ..simulation.step import smoothed, torch_generator
 from ..solvers.single import EBSRSolver
 from .data import LEAST_SIDE, Data, Pair
@@ -43,7 +43,7 @@ MOST_BURSTS = 3
 PHOTO_SIDE, PHOTO_PATCHES = 96, 4
 # How often a photograph has each history, at its own size and when it is enlarged.
 SAME_SIZE_HISTORIES = {camera: 0.82, enlarged_before: 0.1, resized: 0.08}
-ENLARGING_HISTORIES = {camera: 0.74, classical: 0.1, resized: 0.06, aliased: 0.1}
+ENLARGING_HISTORIES = {camera: 0.7, classical: 0.09, resized: 0.06, aliased: 0.09, picked: 0.06}
 # No estimate knows how a real lens's blur leans, so an edge's place is uncertain by this many input pixels.
 EDGE_DOUBT = 0.25
 # A cut leaves a JPEG's blocks in place at multiples of this.
@@ -207,9 +207,9 @@ def _cut(draw: _Draw, pairs: Sequence[Pair]) -> Problem:
 
 
 def _photographed(draw: _Draw) -> Problem:
-    """Pictures from simulated cameras and programs, with the kernel and the noise that ``--photo`` would find."""
+    """Pictures from simulated cameras and programs, with the kernel and the noise that a solver would find."""
     scale, seed = draw.scale, int(draw.common.integers(2**62))
-    solver = EBSRSolver.for_photos(scale, prior="dct", boundary="symmetric", data_range=255)
+    for_photos = EBSRSolver.for_photos(scale, prior="dct", boundary="symmetric", data_range=255)
 
     @cache
     def pair(number: int) -> Pair:
@@ -224,6 +224,7 @@ def _photographed(draw: _Draw) -> Problem:
             # At its own size, its picture is wanted as that camera would give it without noise.
             plain = resize(quiet, (scene.shape[2], scene.shape[3]))
             wanted = quiet if scale == 1 else plain + smoothed((wanted - plain)[None], EDGE_DOUBT * scale)[0]
+        solver = EBSRSolver(scale, prior="dct", data_range=255) if preset in (aliased, picked) else for_photos
         return Pair(wanted, picture, solver.inspect(picture))
 
     return _cut(draw, [pair(place // PHOTO_PATCHES) for place in draw.places])
