@@ -209,7 +209,9 @@ def _cut(draw: _Draw, pairs: Sequence[Pair]) -> Problem:
 def _photographed(draw: _Draw) -> Problem:
     """Pictures from simulated cameras and programs, with the kernel and the noise that a solver would find."""
     scale, seed = draw.scale, int(draw.common.integers(2**62))
-    for_photos = EBSRSolver.for_photos(scale, prior="dct", boundary="symmetric", data_range=255)
+    preset = choose(SAME_SIZE_HISTORIES if scale == 1 else ENLARGING_HISTORIES, draw.common)
+    kind = EBSRSolver if preset in (aliased, picked) else EBSRSolver.for_photos
+    solver, saving = kind(scale, prior="dct", boundary="symmetric", data_range=255), preset(scale, draw.common)[-1]
 
     @cache
     def pair(number: int) -> Pair:
@@ -217,14 +219,13 @@ def _photographed(draw: _Draw) -> Problem:
         zoom = log_uniform(random, 1, 3.5 if scale == 1 else 1.8) if random.random() < 0.45 else 1.0
         scene = random_scene(draw.data.images, scale, scale * max(PHOTO_SIDE, draw.side // scale), zoom, random)
         scene = scene.expand(-1, 3, -1, -1) if draw.channels == 3 else scene.mean(1, keepdim=True)
-        preset = choose(SAME_SIZE_HISTORIES if scale == 1 else ENLARGING_HISTORIES, random)
-        picture, _, quiet = simulated(scene, preset(scale, random), scale, random)
+        # All are saved alike, so that they can be solved together.
+        picture, _, quiet = simulated(scene, [*preset(scale, random)[:-1], saving], scale, random)
         wanted = 255 * scene[0]
         if preset is camera:
             # At its own size, its picture is wanted as that camera would give it without noise.
             plain = resize(quiet, (scene.shape[2], scene.shape[3]))
             wanted = quiet if scale == 1 else plain + smoothed((wanted - plain)[None], EDGE_DOUBT * scale)[0]
-        solver = EBSRSolver(scale, prior="dct", data_range=255) if preset in (aliased, picked) else for_photos
         return Pair(wanted, picture, solver.inspect(picture))
 
     return _cut(draw, [pair(place // PHOTO_PATCHES) for place in draw.places])

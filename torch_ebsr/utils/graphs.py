@@ -26,7 +26,7 @@ def _captured(step: Callable[[], Tensor]) -> tuple[torch.cuda.CUDAGraph, Tensor]
     side.wait_stream(main)
     with torch.cuda.stream(side):
         with torch.inference_mode(False):  # The first capture makes tensors that all later ones change.
-            graph.capture_begin(earlier and earlier.pool(), capture_error_mode="thread_local")
+            graph.capture_begin(earlier.pool() if earlier else None, capture_error_mode="thread_local")
         try:
             result = step()
         finally:
