@@ -16,6 +16,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -30,12 +31,13 @@ from torchvision.transforms.functional import pil_to_tensor, to_pil_image
 
 import torch_ebsr
 from torch_ebsr import EBSRSolver
+from torch_ebsr.evaluation.device_cases import replay
 from torch_ebsr.operators.boundary import extend
 from torch_ebsr.transforms import SuperResolve
 from torch_ebsr.utils.launches import LaunchCounter
 
 CLOCK = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
-STATED = {"kernel": "bicubic", "jpeg": "off", "noise_model": "white", "color": "all", "data_range": 1.0}
+STATED: dict[str, Any] = {"kernel": "bicubic", "jpeg": "off", "noise_model": "white", "color": "all", "data_range": 1.0}
 PHOTO = {"kernel": "auto:photo", "jpeg": "auto", "noise_model": "camera", "color": "all", "boundary": "open"}
 # It uses nothing that a release lacks. For each line that it reads, it makes a call and prints its time and its peak.
 WORKER = f"""
@@ -155,6 +157,25 @@ def launches() -> str:
     return markdown(["Launches, RGB ×3 to 510×510", "Luma", "In colour"], rows)
 
 
+def gpu(image: Tensor, rounds: int) -> str:
+    """Milliseconds with everything stated: of a call, of its replay as one CUDA graph, and of IMDN."""
+
+    def finished(call: Callable[[], object]) -> float:
+        started = time.perf_counter()
+        call()
+        torch.cuda.synchronize()
+        return 1000 * (time.perf_counter() - started)
+
+    rows = []
+    for prior, (scale, side, images) in product(("foe", "adaptive3"), ((4, 512, 1), (4, 512, 16), (2, 64, 256))):
+        small, network = small_input(image, Case("", {}, scale, side, images)).cuda(), Imdn(scale).cuda()
+        usual, fixed = (EBSRSolver(scale, prior=prior, fixed_steps=way, **STATED).cuda() for way in (False, True))
+        calls = [partial(usual, small), replay(fixed, small), partial(network, small)]
+        times = in_turns([partial(finished, call) for call in calls], rounds)
+        rows.append([prior, f"{images} of {side}×{side} at ×{scale}", *times])
+    return markdown([torch.cuda.get_device_name(), "Result", "Call", "As a graph", "IMDN"], rows)
+
+
 def loader(image: Tensor) -> str:
     """Images of 32×32 pixels at ×2, with the transform on each in turn, and on whole batches."""
     images, rows = small_input(image, Case("", {}, 2, 64, 128)), []
@@ -171,7 +192,7 @@ def loader(image: Tensor) -> str:
 
 @torch.no_grad()
 def main() -> None:
-    names = [*CASES, "loader", "launches"]
+    names = [*CASES, "loader", "launches", *(["gpu"] if torch.cuda.is_available() else [])]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(names)} (default: all)")
     bundled = files("torch_ebsr") / "data" / "astronaut.png"
@@ -189,7 +210,7 @@ def main() -> None:
         if name in CASES:
             text = markdown(header, [measure(case, image, checkouts, args.rounds) for case in CASES[name]])
         else:
-            text = loader(image) if name == "loader" else launches()
+            text = loader(image) if name == "loader" else gpu(image, args.rounds) if name == "gpu" else launches()
         print(f"## {name}\n\n{text}\n", flush=True)
 
 

@@ -38,7 +38,7 @@ def work(place: int, data: Data, settings: Settings, device: torch.device, weigh
         vector_to_parameters(weights.to(device, copy=True), parameters)
         with exact_on(device), keeping({}):
             loss = reconstruction_loss(
-                prior, data, settings, np.random.default_rng([settings.batch_seed, place, batch])
+                prior, data, settings, np.random.default_rng([settings.batch_seed or 0, place, batch])
             )
             gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         ready.put(torch.cat([part.flatten() for part in gradients]).cpu().numpy())
