@@ -81,6 +81,9 @@ class Piece(NamedTuple):
 
     def read(self, planes: Tensor) -> Tensor:
         """This piece of the input ``(N, C, h, w)``, with its context."""
+        if all(span.start >= 0 and span.stop <= span.size for span in (self.rows, self.columns)):
+            inside = planes[self.images, :, self.rows.start : self.rows.stop, self.columns.start : self.columns.stop]
+            return inside.clone(memory_format=torch.contiguous_format)
         rows, columns = (constant(span.pixels(), torch.int64, planes.device) for span in (self.rows, self.columns))
         return planes[self.images].index_select(2, rows).index_select(3, columns)
 
@@ -165,6 +168,6 @@ def pieces(
     )
     for row, column in product(rows, columns):
         area = planes_per_image * (row.stop - row.start) * (column.stop - column.start)
-        chunk = max(1, int(budget / area))
+        chunk = max(1, int(budget / area / (2 if planes.is_cpu else 1)))  # Chroma's two planes fit the cache too.
         for first in range(0, count, chunk):
             yield Piece(slice(first, first + chunk), row, column, taps.scale)

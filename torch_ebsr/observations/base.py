@@ -1,6 +1,5 @@
 """What the loop needs to know of the data."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
@@ -71,8 +70,8 @@ class Observation:
 
     def with_values(self: Kind, values: Tensor) -> Kind:
         """This observation with another ``y``. Unlike `dataclasses.replace`, it keeps what has been worked out."""
-        other = copy.copy(self)
-        vars(other)["values"] = values
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), values=values)
         return other
 
     def without_data(self: Kind) -> Kind:

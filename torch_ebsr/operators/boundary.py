@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -46,6 +47,10 @@ def margin_lines(boundary: str) -> list[tuple[int, int, int]]:
 
 def extend(x: Tensor, rows: tuple[int, int], columns: tuple[int, int], boundary: str) -> Tensor:
     """Add ``(before, after)`` pixels to the last two axes. Margins may be wider than the image."""
+    repeats_edges = boundary != "circular" and max(*rows, *columns) == 1
+    if repeats_edges and x.is_cpu and x.is_floating_point() and x.numel():  # A GPU's gradient would be random.
+        padded = F.pad(x.reshape(-1, *x.shape[-2:]), (*columns, *rows), "replicate")
+        return padded.view(*x.shape[:-2], *padded.shape[1:])
     for dim, (before, after) in ((-2, rows), (-1, columns)):
         if (before or after) and not x.is_cpu:  # One launch in place of three. A CPU is quicker at copying a block.
             places = repeated_pixels(-before, x.shape[dim] + after, x.shape[dim], boundary)

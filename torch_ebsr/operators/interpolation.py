@@ -25,13 +25,14 @@ def interpolate(y: Tensor, taps: Taps, boundary: str = "symmetric") -> Tensor:
             after, before = (cubic(position - shifts[:, None, None] - step / taps.scale) for step in (1e-6, -1e-6))
             weights = weights + as_tensor((after - before) / 2e-6, y) * (moment - moment.detach())
         margin = (max(-int(shifts[0]), 0), max(int(shifts[-1]), 0))
-        size = y.shape[dim]
         padded = extend(y, margin if dim == -2 else (0, 0), margin if dim == -1 else (0, 0), boundary)
         # Each input pixel's neighbours are weighed for all of the output pixels in its block at once.
-        block = (-1, 1, 1, 1, taps.scale) if dim == -1 else (-1, 1, 1, taps.scale, 1)
-        parts = [padded.narrow(dim, margin[0] + int(shift), size).unsqueeze(dim) for shift in shifts]
-        y = parts[0] * weights[0].view(block)
-        for part, weight in zip(parts[1:], weights[1:], strict=True):
-            y.addcmul_(part, weight.view(block))
+        block = (1, 1, 1, taps.scale) if dim == -1 else (1, 1, taps.scale, 1)
+        first, weights = margin[0] + int(shifts[0]), weights.view(len(shifts), -1, *block)
+        windows = padded.unsqueeze(dim).unfold(dim - 1, y.shape[dim], 1).transpose(dim - 2, -1)
+        (part, weight), *others = zip(windows.unbind(-1)[first:], weights.unbind(), strict=False)
+        y = part * weight
+        for part, weight in others:
+            y.addcmul_(part, weight)
         y = y.flatten(dim - 1, dim)
     return y

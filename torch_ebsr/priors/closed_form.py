@@ -1,5 +1,7 @@
 """The paper's variance rule, which "dct" and "foe" share."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -30,8 +32,7 @@ class ClosedFormPrior(Prior):
         count = len(self.raw_filters)
         self.log_weights = nn.Parameter((count * torch.tensor([[1.0], [1.0], [3.0]])).log().repeat(1, count))
 
-    def forward(self, estimate: Estimate) -> tuple[Tensor, None]:
-        weights = self.log_weights.exp()
-        return response_energy(
-            self.filters, estimate.image, estimate.pixel_variances(), weights, estimate.boundary
-        ), None
+    def forward(self, estimate: Estimate) -> tuple[Tensor, Any]:
+        is_known = estimate.memory and not torch.is_grad_enabled()
+        filters, weights = known = estimate.memory if is_known else (self.filters, self.log_weights.exp())
+        return response_energy(filters, estimate.image, estimate.pixel_variances(), weights, estimate.boundary), known

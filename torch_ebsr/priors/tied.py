@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ..operators.symmetry import Action, Ties
@@ -69,7 +71,7 @@ class TiedLayers(nn.Module):
         return self.spread(torch.tensordot(shares, self.free, 1))
 
 
-def derived(weight: Tensor, make: Callable[[Tensor], Tensor]) -> Tensor:
+def derived(weight: Tensor, make: Callable[[Tensor], NDArray[Any]]) -> NDArray[Any]:
     """``make(weight)``. For a part of what `TiedLayers` has kept, it is made only once."""
     known = getattr(weight._base, "derived", {})
     if (key := (make, weight.storage_offset(), weight.shape, weight.stride())) not in known:

@@ -11,6 +11,7 @@ from ..backends.fused.simd import SHORT
 from .compiled.blocks import BlockRunner, frame, inside
 from .compiled.ends import RESPONSES
 from .compiled.two_grids import CHANNELS, DOWN, MOST_PLANES, READ, UP, WRITE, Maps, Weights, run_layer
+from .tied import derived
 from .two_grid_network import RESPONSE_INPUTS, TwoGridNetwork, compressed
 
 
@@ -59,8 +60,8 @@ class TwoGridsRunner:
         maps = Maps(array(padded[:, 0]), shown, fine, coarse, self.levels[0], self.levels[1], variances, centre)
         widened = network._replace(centre=F.pad(network.centre, (0, 0, 0, SHORT - 4)))
         matrices = ("filters", "pooling", "encode", "down", "up", "decode", "centre")
-        parts = {name: getattr(widened, name) for name in Weights._fields}
-        weights = Weights._make(flat(part.T if name in matrices else part) for name, part in parts.items())
+        parts = ((name in matrices, getattr(widened, name)) for name in Weights._fields)
+        weights = Weights._make(derived(part, flat) if is_matrix else array(part).ravel() for is_matrix, part in parts)
         for layer, grid, (layers, biases) in zip((READ, DOWN, UP), (0, 1, 0), network.stages, strict=True):
             team.run(run_layer, self.blocks.threads, self.blocks.scratch, weights, maps, layer)
             self.blocks.in_place(self.frames[grid], self.shapes[grid], layers, biases)

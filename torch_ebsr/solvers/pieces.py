@@ -66,7 +66,12 @@ def solve_chroma(observation: Observation, luma: Iterate, plan: Plan) -> Iterate
 
 def _coarser(luma: Iterate, factor: int) -> Iterate:
     """Solved luma on a grid that is so many times coarser, as a guide for chroma."""
-    variances = F.avg_pool2d(luma.penalty.variances.log(), factor).exp_() * factor**2
+    variances = luma.penalty.variances
+    if factor == 2 and variances.is_cpu:  # The same geometric mean, in a fifth of the time.
+        variances = (variances[:, :, ::2] * variances[:, :, 1::2]).sqrt_()
+        variances = (variances[..., ::2] * variances[..., 1::2]).sqrt_() * 4
+    else:
+        variances = F.avg_pool2d(variances.log(), factor).exp_() * factor**2
     penalty = luma.penalty._replace(variances=variances)
     return luma._replace(image=F.avg_pool2d(luma.image, factor), penalty=penalty)
 

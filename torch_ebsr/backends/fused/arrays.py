@@ -11,7 +11,7 @@ from .simd import LANES
 
 
 def array(tensor: Tensor) -> NDArray[Any]:
-    return np.ascontiguousarray(tensor.numpy(force=True))
+    return np.ascontiguousarray(tensor.numpy())
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, zeroed: bool = True) -> NDArray[Any]:
@@ -22,8 +22,8 @@ def aligned(shape: tuple[int, ...], dtype: Any, zeroed: bool = True) -> NDArray[
     return buffer[first : first + count].reshape(shape)
 
 
-def flat(tensor: Tensor, count: int = 1) -> NDArray[Any]:
-    """An aligned copy in float32, as one row or as ``count``."""
-    result = aligned((count, tensor.numel() // count), np.float32, zeroed=False)
-    result[:] = array(tensor).reshape(count, -1)
-    return result if count > 1 else result[0]
+def flat(matrix: Tensor) -> NDArray[Any]:
+    """An aligned copy of the transpose in float32, as one row."""
+    result = aligned(matrix.shape[::-1], np.float32, zeroed=False)
+    result[:] = matrix.numpy().T
+    return result.ravel()

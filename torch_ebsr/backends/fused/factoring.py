@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..factoring import DIAGONAL
-from .plan import NEIGHBOURS, PRECONDITIONER, PRODUCT, RESIDUAL, SOLUTION, Layout
+from .plan import NEIGHBOURS, PRECONDITIONER, PRODUCT, RESIDUAL, SHIFT, SOLUTION, Layout
 from .rows import row_start
 from .simd import SHORT, load_short, maximum, splat_short, square_root, store, total
 from .team import inlined, inner
@@ -17,7 +17,7 @@ def _entry(work: Any, at: Layout, coupling: Any, first: int, second: int, offset
     """The scaled entry of ``W`` between two pixels. ``offset`` is the place of their offset in `OFFSETS`."""
     scales = load_short(work, SCALES * at.plane + first) * load_short(work, SCALES * at.plane + second)
     shares = load_short(work, SHARES * at.plane + first) * load_short(work, SHARES * at.plane + second)
-    return scales * load_short(work, offset * at.plane + first) + shares * splat_short(work, coupling[offset])
+    return scales * load_short(work, offset * at.plane + first + SHIFT) + shares * splat_short(work, coupling[offset])
 
 
 @inner

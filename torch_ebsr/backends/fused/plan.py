@@ -8,6 +8,7 @@ shifted rows, and only its table knows the kernel, the scale and the boundary. `
 3. *blur*: phases to input rows.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ SOLUTION, RESIDUAL, DIRECTION, PRODUCT, PRECONDITIONER, MIDDLE = range(len(OFFSE
 NEIGHBOURS = MIDDLE + 1
 # Rows above the image in a plane: one for the boundary, and three of zeros for the stencil to read.
 GUARD = 4
+# The stencil's planes lie this much further on, so that their rows are aligned from the boundary pixel.
+SHIFT = 1
 # Added to the pitch of the strip that holds three rows of 1/γ. With a power of two, its lines would all compete for
 # the same cache sets.
 STRIP_PADDING = 16
@@ -152,11 +155,13 @@ def make_plan(taps: Taps, boundary: str, at: Layout, dtype: Any) -> Plan:
     return Plan(_table(parts, dtype), first_rows, counts[::4].copy(), columns.astype(np.uint32))
 
 
-def stencil_table(filters: NDArray[Any]) -> NDArray[Any]:
+@lru_cache(maxsize=8)
+def stencil_table(taps: bytes, dtype: Any) -> NDArray[Any]:
     """``(3, 3 L, 9)``: the weights that make the stencil's planes from three rows of ``1/γ``, each with ``L`` lines.
 
     Entry ``d`` pairs each of the filters' taps with the three that lie ``d`` rows below it.
     """
+    filters = np.frombuffer(taps, dtype).reshape(-1, 3, 3)
     rows = filters.swapaxes(0, 1)[::-1].reshape(-1, 3)
     table = np.zeros((3, len(rows), 3, 3), filters.dtype)
     for down in range(3):

@@ -17,6 +17,7 @@ from .plan import (
     PRECONDITIONER,
     PRODUCT,
     RESIDUAL,
+    SHIFT,
     SOLUTION,
     STRIP_PADDING,
     Layout,
@@ -113,7 +114,7 @@ def _build(me: Member, at: Layout, stencil: Any, variances: Any, diagonal: Any, 
             stencil_planes(work, at, pixel, me.strip, LANES + column, oldest, stencil, 0)
             stencil_planes(work, at, pixel, me.strip, LANES + column, oldest, stencil, 1)
             stencil_planes(work, at, pixel, me.strip, LANES + column, oldest, stencil, 2)
-        copy(work, row_start(at, PRODUCT, row) - 1, work[row_start(at, 0, row) - 1 :][: at.width + 2])
+        copy(work, row_start(at, PRODUCT, row) - 1, work[row_start(at, 0, row) + SHIFT - 1 :][: at.width + 2])
     barrier(me.team, me.size)
     for row in share(at.height, me.rank, me.size):
         fold_row(work, at, PRODUCT, row)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .plan import DIRECTION, GUARD, PRODUCT, STRIP_PADDING, Layout, Table
+from .plan import DIRECTION, GUARD, PRODUCT, SHIFT, STRIP_PADDING, Layout, Table
 from .simd import LANES, SHORT, load, load_short, splat, splat_short, store, total
 from .team import inlined, inner
 
@@ -48,7 +48,7 @@ def stencil_planes(
         c, d, e = _three_sums(load_short(strip, start + 1), weights, 0, c, d, e)
         b, other, d = _three_sums(load_short(strip, start), weights, 3, b, other, d)
         a, b, c = _three_sums(load_short(strip, start - 1), weights, 6, a, b, c)
-    middle = 5 * down * at.plane + pixel
+    middle = 5 * down * at.plane + pixel + SHIFT
     if down:
         store(work, middle - 2 * at.plane, a)
         store(work, middle - at.plane, b)
@@ -120,7 +120,7 @@ def _column(
 
     An offset shares its plane with its opposite. The first two sums are for this row, and the others for the next two.
     """
-    near, far = (5 + right) * at.plane + pixel, (10 + right) * at.plane + pixel
+    near, far = (5 + right) * at.plane + pixel + SHIFT, (10 + right) * at.plane + pixel + SHIFT
     centre = DIRECTION * at.plane + pixel
     source = load_short(work, centre - right)
     return (
@@ -134,7 +134,7 @@ def _column(
 @inlined
 def _beside(work: Any, at: Layout, pixel: int, right: int, result: Any) -> Any:
     """Add the terms of an offset along the row, and of its opposite."""
-    weights, centre = right * at.plane + pixel, DIRECTION * at.plane + pixel
+    weights, centre = right * at.plane + pixel + SHIFT, DIRECTION * at.plane + pixel
     result = result + load_short(work, weights) * load_short(work, centre + right)
     return result + load_short(work, weights - right) * load_short(work, centre - right)
 
@@ -150,7 +150,7 @@ def stencil_row(work: Any, at: Layout, row: int, carried: Any, keeps: bool) -> f
     for column in range(0, at.width + 2, SHORT):
         pixel = row_start(at, 0, row) + column - 1
         direction = load_short(work, DIRECTION * at.plane + pixel)
-        own = _beside(work, at, pixel, 1, load_short(work, pixel) * direction)
+        own = _beside(work, at, pixel, 1, load_short(work, pixel + SHIFT) * direction)
         other = _beside(work, at, pixel, 2, load_short(carried, column))
         # Written out: as a loop, one instruction reads many planes, which defeats the prefetcher and triples the time.
         sums = _column(work, at, pixel, -2, (own, other, load_short(carried, at.pitch + column), zero))

@@ -83,7 +83,7 @@ def solve(
     def fitted(name: str, tensor: Tensor | None, *shape: int) -> NDArray[Any]:
         if tensor is None:
             return np.empty((0, 0, 0, 0), space.dtype)
-        return np.ascontiguousarray(checks.broadcast(name, tensor, shape).numpy(force=True), space.dtype)
+        return np.ascontiguousarray(checks.broadcast(name, tensor, shape).numpy(), space.dtype)
 
     filters = fitted("filters", penalty.filters, len(penalty.filters), 3, 3)
     # The loop's solves have one side and a start, and ask for the prediction next.
@@ -102,7 +102,7 @@ def solve(
         couplings=(DATA_WEIGHT * operator.correlations if stopping.factored else np.empty((0, 0))).astype(space.dtype),
     )
     samples = Samples(*space.positions, data.precision.ravel(), data.observed.ravel())
-    system = (space.layout, space.plan, stencil_table(filters), data, samples)
+    system = (space.layout, space.plan, stencil_table(filters.tobytes(), space.dtype), data, samples)
     tolerance = max(stopping.tolerance, float(np.finfo(space.dtype).eps))
     team.run(solve_planes, space.threads, space.scratch(len(filters)), *system, stopping.steps, tolerance)
     image, pixel_variances, steps, predicted = map(torch.from_numpy, data[6:10])
@@ -122,11 +122,10 @@ def response_energy(filters: Tensor, image: Tensor, pixel_variances: Tensor, wei
     if not fits or width < SHORT or is_watched(*tensors):
         return plain.response_energy(*tensors, boundary)
     kernels, (a, b, c) = array(filters).reshape(-1, 9), array(weights)[..., None]
-    packed = np.zeros((len(c) + -len(c) % energy.AT_ONCE, 19), c.dtype)
-    packed[: len(c)] = np.hstack([kernels * np.sqrt(a), kernels**2 * b, c])
-    taps, floors = np.stack([packed[:, :9].ravel(), packed[:, 9:18].ravel()]), packed[:, 18].copy()
+    taps = np.zeros((2, 9 * (len(c) + -len(c) % energy.AT_ONCE)), c.dtype)
+    taps[:, : kernels.size] = (kernels * np.sqrt(a)).ravel(), (kernels**2 * b).ravel()
     at, threads = _layout(boundary, height, width), team.size_for(image.numel())
     result = aligned((count, len(filters), height, width), c.dtype, zeroed=False)
     scratch, inputs = aligned((threads, 6 * at.pitch), c.dtype), (array(image), array(pixel_variances))
-    team.run(energy.response_energy, threads, scratch, at, inputs, taps, floors, result)
+    team.run(energy.response_energy, threads, scratch, at, inputs, taps, c.ravel(), result)
     return torch.from_numpy(result)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
@@ -58,12 +59,12 @@ def per_layer(biases: Tensor, layers: int) -> Tensor:
     return biases if biases.shape[1] == layers else F.pad(biases[:, :, None], (0, 0, 0, 1)).flatten(1, 2)
 
 
-def _transformed(weight: Tensor, adjoint: bool = False) -> Tensor:
+def _transformed(weight: Tensor, adjoint: bool = False) -> NDArray[Any]:
     """A layer's weights as `convolve` takes them."""
     taps = weight.detach().permute(2, 3, 0, 1) if adjoint else weight.detach().permute(2, 3, 1, 0)
-    result = torch.from_numpy(aligned((WINDOW**2, weight.numel() // 9), np.float32, zeroed=False))
-    torch.mm(_TRANSFORM.flip(1) if adjoint else _TRANSFORM, taps.reshape(9, -1), out=result)
-    return result.flatten()
+    result = aligned((WINDOW**2, weight.numel() // 9), np.float32, zeroed=False)
+    torch.mm(_TRANSFORM.flip(1) if adjoint else _TRANSFORM, taps.reshape(9, -1), out=torch.from_numpy(result))
+    return result.ravel()
 
 
 class BlockRunner:
@@ -75,9 +76,9 @@ class BlockRunner:
         #: A frame for the hidden layer of each shape. Its inside is always overwritten, and its margins never.
         self.hidden: dict[tuple[int, ...], Tensor] = {}
 
-    def convolve(self, target: Tensor, source: Tensor, shape: Any, weights: Tensor, biases: Tensor, adds: bool) -> None:
-        arguments = (array(target.flatten(1)), array(source.flatten(1)), shape, array(weights), array(biases), adds)
-        team.run(_convolve_images, self.threads, self.scratch, *arguments)
+    def convolve(self, target: Tensor, source: Tensor, shape: Any, weights: Any, biases: Tensor, adds: bool) -> None:
+        maps = (array(part).reshape(len(biases), -1) for part in (target, source))
+        team.run(_convolve_images, self.threads, self.scratch, *maps, shape, weights, array(biases), adds)
 
     def in_place(
         self, current: Tensor, shape: Any, weights: Sequence[Tensor], biases: Tensor, keeps: bool = False
