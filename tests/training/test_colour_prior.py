@@ -1,7 +1,6 @@
 """The prior "adaptive3", with weights under which every part of it has an effect."""
 
 import copy
-from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from torch.func import functional_call
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
+from torch_ebsr.inference.implicit import rough_gradients
 from torch_ebsr.operators.color import COLOR_SPACES
 from torch_ebsr.operators.symmetry import TURNS
 from torch_ebsr.priors import ColourPrior, load_prior
@@ -37,7 +37,7 @@ def solver(prior, scale=2, **options):
     return EBSRSolver(scale, prior=prior, **({"color": "all", "noise_std": 0.02} | options))
 
 
-@pytest.mark.parametrize("options", [{}, {"scale": 1, "jpeg": 60}])
+@pytest.mark.parametrize("options", [{}, {"scale": 4}, {"scale": 1, "jpeg": 60}])
 def test_it_starts_as_the_prior_that_it_adopts(small, options):
     adopted = ColourPrior().adopted(load_prior("adaptive2"))
     torch.testing.assert_close(
@@ -96,12 +96,27 @@ def test_gradcheck(prior, small):
 def test_a_step_changes_only_the_weights_of_its_own_kind_of_problem(prior, astronaut, monkeypatch):
     trained, settings = copy.deepcopy(prior).requires_grad_(), Settings(batch_size=1, patch_size=32)
     monkeypatch.setitem(MIX, "compressed", MIX["compressed"]._replace(scales={2: 1}, colour_share=1))
-    monkeypatch.setattr(discriminative, "mixed_problem", partial(mixed_problem, name="compressed"))
+    monkeypatch.setattr(discriminative, "mixed_problem", lambda *given: mixed_problem(*given[:4], "compressed"))
     discriminative.reconstruction_loss(trained, Data([255 * astronaut]), settings, np.random.default_rng(0)).backward()
     Optimizer(trained).advance(0.1)
     for name in ("hidden", "encode_colours", "chroma_hidden"):
         changed = (getattr(trained, name).free != getattr(prior, name).free).flatten(1).any(1)
         assert changed.tolist() == [True, True, True, False, False, True, False, False]
+
+
+def test_a_patch_with_a_large_gradient_counts_no_more_than_the_limit(small):
+    given = torch.stack([small[:1]] * 3).requires_grad_()
+
+    def gradients(limit):
+        with rough_gradients(limit):
+            result = solver("foe", differentiable=True, iterations=1)(given)
+        loss = result.diff().square().sum((1, 2, 3)) @ torch.tensor([1.0, 1e4, 1e5])
+        return torch.autograd.grad(loss, given)[0]
+
+    free, (usual, large, larger) = gradients(1e9), gradients(1.0)
+    torch.testing.assert_close(usual, free[0])
+    assert (larger - large).norm() < 0.01 * large.norm()
+    assert torch.cosine_similarity(large.flatten(), free[1].flatten(), 0) > 0.999
 
 
 def test_orthogonalising_keeps_the_singular_vectors_and_evens_the_values():

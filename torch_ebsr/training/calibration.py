@@ -1,6 +1,7 @@
 """Fitting the factor that makes error bars cover what they claim."""
 
 from collections.abc import Sequence
+from itertools import cycle, islice
 from statistics import NormalDist
 
 import torch
@@ -15,6 +16,7 @@ from ..solvers.pieces import solved_pieces
 from ..solvers.solve import Solve
 from .data import Data
 from .discriminative import random_problem, solve_of, usual_plan
+from .problems import MIX
 from .settings import Settings, recipe_for
 
 COVERAGE = 0.9
@@ -48,8 +50,8 @@ def fit_calibration(prior: Prior, data: Data, random: Generator, narrow: float) 
     counts with its mean difference between neighbouring pixels, to the `Recipe.detail_power`.
     """
     ratios, features, details = [], [], []
-    for _ in range(BATCHES):
-        problem = random_problem(prior, data, Settings(narrow_kernels=narrow), random)
+    for name in islice(cycle(MIX), BATCHES):  # Rare kinds need as many pixels as the others.
+        problem = random_problem(prior, data, Settings(narrow_kernels=narrow), random, name=name)
         if not all(noise.is_even for noise in problem.told.noises()):
             continue  # Photon noise has a calibration of its own.
         solve = solve_of(problem, usual_plan(prior, problem))

@@ -33,11 +33,13 @@ _VALIDATION = Settings(narrow_kernels=0)
 
 
 def random_problem(
-    prior: Prior, data: Data, settings: Settings, random: Generator, part: slice = slice(None)
+    prior: Prior, data: Data, settings: Settings, random: Generator, part: slice = slice(None), name: str | None = None
 ) -> Problem:
-    """One of those that this prior is trained on, on its device."""
+    """One of those that this prior is trained on, on its device. If it meets the mix, a ``name`` picks the kind."""
     is_plain = not (recipe_for(prior).is_mixed or data.pairs or data.degradation)
-    problem = (plain_problem if is_plain else mixed_problem)(data, settings, random, part)
+    problem = (
+        plain_problem(data, settings, random, part) if is_plain else mixed_problem(data, settings, random, part, name)
+    )
     like = prior.raw_filters
     dtype = like.dtype.to_complex() if problem.observed.is_complex() else like.dtype
     return problem._replace(sharp=problem.sharp.to(like), observed=problem.observed.to(like.device, dtype))
