@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..utils.devices import constant
-from .boundary import fold, margin_lines
+from .boundary import extend, fold, margin_lines
 from .color import FROM_PLANES, TO_PLANES, mixed
 from .filters import FilterBank
 
@@ -97,23 +97,19 @@ class Stencil:
             )
         #: ``(offsets, N, 1, H + 2, W + 2)``
         self.planes = planes.view(count, 1, -1, height + 2, width + 2).movedim(2, 0)
-        self._lines = margin_lines(self.boundary)
 
     def diagonal(self) -> Tensor:
         """``Σ_l (K_l∘K_l)ᵀ (1/γ_l)``."""
         return fold(self.planes[0], _MARGIN, _MARGIN, self.boundary)
 
     def __call__(self, x: Tensor) -> Tensor:
-        extended = x.new_empty(*x.shape[:2], *self.planes.shape[3:])
-        extended[..., 1:-1, 1:-1] = x
-        for dim, outside, inside in self._lines:
-            extended.select(dim, outside).copy_(extended.select(dim, inside))
+        extended = extend(x, _MARGIN, _MARGIN, self.boundary).contiguous()
         total = extended * self.planes[0]
         values, sums = extended.flatten(2), total.flatten(2)
         for plane, distance in zip(self.planes.flatten(3)[1:], self.distances[1:], strict=True):
             weights = plane[..., :-distance]
             sums[..., :-distance].addcmul_(weights, values[..., distance:])
             sums[..., distance:].addcmul_(weights, values[..., :-distance])
-        for dim, outside, inside in reversed(self._lines):
+        for dim, outside, inside in reversed(margin_lines(self.boundary)):
             total.select(dim, inside).add_(total.select(dim, outside))
         return total[..., 1:-1, 1:-1]

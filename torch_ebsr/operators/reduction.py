@@ -54,18 +54,15 @@ class Reduction(Operator):
             getattr(operator, "blur", operator).weight = taps.tensor(self.like).unsqueeze(1)
         return operator
 
-    def _quickest(self, taps: Taps) -> SeparableBlur | BlurDecimate | SampledBlur:
-        is_small = max(self.blur_size) * self.scale <= MAX_MATRIX_SIDE
+    @cached_property
+    def blur(self) -> SeparableBlur | BlurDecimate | SampledBlur:
+        """``A`` in its quickest form."""
+        taps, is_small = self.taps, max(self.blur_size) * self.scale <= MAX_MATRIX_SIDE
         if is_small and not self.sampling and taps.tracked is None and taps.weights[0].size > 1:
             factors = [pair for kernel in taps.weights if (pair := separate(kernel, torch.finfo(self.like.dtype).eps))]
             if len(factors) == len(taps):
                 return SeparableBlur(factors, taps, self.boundary, self.blur_size, self.like)
         return self._convolution(taps)
-
-    @cached_property
-    def blur(self) -> SeparableBlur | BlurDecimate | SampledBlur:
-        """``A`` in its quickest form."""
-        return self._quickest(self.taps)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.blur(x)

@@ -32,11 +32,7 @@ def unwrapped(variances: Tensor, boundary: str) -> Tensor:
     """Free the filters that straddle a circular boundary: the blur may wrap around, but photographs do not."""
     if boundary != "circular" or min(variances.shape[2:]) < 3:
         return variances
-    if torch.is_grad_enabled() or not variances.stride(-1):
-        return F.pad(variances[..., 1:-1, 1:-1], (1, 1, 1, 1), value=math.exp(LOG_VARIANCE_RANGE[1]))
-    for edges in (variances[..., :: variances.shape[2] - 1, :], variances[..., :: variances.shape[3] - 1]):
-        edges.fill_(math.exp(LOG_VARIANCE_RANGE[1]))
-    return variances
+    return F.pad(variances[..., 1:-1, 1:-1], (1, 1, 1, 1), value=math.exp(LOG_VARIANCE_RANGE[1]))
 
 
 class AdaptivePrior(Prior):

@@ -58,7 +58,7 @@ class ChromaPrior(Prior):
     def variances(self, shares: Tensor) -> Tensor:
         """γ from those."""
         height, width = self.luma.shape[2:]
-        shares = torch.stack([shares, shares], -1).flatten(-2)[..., None, :width]
+        shares = shares.repeat_interleave(2, -1)[..., None, :width]
         pairs = (F.pad(self.guide, (0, 0, 0, 1)) if height % 2 else self.guide).unflatten(3, (-1, 2))
         return (shares * pairs).flatten(3, 4).flatten(0, 1)[:, :, :height]
 

@@ -82,9 +82,8 @@ class Schedule(NamedTuple):
                 first_share = 2 / 3  # The first solve has the same γ everywhere.
                 loose = SMOOTH_TOLERANCE if operator.blurs and not operator.has_gaps else LOOSE_TOLERANCE
                 stopping = stopping._replace(tolerance=loose) if self.tolerance is None else stopping
-        if (steps := round(HOLE_STEPS * traits.hole_depth)) > stopping.steps or (
-            traits.hole_depth and traits.is_general
-        ):
+        steps = round(HOLE_STEPS * traits.hole_depth)
+        if steps > stopping.steps or (steps and traits.is_general):
             stopping = self.plain_stopping._replace(steps=max(steps, stopping.steps), factored=True)
             first_share, last_factor = 1 / 2, 1
         leading = [stopping.times(first_share), *[stopping] * self.iterations]

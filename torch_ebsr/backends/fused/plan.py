@@ -45,10 +45,7 @@ class Table(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Sizes, and places in the work array. Pixel ``(i, j)`` of a plane is at ``(i + GUARD) · pitch + j``.
-
-    The boundary pixel before a row is thus the last of the padding after the row above.
-    """
+    """Sizes, and places in the work array. Pixel ``(i, j)`` of a plane is at ``(i + GUARD) · pitch + j``."""
 
     height: int
     width: int

@@ -37,7 +37,7 @@ from .rows import (
 )
 from .samples import Samples, resample, row_curvature
 from .simd import LANES, SHORT, load, splat, store, total
-from .team import barrier, inlined, inner, join, kernel, share
+from .team import barrier, inner, join, kernel, share
 
 
 class Arrays(NamedTuple):
@@ -82,14 +82,6 @@ class System(NamedTuple):
     precision: Any
     observed: Any
     is_factored: bool
-
-
-@inlined
-def _sum(values: Any) -> float:
-    result = 0.0
-    for index in range(len(values)):
-        result += values[index]
-    return result
 
 
 @inner
@@ -275,7 +267,7 @@ def _conjugate_gradient(
         _sweep(me, at, step > 0, length, memory)
         _blur(me, at, plan, system, step == 0)
         if step:
-            curvature = _sum(me.curvatures)
+            curvature = me.curvatures.sum()
             if not curvature > 0:
                 return step - 1, 0.0
             length = energy / curvature
@@ -283,7 +275,7 @@ def _conjugate_gradient(
             break
         _spread(me, at, plan, system.which)
         _advance(me, at, plan, system, length)
-        previous, energy = energy, _sum(me.energies)
+        previous, energy = energy, me.energies.sum()
         if step:
             memory = energy / previous
         else:

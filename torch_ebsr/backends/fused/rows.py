@@ -3,7 +3,7 @@
 from typing import Any
 
 from .plan import DIRECTION, GUARD, PRODUCT, SHIFT, STRIP_PADDING, Layout, Table
-from .simd import LANES, SHORT, load, load_short, splat, splat_short, store, total
+from .simd import LANES, REGISTER, SHORT, load, load_one, load_short, splat, splat_one, splat_short, store, total
 from .team import inlined, inner
 
 
@@ -73,14 +73,9 @@ def copy(target: Any, start: int, values: Any) -> None:
 @inner
 def invert(target: Any, start: int, values: Any) -> None:
     """`copy` the reciprocals."""
-    whole = len(values) // LANES * LANES
-    for index in range(0, whole, LANES):
-        store(target, start + index, splat(values, 1.0) / load(values, index))
-    if whole:  # The last vector overlaps the one before.
-        store(target, start + len(values) - LANES, splat(values, 1.0) / load(values, len(values) - LANES))
-    else:
-        for index in range(len(values)):
-            target[start + index] = 1 / values[index]
+    part, one = target[start:], values.dtype.type(1)
+    for index in range(len(values)):
+        part[index] = one / values[index]
 
 
 @inner
@@ -122,12 +117,12 @@ def _column(
     """
     near, far = (5 + right) * at.plane + pixel + SHIFT, (10 + right) * at.plane + pixel + SHIFT
     centre = DIRECTION * at.plane + pixel
-    source = load_short(work, centre - right)
+    source = load_one(work, centre - right)
     return (
-        sums[0] + load_short(work, near) * load_short(work, centre + at.pitch + right),
-        sums[1] + load_short(work, far) * load_short(work, centre + 2 * at.pitch + right),
-        sums[2] + load_short(work, near - right) * source,
-        sums[3] + load_short(work, far - right) * source,
+        sums[0] + load_one(work, near) * load_one(work, centre + at.pitch + right),
+        sums[1] + load_one(work, far) * load_one(work, centre + 2 * at.pitch + right),
+        sums[2] + load_one(work, near - right) * source,
+        sums[3] + load_one(work, far - right) * source,
     )
 
 
@@ -135,8 +130,8 @@ def _column(
 def _beside(work: Any, at: Layout, pixel: int, right: int, result: Any) -> Any:
     """Add the terms of an offset along the row, and of its opposite."""
     weights, centre = right * at.plane + pixel + SHIFT, DIRECTION * at.plane + pixel
-    result = result + load_short(work, weights) * load_short(work, centre + right)
-    return result + load_short(work, weights - right) * load_short(work, centre - right)
+    result = result + load_one(work, weights) * load_one(work, centre + right)
+    return result + load_one(work, weights - right) * load_one(work, centre - right)
 
 
 @inner
@@ -146,14 +141,14 @@ def stencil_row(work: Any, at: Layout, row: int, carried: Any, keeps: bool) -> f
     What this row adds to the next two waits in ``carried``, so that no weight is fetched twice. The two rows before
     must therefore have been passed. Their own products are written only if ``keeps``.
     """
-    dot = zero = splat_short(work, 0.0)
-    for column in range(0, at.width + 2, SHORT):
+    dot = zero = splat_one(work, 0.0)
+    for column in range(0, at.width + 2, REGISTER):
         pixel = row_start(at, 0, row) + column - 1
-        direction = load_short(work, DIRECTION * at.plane + pixel)
-        own = _beside(work, at, pixel, 1, load_short(work, pixel + SHIFT) * direction)
-        other = _beside(work, at, pixel, 2, load_short(carried, column))
+        direction = load_one(work, DIRECTION * at.plane + pixel)
+        own = _beside(work, at, pixel, 1, load_one(work, pixel + SHIFT) * direction)
+        other = _beside(work, at, pixel, 2, load_one(carried, column))
         # Written out: as a loop, one instruction reads many planes, which defeats the prefetcher and triples the time.
-        sums = _column(work, at, pixel, -2, (own, other, load_short(carried, at.pitch + column), zero))
+        sums = _column(work, at, pixel, -2, (own, other, load_one(carried, at.pitch + column), zero))
         sums = _column(work, at, pixel, 0, _column(work, at, pixel, -1, sums))
         sums = _column(work, at, pixel, 2, _column(work, at, pixel, 1, sums))
         store(carried, column, sums[2])

@@ -18,11 +18,13 @@ SHORT = 16
 # With the 32 long registers of AVX-512, a matrix product keeps six sums of this length.
 LONG = 64
 HAS_LONG_REGISTERS = config.CPU_NAME is None and "+avx512f" in binding.get_host_cpu_features().flatten()
+# One register of float32, for loops that would run out of registers with more.
+REGISTER = 16 if HAS_LONG_REGISTERS else 8
 _INT32 = ir.IntType(32)
 
 
 class Vector(types.Type):
-    """`LANES`, `SHORT` or `LONG` floats."""
+    """`LANES`, `SHORT`, `LONG` or `REGISTER` floats."""
 
     def __init__(self, dtype: Any, lanes: int = LANES) -> None:
         self.dtype, self.lanes = dtype, lanes
@@ -70,7 +72,7 @@ def _makers(lanes: int) -> tuple[Any, Any]:
 
 
 (load, splat), (load_short, splat_short) = _makers(LANES), _makers(SHORT)
-load_long, splat_long = _makers(LONG)
+(load_long, splat_long), (load_one, splat_one) = _makers(LONG), _makers(REGISTER)
 
 
 @intrinsic
@@ -132,22 +134,16 @@ def _chooser(comparison: str) -> Any:
     return choose
 
 
-def _function(name: str) -> Any:
-    @intrinsic
-    def apply(_: Any, vector: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            kind, suffix = args[0].type, f"v{vector.lanes}f{vector.dtype.bitwidth}"
-            function = cgutils.get_or_insert_function(
-                builder.module, ir.FunctionType(kind, [kind]), f"llvm.{name}.{suffix}"
-            )
-            return builder.call(function, args)
-
-        return vector(vector), generate
-
-    return apply
+maximum, minimum = _chooser(">"), _chooser("<")
 
 
-maximum, minimum, absolute, square_root = _chooser(">"), _chooser("<"), _function("fabs"), _function("sqrt")
+@intrinsic
+def square_root(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = args[0].type, f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), args)
+
+    return vector(vector), generate
 
 
 @intrinsic
