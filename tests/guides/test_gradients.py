@@ -11,7 +11,6 @@ from torch.autograd import gradcheck
 from torch_ebsr import EBSRSolver, MultiFrameSolver
 from torch_ebsr.operators import BlurDecimate
 from torch_ebsr.operators.grid import Grid
-from torch_ebsr.operators.tracking import place_tracked
 
 FINISHED = {"differentiable": True, "noise_std": 0.03, "iterations": 2, "cg_steps": 400, "cg_tolerance": 1e-12}
 TOLERANCES = {"atol": 1e-8, "rtol": 1e-3, "fast_mode": True}
@@ -34,9 +33,7 @@ def test_a_tracked_kernel_lies_where_any_other_does(height, width, side, align):
         Grid((4, 4), (side, side), align),
     )
     image = torch.rand(1, 1, *grid.solved_size, dtype=torch.float64)
-    torch.testing.assert_close(
-        BlurDecimate(place_tracked(kernel, grid))(image), BlurDecimate(grid.place(kernel))(image)
-    )
+    torch.testing.assert_close(BlurDecimate(grid.place_tracked(kernel))(image), BlurDecimate(grid.place(kernel))(image))
 
 
 @pytest.mark.parametrize(

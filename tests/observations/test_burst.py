@@ -12,7 +12,7 @@ from torch_ebsr.evaluation import psnr
 from torch_ebsr.operators.cg import Stopping
 from torch_ebsr.operators.kernels import cubic, place_kernel
 from torch_ebsr.operators.reduction import Reduction
-from torch_ebsr.operators.sampling import SampledBlur, Sampling
+from torch_ebsr.operators.sampling import Sampling
 from torch_ebsr.priors.base import dct_filters
 from torch_ebsr.simulation.bursts import photograph, random_motion
 
@@ -61,12 +61,12 @@ def test_the_operator_and_the_solve_match_their_dense_twins(name, width, scale, 
     blur = dense.matrix(lambda image: ndimage.convolve(image, kernel / kernel.sum(), mode=mode), shape)
     forward = sampling_matrix(rows, columns, shape) @ blur
     x, y, precision = random.random((1, 1, *shape)), random.random((1, 1, 7, 5)), random.random((1, 1, 7, 5))
-    operator = SampledBlur(taps, boundary, sampling)
+    operator = Reduction(taps, boundary, tensor(y), sampling)
     np.testing.assert_allclose(operator(tensor(x)).ravel(), forward @ x.ravel(), atol=1e-5)
     np.testing.assert_allclose(operator.adjoint(tensor(y)).ravel(), forward.T @ y.ravel(), atol=1e-5)
 
     filters, weighted = dense.filter_matrix(shape, dct_filters().numpy(), boundary), forward.T * precision.ravel()
-    system = (Reduction(taps, boundary, tensor(y), sampling), tensor(y), tensor(precision), dct_filters())
+    system = (operator, tensor(y), tensor(precision), dct_filters())
     solved = solve_on(name, *system, torch.ones(1, 8, *shape), Stopping(300, 1e-7), tensor(x))
     expected = np.linalg.solve(weighted @ forward + filters.T @ filters, weighted @ y.ravel())
     np.testing.assert_allclose(solved.image.ravel(), expected, atol=1e-4)

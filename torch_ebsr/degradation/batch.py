@@ -70,7 +70,8 @@ class Batch:
         self.given, self.grid, self.color = given, grid, color
         self.mosaic, self._own_kernels = known.mosaic, known.blur.channels > 1
         axes = 4 if known.motion else 3
-        self.shape = given.shape[:-axes]
+        #: The shape of the batch, and that in which the caller expects each result.
+        self.shape, self.image_shape = given.shape[:-axes], (given.shape[-3], *grid.size)
         #: ``(N, F, C, h, w)``, in which a single image is a burst of one frame.
         self.frames = given.reshape(-1, given.shape[-4] if known.motion else 1, *given.shape[-3:])
         self.reference = known.motion.reference_among(given.shape[-4]) if known.motion else 0
@@ -107,10 +108,6 @@ class Batch:
             valid = ~holes if valid is None else valid & ~holes
         return images if valid is None else fill(images, valid)
 
-    def shaped(self, images: Tensor) -> Tensor:
-        """Results ``(..., C, H, W)`` in the shape that the caller expects."""
-        return images
-
     def _mixes_colors(self, places: Sequence[int]) -> bool:
         return self.images.shape[1] == 3 and (self._own_kernels or any(self._own_holes[place] for place in places))
 
@@ -128,8 +125,10 @@ class Batch:
         if (key := (*places, space)) not in self._planes:
             part = slice(None) if len(places) == len(self) else places
             valid = None if self.valid is None or (is_burst and self.valid[part].all()) else self.valid[part]
-            if space and valid is not None and is_jpeg and _is_mosaic(valid):
-                refuse_conflicts({"jpeg": True, "a mosaic": True})
+            if space and valid is not None and is_jpeg and may_read(valid):
+                # A mosaic has valid values, but no pixel with all three colours.
+                is_mosaic = valid.flatten(1).any(1) & ~valid.all(1).flatten(1).any(1)
+                refuse_conflicts({"jpeg": True, "a mosaic": is_mosaic.any()})
             black_and_white = self.ranges[places[0]] if places else self.value_range
             bounds = None if self.bounds is None else self.bounds[:, part]
             wild = None if self.impulses is None else self.impulses[part]
@@ -184,8 +183,3 @@ class Batch:
         registration = Registration._make([*placed, belongs.to(self.frames.device)])
         valid = None if self.frames_valid is None else self.frames_valid[place]
         return BurstSource(alone, self.frames[place], valid, self.reference, registration)
-
-
-def _is_mosaic(valid: Tensor) -> bool:
-    """Whether an image of ``(N, 3, h, w)`` has valid values, but no pixel with all three colours."""
-    return may_read(valid) and bool((valid.flatten(1).any(1) & ~valid.all(1).flatten(1).any(1)).any())

@@ -15,7 +15,6 @@ from ..operators.grid import Grid
 from ..operators.interpolation import interpolate
 from ..operators.kernels import ALIGNMENTS, CORNER_ADVICE, Taps, split_kernels, starts_in_the_corner
 from ..operators.resize import resize
-from ..operators.tracking import place_tracked
 from ..utils import checks
 
 # A side that every usual scale divides. It stands in where no input's size is known.
@@ -116,7 +115,7 @@ class Blur:
         last, taps = vars(self).get("_placed", (None, None))
         if last != grid:
             vars(self)["_placed"] = grid, (taps := grid.place(self.kernels))
-        return place_tracked(self.tracked, grid) if self.tracked is not None and torch.is_grad_enabled() else taps
+        return grid.place_tracked(self.tracked) if self.tracked is not None and torch.is_grad_enabled() else taps
 
     def plane_taps(self, grid: Grid, count: int, channels: int) -> Taps:
         """`taps` for so many images: one for all or one for each, or else one for each channel of each image."""

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..operators.kernels import as_tensor
 from ..utils import checks
-from ..utils.tensors import to_dtype
 
 #: (lowest, highest). Each is None, a number, or one number for each image.
 BoundsLike = Sequence[Any] | None
@@ -50,11 +48,3 @@ def converted_bounds(bounds: BoundsLike, lines: Sequence[tuple[float, float]]) -
     """The bounds of ``factor · image + shift``, for each image's factor and shift."""
     factors, shifts = np.array(lines).T
     return bounds and checked_bounds([end * factors + shifts for end in _filled(bounds)])
-
-
-def held_within(results: Tensor, bounds: Tensor | None, batch_shape: Sequence[int]) -> Tensor:
-    """Clamp what has crossed a bound since the solve: by rounding, resizing, a JPEG's chroma or a random draw."""
-    if bounds is None:
-        return results
-    low, high = bounds.view(2, *batch_shape, 1, 1, 1)
-    return to_dtype(torch.clamp(results.to(bounds.dtype), low, high), results.dtype)

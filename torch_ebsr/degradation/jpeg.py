@@ -11,7 +11,7 @@ from ..estimation.compression.detection import find_coarsest, find_compression
 from ..estimation.screen.blocks import may_be_compressed
 from ..observations.compression import SUBSAMPLING_NAMES, Compression
 from ..operators.blocks import BLOCK
-from ..operators.boundary import extend
+from ..operators.boundary import extend, middle
 from ..operators.color import YCBCR
 from ..operators.filling import fill
 from ..simulation.finishing import saved_as_jpeg
@@ -62,11 +62,6 @@ def describe(settings: Sequence[JpegSetting]) -> Any:
     return plain[0] if len(plain) == 1 else plain
 
 
-def written_out(setting: JpegSetting) -> Any:
-    """One setting as a plain value that gives it back whole."""
-    return {**vars(setting), "tables": setting.tables.tolist()} if isinstance(setting, Compression) else setting
-
-
 def _evidence(image: Tensor, data_range: checks.DataRange, valid: Tensor | None) -> tuple[Tensor, Tensor]:
     """The planes in JPEG's own levels, and the pixels that are clipped or missing."""
     black, white = checks.value_range(image, data_range)
@@ -97,9 +92,7 @@ def coarsest_compression(pixels: Tensor, last: Compression | None) -> Compressio
     if last is None:
         return None
     # A corner at a multiple of 32 keeps every block grid in its place.
-    top, left = (max(side - SEARCHED_SIDE, 0) // 64 * 32 for side in pixels.shape[1:])
-    middle = pixels[:, top : top + SEARCHED_SIDE, left : left + SEARCHED_SIDE]
-    return find_coarsest(*_evidence(middle, 1.0, None), last)
+    return find_coarsest(*_evidence(middle(pixels, (SEARCHED_SIDE, SEARCHED_SIDE), 32), 1.0, None), last)
 
 
 def compressions(

@@ -87,6 +87,3 @@ class Measured(Batch):
 
     def groups(self, found: Degradation) -> list[Group]:
         return [(list(range(len(self))), self.source)]
-
-    def shaped(self, images: Tensor) -> Tensor:
-        return images.reshape(*images.shape[:-3], *self.image_shape)

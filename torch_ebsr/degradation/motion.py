@@ -13,8 +13,9 @@ from ..estimation.registration.warping import pixel_grid, positions
 from ..operators.filling import fill
 from ..operators.grid import Grid
 from ..operators.kernels import Taps
+from ..operators.reduction import Reduction
 from ..operators.resize import resize
-from ..operators.sampling import SampledBlur, Sampling
+from ..operators.sampling import Sampling
 from ..utils import checks
 from ..utils.progress import Progress
 from ..utils.tensors import working_dtype
@@ -133,15 +134,6 @@ class Motion:
         name = self.model if isinstance(self.model, str) else "affine"
         return Motion(name, reference, tuple(registrations), tuple(errors) or (0.0,))
 
-    def in_batch(self, weights: Tensor) -> Tensor:
-        """The motion in the form that ``motion=`` takes, for the bursts that have these ``(..., F, h, w)`` weights."""
-        if not self.registrations:
-            return weights.new_zeros(*weights.shape[:-2], 3, 3)
-        motion = torch.stack([registration.motion for registration in self.registrations]).to(weights)
-        return motion.expand(weights.shape[:-3].numel(), *motion.shape[1:]).reshape(
-            *weights.shape[:-3], *motion.shape[1:]
-        )
-
 
 def moved_frames(image: Tensor, registration: Registration, taps: Taps, boundary: str, grid: Grid) -> Tensor:
     """The frames ``(F, C, h, w)`` of floats ``(C, H, W)``, at the reference's exposure."""
@@ -150,6 +142,6 @@ def moved_frames(image: Tensor, registration: Registration, taps: Taps, boundary
         raise ValueError(f"the flow is for frames of {tuple(motion.shape[2:])}, but these are {grid.input_size}")
     pixels = pixel_grid(*(torch.arange(side).to(image) for side in grid.input_size))
     columns, rows = (grid.scale * positions(motion, pixels)).transpose(0, 1).flatten(1, 2)[:, None]
-    blur = SampledBlur(taps, boundary, Sampling(rows, columns, grid.solved_size))
+    blur = Reduction(taps, boundary, rows[:, None], Sampling(rows, columns, grid.solved_size))
     frames = blur(resize(image[None], grid.solved_size, grid.align, boundary))[0]
     return frames.unflatten(1, (len(motion), -1)).transpose(0, 1)

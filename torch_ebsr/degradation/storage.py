@@ -91,11 +91,6 @@ def noise_from(record: dict[str, Any]) -> Noise:
         raise ValueError(f"the noise has the wrong fields: {error}") from None
 
 
-def written(degradation: Any) -> dict[str, Any]:
-    """The whole record."""
-    return {"format": FORMAT, "version": FORMAT_VERSION, **plain(degradation)}
-
-
 def _side(kernel: Any) -> int:
     """About the longer side of a kernel that is saved as its rows, or as a name such as ``gaussian:SIGMA:SIZE``."""
     if not isinstance(kernel, str):

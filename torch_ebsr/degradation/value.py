@@ -159,13 +159,13 @@ class Degradation:
         kernels = as_tensor(grid.kernels(self.blur.kernels), like.new_empty(0, dtype=working_dtype(like.dtype)))
         if self.blur.channels > 1:
             return kernels.unflatten(0, (-1, self.blur.channels))
-        return kernels.squeeze(0) if self.batch_shape is None else self._in_batch(kernels)
+        return kernels.squeeze(0) if self.batch_shape is None else self.in_batch(kernels)
 
     @property
     def noise_std(self) -> Tensor:
         """``(...)``: one noise level for each image."""
         levels = [noise.level for noise in self.noises()]
-        return self._in_batch(torch.stack(levels) if levels else torch.empty(0, device="cpu"))
+        return self.in_batch(torch.stack(levels) if levels else torch.empty(0, device="cpu"))
 
     @property
     def jpeg(self) -> list[Any]:
@@ -173,7 +173,8 @@ class Degradation:
         count = len(self.compressions) if self.batch_shape is None else torch.Size(self.batch_shape).numel()
         return each("jpeg settings", self.compressions, count)
 
-    def _in_batch(self, values: Tensor) -> Tensor:
+    def in_batch(self, values: Tensor) -> Tensor:
+        """One entry for all images or one for each, in the `batch_shape`."""
         if self.batch_shape is None:
             return values
         count, shape = torch.Size(self.batch_shape).numel(), values.shape[1:]
@@ -245,7 +246,7 @@ class Degradation:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as `save` writes them. ``degradation=`` takes these too."""
-        return storage.written(self)
+        return {"format": storage.FORMAT, "version": storage.FORMAT_VERSION, **storage.plain(self)}
 
     @classmethod
     def from_dict(cls, record: Any, name: str = "the dictionary") -> "Degradation":

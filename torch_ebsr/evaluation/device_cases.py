@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..degradation.noise import Noise
-from ..operators import LinearOperator
+from ..operators.linear import fourier_sampling
 from ..operators.resize import resize
 from ..solvers.multiframe import MultiFrameSolver
 from ..solvers.single import EBSRSolver
@@ -81,10 +81,7 @@ def _gradient(solver: Any, small: Tensor) -> Run:
 def _measured(solver: Any, small: Tensor) -> Run:
     """Every third line of the spectrum, and the lowest ones."""
     lines = torch.arange(small.shape[2], device=small.device)
-    kept = (lines % 3 == 0) | (lines.minimum(len(lines) - lines) < 8)
-    operator = LinearOperator(
-        lambda x: torch.fft.fft2(x, norm="ortho") * kept, lambda y: torch.fft.ifft2(y * kept, norm="ortho"), small.shape
-    )
+    operator = fourier_sampling((lines % 3 == 0) | (lines.minimum(len(lines) - lines) < 8), small.shape)
     solver = EBSRSolver(operator=operator, prior=solver.prior, backend=solver.backend, noise_std=0.01)
     return _call(solver, operator(small[None]))
 

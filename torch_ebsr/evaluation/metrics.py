@@ -1,11 +1,13 @@
 """PSNR and SSIM, by the conventions of the super-resolution literature."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..operators.filters import weighted_mean
 from ..utils import checks
 
-SSIM_WINDOW, SSIM_SIGMA = 11, 1.5
+SSIM_WINDOW = np.exp(-0.5 * (np.arange(-5, 6) / 1.5) ** 2)
 SCORED_COLORS = ("rgb", "luma", "rounded-luma")
 # Levin et al. (2009) try shifts in quarters of a pixel.
 STEPS_PER_PIXEL = 4
@@ -73,17 +75,6 @@ def psnr(
     return -10 * (first - second).square().mean((-3, -2, -1)).log10()
 
 
-def _local_mean(x: Tensor) -> Tensor:
-    window = torch.exp(-0.5 * ((torch.arange(SSIM_WINDOW, dtype=x.dtype) - SSIM_WINDOW // 2) / SSIM_SIGMA) ** 2)
-    for dim in (-2, -1):
-        length = x.shape[dim] - SSIM_WINDOW + 1
-        total = torch.zeros_like(x.narrow(dim, 0, length))
-        for shift, weight in enumerate((window / window.sum()).tolist()):
-            total.add_(x.narrow(dim, shift, length), alpha=weight)
-        x = total
-    return x
-
-
 def ssim(
     image: Tensor,
     reference: Tensor,
@@ -94,11 +85,11 @@ def ssim(
     levels: int | None = None,
 ) -> Tensor:
     """Structural similarity (Wang et al., 2004) with an 11×11 Gaussian window, where it fits. Arguments as `psnr`."""
-    first, second = compared((image, reference), data_range, color, border, levels, least=SSIM_WINDOW)
-    first_mean, second_mean = _local_mean(first), _local_mean(second)
+    first, second = compared((image, reference), data_range, color, border, levels, least=len(SSIM_WINDOW))
+    first_mean, second_mean = weighted_mean(first, SSIM_WINDOW), weighted_mean(second, SSIM_WINDOW)
     cross, power = first_mean * second_mean, first_mean.square() + second_mean.square()
-    covariance = _local_mean(first * second) - cross
-    variance = _local_mean(first.square() + second.square()) - power
+    covariance = weighted_mean(first * second, SSIM_WINDOW) - cross
+    variance = weighted_mean(first.square() + second.square(), SSIM_WINDOW) - power
     brightness = (2 * cross + 0.01**2) / (power + 0.01**2)
     return (brightness * (2 * covariance + 0.03**2) / (variance + 0.03**2)).mean((-3, -2, -1))
 

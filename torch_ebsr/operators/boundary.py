@@ -1,5 +1,6 @@
 """How an image continues past its edge, and the adjoint of that continuation."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import TypeVar
 
@@ -70,3 +71,9 @@ def fold(x: Tensor, rows: tuple[int, int], columns: tuple[int, int], boundary: s
             head, body, tail = x.split([before, size, after], dim)
             x = body.index_add(dim, first, head).index_add_(dim, last, tail)
     return x
+
+
+def middle(image: Tensor, size: Sequence[int], step: int = 1) -> Tensor:
+    """A view of the central ``size`` pixels, or of as many as there are. It starts at a multiple of ``step``."""
+    top, left = (max(side - kept, 0) // 2 // step * step for side, kept in zip(image.shape[-2:], size, strict=True))
+    return image[..., top : top + size[0], left : left + size[1]]

@@ -1,9 +1,11 @@
 """``K``, the prior's filters, with its explicit adjoint, and local means."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .boundary import extend, fold
+from .kernels import Array
 
 
 class FilterBank(nn.Module):
@@ -42,3 +44,13 @@ def local_mean(x: Tensor, side: int, boundary: str) -> Tensor:
         for other in others[1:]:
             x += other
     return x.div_(side**2)
+
+
+def weighted_mean(x: Tensor, profile: Array) -> Tensor:
+    """The mean under the square window that has this ``profile`` on each of the last two axes, wherever it fits."""
+    for dim in (-2, -1):
+        parts = [x.narrow(dim, start, x.shape[dim] - len(profile) + 1) for start in range(len(profile))]
+        x = torch.zeros_like(parts[0])
+        for part, weight in zip(parts, profile / profile.sum(), strict=True):
+            x.add_(part, alpha=weight)
+    return x

@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .kernels import Array, KernelLike, Taps, cubic, kernel_array, place_kernel, split_kernels
+from .kernels import Array, KernelLike, Taps, as_tensor, cubic, kernel_array, place_axis, place_kernel, split_kernels
 from .resize import resize
 
 # Reducing twice with this kernel is nearly the same as reducing once, so it keeps its name on the solved grid.
@@ -69,6 +70,25 @@ class Grid:
         if not self.is_whole:
             kernel = [self._resampled(single) for single in split_kernels(kernel)]
         return place_kernel(kernel, self.scale, self.align)
+
+    def _placement(self, length: int, factor: float) -> tuple[Array, int]:
+        """The matrix that takes one axis of a kernel to its taps, as `place` does, and the first tap's position.
+
+        A tap that is zero only because the kernel's value is stays, since its gradient need not be zero.
+        """
+        matrix = (np.eye(length) if self.is_whole else self.resampling(length, factor))[::-1]
+        matrix, first = place_axis(matrix, 0, self.scale, self.align)
+        return np.pad(matrix, ((max(first, 0), max(self.scale - first - len(matrix), 0)), (0, 0))), min(first, 0)
+
+    def place_tracked(self, kernels: Tensor) -> Taps:
+        """`place` for a stack ``(N, height, width)`` that requires gradients."""
+        (rows, top), (columns, left) = map(self._placement, kernels.shape[1:], self.factors)
+        kernels = kernels.to("cpu", torch.float64)
+        weights = as_tensor(rows, kernels) @ kernels @ as_tensor(columns, kernels).T
+        weights = weights / weights.sum((1, 2), keepdim=True)
+        values = weights.detach().numpy()
+        # As for any kernel, tails that would be subnormal in float32 are dropped.
+        return Taps(np.where(np.abs(values) < 1e-17, 0.0, values), top, left, self.scale, weights)
 
     def kernels(self, kernel: KernelLike) -> Array:
         """``(kernels, height, width)`` on the output grid, with the names written out."""

@@ -238,21 +238,16 @@ def split_kernels(kernel: KernelLike) -> list[str | Array]:
     return list(array.reshape(-1, *array.shape[-2:]))
 
 
-def _place(kernel: str | Array, scale: int, align: str) -> tuple[Array, list[int]]:
-    """Correlation weights, and the position of the first of them on each axis."""
+def place_axis(weights: Array, axis: int, scale: int, align: str) -> tuple[Array, int]:
+    """Correlation weights without the zeros at the ends of this axis, and the position of the first of them."""
     centred = align == "center" and scale > 1
-    weights = kernel_array(kernel, (scale, scale), align)[::-1, ::-1]
-    start = []
-    for axis in (0, 1):
-        if centred and (weights.shape[axis] - scale) % 2:
-            # The kernel's middle must move by half a pixel. Cubic resampling does so without widening it.
-            weights = np.apply_along_axis(np.convolve, axis, weights, cubic(np.linspace(-1.5, 1.5, 4)))
-        size = weights.shape[axis]
-        first = (scale - size) // 2 if centred else size // 2 + 1 - size
-        used = np.flatnonzero(weights.any(1 - axis))
-        weights = weights.take(np.arange(used[0], used[-1] + 1), axis)
-        start.append(first + int(used[0]))
-    return weights, start
+    if centred and (weights.shape[axis] - scale) % 2:
+        # The kernel's middle must move by half a pixel. Cubic resampling does so without widening it.
+        weights = np.apply_along_axis(np.convolve, axis, weights, cubic(np.linspace(-1.5, 1.5, 4)))
+    size = weights.shape[axis]
+    first = (scale - size) // 2 if centred else size // 2 + 1 - size
+    used = np.flatnonzero(weights.any(1 - axis))
+    return weights.take(np.arange(used[0], used[-1] + 1), axis), first + int(used[0])
 
 
 def place_kernel(kernel: KernelLike, scale: int, align: str = "center") -> Taps:
@@ -277,7 +272,11 @@ def _place_name(name: str, scale: int, align: str) -> Taps:
 
 
 def _place_all(kernels: list[str | Array], scale: int, align: str) -> Taps:
-    placed = [_place(single, scale, align) for single in kernels]
+    placed = []
+    for kernel in kernels:
+        weights, top = place_axis(kernel_array(kernel, (scale, scale), align)[::-1, ::-1], 0, scale, align)
+        weights, left = place_axis(weights, 1, scale, align)
+        placed.append((weights, np.array([top, left])))
     # The shared support covers at least one input pixel's block, so that no margin is negative.
     first = np.min([start for _, start in placed], 0).clip(max=0)
     last = np.max([np.add(start, weights.shape) for weights, start in placed], 0).clip(min=scale)

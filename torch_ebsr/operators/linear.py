@@ -110,3 +110,12 @@ class LinearOperator:
                     f"the operator's adjoint is wrong: ⟨A x, y⟩ is {there:.4g}, but ⟨x, Aᵀ y⟩ is {here:.4g}. "
                     "It must be the transpose of forward, with the same scaling, and not its inverse"
                 )
+
+
+def fourier_sampling(kept: Tensor, shape: Sequence[int]) -> LinearOperator:
+    """The unitary Fourier transform of each plane, with zeros where ``kept``, which broadcasts to it, is false."""
+    return LinearOperator(
+        lambda x: torch.fft.fft2(x, norm="ortho") * kept.to(x.device),
+        lambda y: torch.fft.ifft2(y * kept.to(y.device), norm="ortho"),
+        shape,
+    )

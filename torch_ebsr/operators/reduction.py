@@ -1,5 +1,6 @@
 """The operator of super-resolution and deblurring: a blur, and then decimation or a burst's sampling."""
 
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -12,7 +13,7 @@ from .blur import BlurDecimate
 from .interpolation import interpolate
 from .kernels import Array, Taps, has_gaps, separate
 from .penalty import OFFSETS
-from .sampling import SUPPORT, SampledBlur, Sampling, undecimated
+from .sampling import SUPPORT, Sampling
 from .separable import MAX_MATRIX_SIDE, SeparableBlur
 
 # A kernel blurs if its `Taps.spread` is above this many input pixels. That of a bicubic reduction is zero.
@@ -25,7 +26,7 @@ class Reduction(Operator):
     """Each plane is blurred by its kernel of ``taps``, and every ``scale``-th pixel is kept.
 
     ``like`` has the shape ``(N, 1, h, w)``, the dtype and the device of the data. With a ``sampling``, the blurred
-    image is read at its positions instead.
+    image is read at its positions instead, and its pixel ``scale · i`` is input pixel ``i``.
     """
 
     scale: int
@@ -41,49 +42,51 @@ class Reduction(Operator):
         self.taps, self.boundary, self.sampling, self.scale = taps, boundary, sampling, taps.scale
         self.data_shape, self.like = (count, 1, height, width), like.new_empty(0)
         #: The taps of the convolution in ``A``, and the size of its result.
-        self.blur_taps = undecimated(taps) if sampling else taps
+        self.blur_taps = replace(taps, scale=1) if sampling else taps
         self.blur_size = sampling.size if sampling else (height, width)
         self.blurs = taps.spread > LEAST_SPREAD * taps.scale
         self.has_gaps = self.blurs and has_gaps(taps)
 
-    def _convolution(self, taps: Taps) -> BlurDecimate | SampledBlur:
-        operator = (
-            SampledBlur(taps, self.boundary, self.sampling) if self.sampling else BlurDecimate(taps, self.boundary)
-        )
+    def _convolution(self, taps: Taps) -> BlurDecimate:
+        operator = BlurDecimate(taps, self.boundary)
         with torch.enable_grad():
-            getattr(operator, "blur", operator).weight = taps.tensor(self.like).unsqueeze(1)
+            operator.weight = taps.tensor(self.like).unsqueeze(1)
         return operator
 
     @cached_property
-    def blur(self) -> SeparableBlur | BlurDecimate | SampledBlur:
-        """``A`` in its quickest form."""
-        taps, is_small = self.taps, max(self.blur_size) * self.scale <= MAX_MATRIX_SIDE
+    def blur(self) -> SeparableBlur | BlurDecimate:
+        """The convolution in ``A``, in its quickest form."""
+        taps, is_small = self.blur_taps, max(self.blur_size) * self.scale <= MAX_MATRIX_SIDE
         if is_small and not self.sampling and taps.tracked is None and taps.weights[0].size > 1:
             factors = [pair for kernel in taps.weights if (pair := separate(kernel, torch.finfo(self.like.dtype).eps))]
             if len(factors) == len(taps):
                 return SeparableBlur(factors, taps, self.boundary, self.blur_size, self.like)
         return self._convolution(taps)
 
+    def _unsampled(self, y: Tensor) -> Tensor:
+        return self.sampling.adjoint(y) if self.sampling else y
+
     def __call__(self, x: Tensor) -> Tensor:
-        return self.blur(x)
+        return self.sampling(self.blur(x)) if self.sampling else self.blur(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.blur.adjoint(y)
+        return self.blur.adjoint(self._unsampled(y))
 
     @cached_property
-    def _squared(self) -> BlurDecimate | SampledBlur:
-        return self._convolution(self.taps.squared())
+    def _squared(self) -> BlurDecimate:
+        return self._convolution(self.blur_taps.squared())
 
     @cached_property
     def _unit_diagonal(self) -> Tensor:
         ones = self.like.new_ones(self.data_shape)
-        return self._squared.adjoint(ones if self.sampling else ones[: len(self.taps)]).clamp_min(0)
+        ones = self.sampling.adjoint(ones) if self.sampling else ones[: len(self.taps)]
+        return self._squared.adjoint(ones).clamp_min(0)
 
     def diagonal(self, precision: Tensor) -> Tensor:
         """``(A∘A)ᵀ τ``. An FFT leaves rounding errors of either sign."""
         if precision.shape[2:] == (1, 1):
             return precision * self._unit_diagonal
-        return self._squared.adjoint(precision.expand(self.data_shape)).clamp_min(0)
+        return self._squared.adjoint(self._unsampled(precision.expand(self.data_shape))).clamp_min(0)
 
     def first_guess(self, y: Tensor) -> Tensor:
         return interpolate(y, self.taps, self.boundary)

@@ -1,13 +1,9 @@
-"""``P``, which reads an image at any positions by cubic interpolation, and a burst's ``A = P B``."""
+"""``P``, which reads an image at any positions by cubic interpolation."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import torch
-from torch import Tensor, nn
-
-from .blur import BlurDecimate
-from .kernels import Taps
+from torch import Tensor
 
 SUPPORT = 4
 # Keys' cubic with a = -0.5: the weights of four neighbours as polynomials in the distance from the second.
@@ -43,9 +39,8 @@ class Sampling:
         steps = torch.arange(SUPPORT, device=self.corners.device)
         first = self.corners[..., :1] * self.size[1] + self.corners[..., 1:]
         weights = self.weights[..., 0, :, None] * self.weights[..., 1, None, :]
-        return (first + (steps[:, None] * self.size[1] + steps).flatten()).flatten(1)[:, None], weights.flatten(2)[
-            :, None
-        ]
+        index = first + (steps[:, None] * self.size[1] + steps).flatten()
+        return index.flatten(1)[:, None], weights.flatten(2)[:, None]
 
     def __call__(self, x: Tensor) -> Tensor:
         index, weights = self._taps
@@ -57,24 +52,3 @@ class Sampling:
         spread = (y.flatten(2)[..., None] * weights).flatten(2)
         x = y.new_zeros(*y.shape[:2], self.size[0] * self.size[1])
         return x.scatter_add_(2, index.expand_as(spread), spread).unflatten(2, self.size)
-
-
-def undecimated(taps: Taps) -> Taps:
-    """The same blur at every pixel. Its pixel ``scale · i`` is input pixel ``i``."""
-    return replace(taps, scale=1)
-
-
-class SampledBlur(nn.Module):
-    """``A = P B``: blur once on the output grid, then sample each frame at its own positions."""
-
-    def __init__(self, taps: Taps, boundary: str, sampling: Sampling) -> None:
-        super().__init__()
-        self.blur = BlurDecimate(undecimated(taps), boundary)
-        self.sampling = sampling
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.sampling(self.blur(x))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        """``Aᵀ y``."""
-        return self.blur.adjoint(self.sampling.adjoint(y))

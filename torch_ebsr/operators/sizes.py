@@ -45,7 +45,7 @@ def _completed(size: Size, shape: Sequence[int]) -> tuple[int, int]:
     return size[0] or max(round(factor * shape[0]), 1), size[1] or max(round(factor * shape[1]), 1)
 
 
-def _check_enlargement(small: Sequence[int], large: Sequence[int]) -> None:
+def check_enlargement(small: Sequence[int], large: Sequence[int]) -> None:
     if not all(side <= wanted <= MAX_SCALE * side for side, wanted in zip(small, large, strict=True)):
         problem = "smaller than" if large[0] < small[0] or large[1] < small[1] else f"over {MAX_SCALE} times"
         raise ValueError(f"size {tuple(large)} is {problem} the input's {tuple(small)}, both as (height, width)")
@@ -57,13 +57,6 @@ def enlarged(shape: Sequence[int], scale: Scale, size: Size | None = None) -> tu
     return _completed(size, shape) if size else (round(vertical * shape[0]), round(horizontal * shape[1]))
 
 
-def output_size(shape: Sequence[int], scale: Scale, size: Size | None) -> tuple[int, int]:
-    """`enlarged`, checked."""
-    result = enlarged(shape, scale, size)
-    _check_enlargement(shape, result)
-    return result
-
-
 def input_size(shape: Sequence[int], scale: Scale, size: SizeLike | None) -> tuple[int, int]:
     """The size to which the scale, or else ``size``, reduces an image of ``shape``."""
     if size is not None:
@@ -72,5 +65,5 @@ def input_size(shape: Sequence[int], scale: Scale, size: SizeLike | None) -> tup
         raise ValueError(f"a {shape[0]}×{shape[1]} image is not a multiple of scale {scale}: crop it first")
     else:
         result = max(round(shape[0] / factors(scale)[0]), 1), max(round(shape[1] / factors(scale)[1]), 1)
-    _check_enlargement(result, shape)
+    check_enlargement(result, shape)
     return result

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..operators import BlurDecimate, LinearOperator
 from ..operators.kernels import place_kernel
+from ..operators.linear import fourier_sampling
 from .kernels import random_kernel
 
 Shape = tuple[int, int, int]
@@ -32,12 +33,7 @@ def fourier_lines(shape: Shape, random: Generator) -> LinearOperator:
     """Some rows or columns of the spectrum, as a quick MRI scan takes them."""
     frequencies = np.abs(np.fft.fftfreq(shape[1], 1 / shape[1]))
     lines = torch.tensor((frequencies <= CENTRAL_LINES) | (random.random(shape[1]) < random.uniform(0.1, 0.5)))
-    kept = lines if random.random() < 0.5 else lines[:, None]
-    return LinearOperator(
-        lambda x: torch.fft.fft2(x, norm="ortho") * kept.to(x.device),
-        lambda y: torch.fft.ifft2(y * kept.to(y.device), norm="ortho"),
-        shape,
-    )
+    return fourier_sampling(lines if random.random() < 0.5 else lines[:, None], shape)
 
 
 def varying_blur(shape: Shape, random: Generator) -> LinearOperator:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..operators.boundary import extend
+from ..operators.filters import weighted_mean
 from ..operators.kernels import Array
 
 # How far the kernel of a history reaches from its middle, in pixels of the final picture.
@@ -97,13 +98,7 @@ def smoothed(images: Tensor, radius: float) -> Tensor:
     """``images`` under the `bell` of that radius, with mirrored borders."""
     profile = bell(radius).sum(0)
     reach = (len(profile) // 2,) * 2
-    images = extend(images, reach, reach, "symmetric")
-    for dim in (2, 3):
-        shifted = images.unfold(dim, len(profile), 1).unbind(-1)
-        images = torch.zeros_like(shifted[0])
-        for part, weight in zip(shifted, profile / profile.sum(), strict=True):
-            images.add_(part, alpha=weight)
-    return images
+    return weighted_mean(extend(images, reach, reach, "symmetric"), profile)
 
 
 def torch_generator(random: np.random.Generator) -> torch.Generator:

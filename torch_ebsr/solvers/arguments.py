@@ -86,16 +86,12 @@ def checked_kernel(kernel: Any) -> KernelLike:
     """A name, or a list of names and arrays. A tensor that is being trained is kept itself, and not its values."""
     if not blind_search(kernel):
         place_kernel(kernel, 1)
-    is_trained = isinstance(kernel, Tensor) and kernel.requires_grad
-    return kernel if is_trained or isinstance(kernel, str) else detached_kernel(kernel)
+    return kernel if isinstance(kernel, Tensor) and kernel.requires_grad else detached_kernel(kernel)
 
 
-def detached_kernel(kernel: KernelLike) -> KernelLike:
-    """A list of names and arrays. Kernels for each channel stay together as ``(C, k, k)``."""
+def detached_kernel(kernel: Any) -> Any:
+    """None, a name, or a list of names and arrays. Kernels for each channel stay together as ``(C, k, k)``."""
+    if isinstance(kernel, str | None):
+        return kernel
     kernels, shape = split_kernels(kernel), checks.shape_of(kernel)
     return list(np.array(kernels).reshape(shape)) if len(shape) == 4 and shape[1] > 1 else kernels
-
-
-def plain_kernel(kernel: KernelLike) -> Any:
-    """`checked_kernel` as plain values."""
-    return kernel if isinstance(kernel, str) else storage.plain(detached_kernel(kernel))

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +19,7 @@ from ..degradation.blur import Blur, Decimation
 from ..degradation.bounds import BoundsLike, checked_bounds
 from ..degradation.conflicts import features_of, refuse_conflicts
 from ..degradation.finding import find_degradation
-from ..degradation.jpeg import JpegLike, describe, jpeg_settings, written_out
+from ..degradation.jpeg import JpegLike, describe, jpeg_settings
 from ..degradation.measured import Measured
 from ..degradation.motion import Motion, stacked_frames
 from ..degradation.value import Degradation, DegradationLike, as_degradation, changed, checked_noise, stated_noise
@@ -43,16 +43,7 @@ from ..utils.devices import exact_on, sparing_transfers
 from ..utils.progress import Progress, unwatched
 from ..utils.tensors import plain_tensor, to_dtype, working_dtype
 from . import tracing
-from .arguments import (
-    NOTHING_GIVEN,
-    Argument,
-    Call,
-    NoiseLike,
-    NoiseModelLike,
-    checked_kernel,
-    detached_kernel,
-    plain_kernel,
-)
+from .arguments import NOTHING_GIVEN, Argument, Call, NoiseLike, NoiseModelLike, checked_kernel, detached_kernel
 from .pieces import Plan
 from .solve import Solution, Solve
 
@@ -79,9 +70,13 @@ class Solver(nn.Module, Generic[Solved]):
     """Holds the arguments that `EBSRSolver` describes. Each is an attribute, which may be set."""
 
     scale = Argument(lambda _, scale: sizes.checked_scale(scale))
-    kernel = Argument(lambda _, kernel: checked_kernel(kernel), plain_kernel, default=lambda _: "bicubic")
+    kernel = Argument(
+        lambda _, kernel: checked_kernel(kernel),
+        lambda kernel: storage.plain(detached_kernel(kernel)),
+        default=lambda _: "bicubic",
+    )
     size = Argument(lambda _, size: sizes.checked_size(size), optional=True)
-    jpeg = Argument(lambda _, jpeg: tuple(jpeg_settings(jpeg)), lambda settings: list(map(written_out, settings)))
+    jpeg = Argument(lambda _, jpeg: tuple(jpeg_settings(jpeg)))
     align = Argument(partial(checks.one_of, choices=ALIGNMENTS))
     boundary = Argument(partial(checks.one_of, choices=BOUNDARIES))
     noise_std = Argument(lambda _, levels: checks.plain_levels(levels), optional=True)
@@ -147,11 +142,7 @@ class Solver(nn.Module, Generic[Solved]):
             raise TypeError(f"operator must be a torch_ebsr.operators.LinearOperator, got {type(operator).__name__}")
         self.operator, self.mosaic = operator, mosaic
         self.scale, self.size = 1 if scale is None else scale, size
-        self.kernel = (
-            kernel
-            if _wants_gradients(differentiable, kernel) or isinstance(kernel, str | None)
-            else detached_kernel(kernel)
-        )
+        self.kernel = kernel if _wants_gradients(differentiable, kernel) else detached_kernel(kernel)
         self.align, self.boundary, self.jpeg = align, boundary, jpeg
         self.noise_std, self.noise_model = noise_std, noise_model
         self.bounds, self.color, self.data_range = bounds, color, data_range
@@ -222,7 +213,9 @@ class Solver(nn.Module, Generic[Solved]):
 
     def output_size(self, input_size: Sequence[int], size: SizeLike | None = None) -> tuple[int, int]:
         """The (height, width) of the result for an input whose last two axes have these lengths."""
-        return sizes.output_size(input_size[-2:], self.scale, self.size if size is None else sizes.checked_size(size))
+        result = sizes.enlarged(input_size[-2:], self.scale, self.size if size is None else sizes.checked_size(size))
+        sizes.check_enlargement(input_size[-2:], result)
+        return result
 
     def known_degradation(self, shape: Sequence[int], call: Call = NOTHING_GIVEN) -> tuple[Degradation, Grid]:
         """What the solver and a ``call`` say of an input of this ``shape``, and its grid."""
@@ -322,7 +315,7 @@ class Solver(nn.Module, Generic[Solved]):
             return solve.mean()
 
     def _solution(self, solve: Solve, variances: bool) -> Solved:
-        raise NotImplementedError
+        return cast(Solved, solve.solution(variances)[0])
 
     def forward(
         self,

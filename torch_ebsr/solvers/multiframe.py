@@ -68,7 +68,9 @@ class MultiFrameSolver(Solver[Fusion]):
     def _solution(self, solve: Solve, variances: bool) -> Fusion:
         solution, weights = solve.solution(variances, weighs=True)
         assert solve.found.motion
-        return Fusion(**vars(solution), motion=solve.found.motion.in_batch(weights), weights=weights)
+        motions = [registration.motion for registration in solve.found.motion.registrations]
+        motion = torch.stack(motions) if motions else weights.new_zeros(1, weights.shape[-3], 3, 3)
+        return Fusion(**vars(solution), motion=solve.found.in_batch(motion.to(weights)), weights=weights)
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "iterations": self._burst_iterations, "motion": self.motion}

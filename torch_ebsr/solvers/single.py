@@ -1,7 +1,7 @@
 """`EBSRSolver`: the method as a module."""
 
 from .base import Solver
-from .solve import Solution, Solve
+from .solve import Solution
 
 
 class EBSRSolver(Solver[Solution]):
@@ -56,6 +56,3 @@ class EBSRSolver(Solver[Solution]):
             What is left out is then bicubic, uncompressed, with white noise and in the type's range.
         differentiable: Record gradients for the input, a kernel that is a tensor, the prior and the guide.
     """
-
-    def _solution(self, solve: Solve, variances: bool) -> Solution:
-        return solve.solution(variances)[0]

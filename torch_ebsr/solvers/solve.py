@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..degradation.batch import Batch
-from ..degradation.bounds import held_within
 from ..degradation.sources.frame import Source
 from ..degradation.value import Degradation
 from ..observations.compression import Compression
@@ -71,7 +70,11 @@ class Solve:
     def _finish(self, solved: Tensor) -> Tensor:
         if not self.grid.is_whole:
             solved = to_dtype(self.grid.reduce(solved, self.found.boundary), self.dtype)
-        return self.batch.shaped(held_within(solved, self.batch.bounds, self.batch.shape))
+        if self.batch.bounds is not None:
+            # Rounding, resizing, a JPEG's chroma or a random draw may have crossed a bound since the solve.
+            low, high = self.batch.bounds.view(2, *self.batch.shape, 1, 1, 1)
+            solved = to_dtype(solved.to(low.dtype).clamp(low, high), solved.dtype)
+        return solved.reshape(*solved.shape[:-3], *self.batch.image_shape)
 
     def mean(self) -> Tensor:
         def solve(places: Sequence[int], source: Source) -> list[Tensor]:
@@ -124,4 +127,4 @@ class Solve:
         (std,) = self.collect(lambda _, source: [drawn_std(source, self.plan, solved_dtype, count, calibrated)])
         # A cubic's negative lobes could take a deviation below zero, but not its logarithm.
         std = std if self.grid.is_whole else self.grid.reduce(std.log(), self.found.boundary).exp().to(dtype)
-        return self.batch.shaped(std)
+        return std.reshape(*self.batch.shape, *self.batch.image_shape)

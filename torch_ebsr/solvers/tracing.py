@@ -8,7 +8,7 @@ operator rebuilds the solver and runs it.
 import ast
 import copy
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import chain
@@ -130,23 +130,19 @@ def _size(sides: list[int]) -> Any:
     return tuple(None if isinstance(side, int) and side == -1 else side for side in sides) or None
 
 
-def _arguments(tensors: Sequence[Tensor], arguments: str) -> dict[str, Any]:
+def _solve(
+    images: Tensor, weights: list[Tensor], tensors: list[Tensor], size: list[int], settings: str, arguments: str
+) -> Tensor:
     try:
         names, plain = ast.literal_eval(arguments)
     except (ValueError, SyntaxError):
         raise ValueError(f"a traced call takes only tensors and plain values, got {arguments}") from None
-    return {**plain, **dict(zip(names, tensors, strict=True))}
-
-
-def _solve(
-    images: Tensor, weights: list[Tensor], tensors: list[Tensor], size: list[int], settings: str, arguments: str
-) -> Tensor:
     blank = _rebuilt(settings)
     blanks = chain(blank.prior.parameters(), blank.prior.buffers())
     replacements: dict[int, Any] = {id(tensor): weight for tensor, weight in zip(blanks, weights, strict=True)}
     solver = object.__new__(type(blank))
     vars(solver).update(vars(blank), _modules={"prior": copy.deepcopy(blank.prior, replacements)})
-    return solver._run(images, Call(size=_size(size), **_arguments(tensors, arguments))).contiguous()
+    return solver._run(images, Call(size=_size(size), **plain, **dict(zip(names, tensors, strict=True)))).contiguous()
 
 
 def _shape_only(

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ...observations.compression import STANDARD_TABLES, Compression
 from ...operators.blocks import BLOCK, DCT, stored_samples
+from ...operators.boundary import middle
 from ...operators.kernels import Array, as_tensor
 from .clipping import find_despite_clipping
 from .earlier import WINDOWS, find_earlier_tables
@@ -125,8 +126,7 @@ def _description_length(values: Tensor) -> Tensor:
 
 def _find_chroma_grid(chroma: Tensor, offset: tuple[int, int], given: Compression) -> Compression:
     """The subsampling, and the place in its larger blocks, that describe the chroma most briefly."""
-    middle = [max(size - CHROMA_SIDE, 0) // 32 * 16 for size in chroma.shape[1:]]
-    chroma = chroma[:, middle[0] :, middle[1] :][:, :CHROMA_SIDE, :CHROMA_SIDE].cpu()
+    chroma = middle(chroma, (CHROMA_SIDE, CHROMA_SIDE), 2 * BLOCK).cpu()
     costs = {}
     for factors in [given.subsampling] if given.subsampling else SUBSAMPLINGS:
         samples = stored_samples(chroma, factors, offset)
@@ -163,15 +163,13 @@ def find_compression(planes: Tensor, clipped: Tensor, given: Compression | None 
     """
     # Clipping moves a block's coefficients, so such blocks are used only where the others do not suffice.
     luma = planes[0].masked_fill(clipped, torch.nan)
-    offset = (given and given.offset) or _find_offset(luma) or _find_offset(planes[0]) or (0, 0)
+    offset = first = (given and given.offset) or _find_offset(luma) or _find_offset(planes[0]) or (0, 0)
     found = given or _find_tables(luma, offset) or _find_tables(planes[0], offset)
     if found is None and clipped.any():
         # Large flat areas can mislead the search for the grid, and most pictures were never cropped.
-        tried = {
-            place: find_despite_clipping(_windows(planes[0], BLOCK, place, TABLE_BLOCKS)) for place in {offset, (0, 0)}
-        }
-        offset = offset if tried[offset] else (0, 0)
-        found = tried[offset]
+        for offset in dict.fromkeys([first, (0, 0)]):
+            if found := find_despite_clipping(_windows(planes[0], BLOCK, offset, TABLE_BLOCKS)):
+                break
     if found is None:
         return None
     if len(planes) == 1:

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...operators import local_mean
-from ...operators.boundary import extend
+from ...operators.boundary import extend, middle
 from ...operators.kernels import Taps, as_tensor
 from ..levels.white import is_extreme
 
@@ -53,8 +53,7 @@ def impulses(images: Tensor) -> Tensor | None:
     """True at dead, hot and other wild values, or None if no image has any."""
     if min(images.shape[2:]) < 3:
         return None
-    top, left = (max(side - SEARCHED_SIDE, 0) // 2 for side in images.shape[2:])
-    kinds = _kinds_of_impulses(images[..., top : top + SEARCHED_SIDE, left : left + SEARCHED_SIDE])
+    kinds = _kinds_of_impulses(middle(images, (SEARCHED_SIDE, SEARCHED_SIDE)))
     if not any(has_some for has_some, _ in kinds):
         return None
     found = torch.zeros_like(images, dtype=torch.bool)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ...operators import LinearOperator
+from ...operators.boundary import middle
+from ...operators.linear import fourier_sampling
 from ...operators.mosaic import mosaic_mask
 
 Shape = tuple[int, int, int]
@@ -47,12 +49,7 @@ def _fourier_lines(shape: Shape, missing: float, random: np.random.Generator) ->
     """Whole columns of each channel's unitary Fourier transform: the central ones, and others at random."""
     central = np.abs(np.fft.fftfreq(shape[2])) <= min(CENTRAL_LINES, 1 - missing) / 2
     ranks = np.where(central, -1, random.random(shape[2])).argsort().argsort()
-    lines = torch.from_numpy(central | (ranks < round((1 - missing) * shape[2])))
-    return LinearOperator(
-        lambda x: torch.fft.fft2(x, norm="ortho") * lines.to(x.device),
-        lambda y: torch.fft.ifft2(y * lines.to(y.device), norm="ortho").real,
-        shape=shape,
-    )
+    return fourier_sampling(torch.from_numpy(central | (ranks < round((1 - missing) * shape[2]))), shape)
 
 
 #: By the protocol's name. Each gets the image's shape, the share that is missing and a generator.
@@ -76,9 +73,3 @@ def own_operator(given: Any, shape: Shape) -> LinearOperator:
     if made.shape != shape:
         raise ValueError(f"the operator takes images of shape {made.shape}, and this one has {shape}")
     return made
-
-
-def middle(image: Tensor, size: Any) -> Tensor:
-    """A view of the central ``size`` pixels, or of as many as there are."""
-    top, left = (max(side - kept, 0) // 2 for side, kept in zip(image.shape[-2:], size, strict=True))
-    return image[..., top : top + size[0], left : left + size[1]]

@@ -18,6 +18,7 @@ from ...degradation.blur import blind_search
 from ...degradation.jpeg import Compression, through_jpeg
 from ...degradation.value import Degradation
 from ...operators import LinearOperator
+from ...operators.boundary import middle
 from ...operators.kernels import KernelLike, place_kernel
 from ...simulation.bursts import photograph, random_motion
 from ...simulation.kernels import GAUSSIAN8_RANGES, anisotropic_kernel, gaussian8_kernels
@@ -27,7 +28,7 @@ from ...solvers.nbsr import NBSRSolver
 from ...solvers.single import EBSRSolver
 from ...utils import checks
 from ..metrics import SCORED_COLORS, aligned, psnr, quantise, ssim
-from .operators import OPERATORS, Masking, middle, own_operator
+from .operators import OPERATORS, Masking, own_operator
 from .ratios import Scale, checked_scale, ratios, reduced, scale_text
 
 Solver = TypeVar("Solver", bound=nn.Module)

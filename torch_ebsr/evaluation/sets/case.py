@@ -8,10 +8,10 @@ from typing import Any
 from torch import Tensor
 
 from ...operators import LinearOperator
+from ...operators.boundary import middle
 from ...operators.kernels import Array
 from ...operators.sizes import MAX_SCALE, enlarged
 from ...utils.atomic import PathLike
-from ..recipes.operators import middle
 from ..recipes.protocols import Protocol
 from ..recipes.ratios import reduced, scale_text
 from .datasets import ImageFolder, Sample, TorchDataset
