@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scale", type=int, help="that of the --inputs (default: the degradation's)")
     parser.add_argument("--minutes", type=float, help="a limit on the time of the steps")
     parser.add_argument("--steps", type=int, help="0 only calibrates the error bars (default: 1000, or by --minutes)")
-    kinds = list(OBJECTIVES["reconstruction"].kinds)
+    kinds = list(OBJECTIVES["reconstruction"])
     parser.add_argument("--prior", choices=kinds, help="the kind of prior (default: that of --start, or foe)")
     parser.add_argument("--objective", choices=list(OBJECTIVES), help="through the solver (default), or generative")
     parser.add_argument("--batch-size", type=int, metavar="N", help=f"patches in a step{default}")

@@ -7,11 +7,9 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.random import Generator
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
@@ -39,19 +37,10 @@ WARM_UP_STEPS = 30
 MAX_GRADIENT_NORM = 0.3
 
 
-class Objective(NamedTuple):
-    """A loss on a random batch, and the kind of prior that each ``prior`` setting stands for."""
-
-    loss: Callable[[Any, Data, Settings, Generator], Tensor]
-    kinds: dict[str, str]
-
-
+#: For each objective, the kind of prior that each ``prior`` setting stands for.
 OBJECTIVES = {
-    "reconstruction": Objective(
-        reconstruction_loss,
-        {"foe": "closed-form", "adaptive": "adaptive", "adaptive2": "two-grid", "adaptive3": "colour"},
-    ),
-    "contrastive-divergence": Objective(contrastive_divergence_loss, {"foe": "mixture"}),
+    "reconstruction": {"foe": "closed-form", "adaptive": "adaptive", "adaptive2": "two-grid", "adaptive3": "colour"},
+    "contrastive-divergence": {"foe": "mixture"},
 }
 
 
@@ -61,7 +50,8 @@ class _Loss(nn.Module):
     def __init__(self, prior: Prior, data: Data, settings: Settings) -> None:
         super().__init__()
         self.prior, self.data, self.settings = prior, data, settings
-        self.loss = OBJECTIVES[settings.objective or "reconstruction"].loss
+        is_generative = settings.objective == "contrastive-divergence"
+        self.loss: Callable[..., Tensor] = contrastive_divergence_loss if is_generative else reconstruction_loss
         # A later stage is not to meet the batches of an earlier one.
         stages, provenance = 0, prior.provenance
         while provenance:
@@ -85,10 +75,10 @@ def shared_loss(prior: Prior, data: Data, settings: Settings) -> nn.Module:
 def _first_prior(settings: Settings) -> tuple[Prior, Settings]:
     """The prior that training starts from, and the settings with its name and its objective."""
     start = None if settings.start is None else load_prior(settings.start)
-    owners = {kind: (name, own) for own, entry in OBJECTIVES.items() for name, kind in entry.kinds.items()}
+    owners = {kind: (name, own) for own, kinds in OBJECTIVES.items() for name, kind in kinds.items()}
     name, objective = owners[(start and prior_kind(start)) or "closed-form"]
     objective = checks.one_of("objective", settings.objective or objective, OBJECTIVES)
-    kinds = OBJECTIVES[objective].kinds
+    kinds = OBJECTIVES[objective]
     name = checks.one_of(f"prior, with the objective {objective!r},", settings.prior or name, kinds)
     prior = new_prior(kinds[name], settings.seed)
     if isinstance(prior, ColourPrior) and type(start) is TwoGridPrior:
@@ -98,12 +88,6 @@ def _first_prior(settings: Settings) -> tuple[Prior, Settings]:
             f"start {settings.start!r} is a {type(start).__name__}, but a {type(prior).__name__} is to be trained"
         )
     return (start or prior).requires_grad_(), replace(settings, prior=name, objective=objective)
-
-
-def _data(folders: Sequence[PathLike], prior: Prior, settings: Settings) -> Data:
-    if settings.degradation is not None or settings.inputs is not None:
-        return load_own(folders, settings.degradation, settings.inputs, settings.scale)
-    return Data([image for folder in folders for image in load_images(folder, not recipe_for(prior).sees_colour)])
 
 
 def _ties(prior: Prior, settings: Settings) -> dict[str, Ties]:
@@ -175,10 +159,11 @@ def train(
     prior, settings = _first_prior(settings)
     usual_rate = record["run"]["rate"] if record else recipe_for(prior).tuning_rate if settings.start else 1.0
     steps = DEFAULT_STEPS if settings.steps is None and settings.minutes is None else settings.steps
-    settings, data = (
-        replace(settings, steps=steps, rate=(rate := settings.rate or usual_rate)),
-        _data(folders, prior, settings),
-    )
+    settings = replace(settings, steps=steps, rate=(rate := settings.rate or usual_rate))
+    if settings.degradation is not None or settings.inputs is not None:
+        data = load_own(folders, settings.degradation, settings.inputs, settings.scale)
+    else:
+        data = Data([image for folder in folders for image in load_images(folder, not recipe_for(prior).sees_colour)])
     training, held_out = data.split(settings.validation, settings.seed)
     run = {**asdict(settings), "images": len(data.images), "images_sha256": data.digest()}
     if changed := [f"{name} was {old!r}" for name, old in record.get("run", {}).items() if run.get(name) != old]:
