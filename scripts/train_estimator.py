@@ -30,7 +30,7 @@ def main() -> None:
     training, held_out = ([image for split in splits for image in split[part]] for part in (0, 1))
     estimator = ESTIMATORS[args.estimator]
     torch.manual_seed(args.seed)
-    network = estimator.load(args.start).requires_grad_() if args.start else estimator.untrained()
+    network = estimator.untrained().load(args.start).requires_grad_() if args.start else estimator.untrained()
     folders = [folder.resolve().name for folder in args.folders]
     provenance = {"folders": folders, "start": args.start and args.start.name, "steps": args.steps, "seed": args.seed}
     steps = training_steps(estimator, network, training, args.steps, args.seed, refine=bool(args.start))

@@ -10,7 +10,7 @@ from scipy import linalg, ndimage, optimize, signal, stats
 from torch_ebsr import EBSRSolver
 from torch_ebsr.estimation.kernel.edge_features import edge_windows, read_features
 from torch_ebsr.estimation.kernel.evidence import richest_region, sharpest_tiles
-from torch_ebsr.estimation.kernel.network import NETWORK_FORMAT, SHIPPED, load_network
+from torch_ebsr.estimation.kernel.network import KernelNetwork
 from torch_ebsr.estimation.kernel.shake_level import nonnegative_minimum
 from torch_ebsr.estimation.kernel.smooth_family import LEAST_VARIANCE, enlarged, smooth_kernels
 
@@ -80,7 +80,7 @@ def test_directions_without_edges_are_marked_and_do_not_count():
     features = read_features(torch.where(torch.arange(40) < 20, 30.0, 200.0).expand(1, 1, 40, 40))
     assert (~features.missing).flatten(1, 2).sum(2).tolist() == [[10, 0, 0, 0, 0, 0, 0, 0]]
     spoilt = features._replace(edges=features.edges.masked_fill(features.missing[..., None], 0))
-    torch.testing.assert_close(load_network()(spoilt, 2), load_network()(features, 2))
+    torch.testing.assert_close(KernelNetwork.load()(spoilt, 2), KernelNetwork.load()(features, 2))
 
 
 @pytest.mark.parametrize(
@@ -90,12 +90,12 @@ def test_directions_without_edges_are_marked_and_do_not_count():
 def test_the_kernel_is_mirrored_and_transposed_with_the_image(change, order, sign, astronaut):
     # The cells divide this size evenly.
     tiles = 255 * EBSRSolver(2, member(0.8, 0.5, 0.2, 0, 0)[0]).degrade(astronaut)[None, 1:2, :90, :102]
-    plain, changed = (load_network()(read_features(part), 2)[0] for part in (tiles, change(tiles)))
+    plain, changed = (KernelNetwork.load()(read_features(part), 2)[0] for part in (tiles, change(tiles)))
     assert plain[0] > plain[1] > plain[2] > 0.1
     torch.testing.assert_close(changed, plain[[*order, 2, 3, 4]] * torch.tensor([1, 1, sign, 1, 1]), atol=1e-3, rtol=0)
 
 
 def test_the_shipped_file_has_a_version_and_says_how_it_was_made():
-    record = torch.load(SHIPPED, weights_only=True)
-    assert (record["format"], record["version"]) == NETWORK_FORMAT
+    record = torch.load(KernelNetwork.shipped, weights_only=True)
+    assert (record["format"], record["version"]) == KernelNetwork.file_format
     assert record["provenance"]["folders"] == ["Train400", "TrainColour"]

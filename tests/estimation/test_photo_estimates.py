@@ -10,7 +10,7 @@ from torch_ebsr import Degradation, EBSRSolver, Noise, estimate_kernel
 from torch_ebsr.degradation.noise import CameraNoise
 from torch_ebsr.degradation.words import in_words
 from torch_ebsr.estimation.photo.family import FILTER_REACH, filter_taps, photo_kernel
-from torch_ebsr.estimation.photo.matching import matched_levels
+from torch_ebsr.estimation.photo.patches import matched_levels
 from torch_ebsr.estimation.photo.reading import LEVEL_FACTORS
 from torch_ebsr.evaluation import psnr
 from torch_ebsr.files import read_picture

@@ -16,8 +16,8 @@ from test_docs import registry  # noqa: F401
 
 from torch_ebsr import Degradation
 from torch_ebsr.cli import main
-from torch_ebsr.estimation.kernel.network import load_network
-from torch_ebsr.estimation.photo.network import load_photo_network
+from torch_ebsr.estimation.kernel.network import KernelNetwork
+from torch_ebsr.estimation.photo.network import PhotoNetwork
 from torch_ebsr.evaluation import Results, evaluate
 from torch_ebsr.files.folders.stamps import stamp_on
 from torch_ebsr.priors import load_prior
@@ -190,7 +190,7 @@ def test_degradations_open_from_files_and_pickles(pickled):
 @pytest.mark.parametrize(("release", "name"), [(SECOND, "kernel"), (THIRD, "kernel"), (THIRD, "photo")])
 def test_an_estimators_network_loads(release, name, tmp_path):
     (path := tmp_path / "network.pt").write_bytes(gzip.decompress((release / f"{name}.pt.gz").read_bytes()))
-    layer = load_network(path).decode if name == "kernel" else load_photo_network(path).conclude
+    layer = KernelNetwork.load(path).decode if name == "kernel" else PhotoNetwork.load(path).conclude
     assert layer.weight.equal(stored(release, f"{name}_network"))
 
 

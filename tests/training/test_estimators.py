@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_ebsr.estimation.kernel.network import KernelNetwork, load_network
+from torch_ebsr.estimation.kernel.network import KernelNetwork
 from torch_ebsr.estimation.photo.family import KNOTS
 from torch_ebsr.simulation.finishing import Saving
 from torch_ebsr.simulation.optics import Lens
@@ -36,7 +36,7 @@ def test_the_loss_prefers_the_true_kernel_and_minds_a_wide_one_most(astronaut):
 
 def test_the_shipped_kernel_network_beats_an_untrained_one_at_both_its_tasks(images):
     shipped, untrained = (
-        held_out_losses(ESTIMATORS["kernel"], one, images) for one in (load_network(), KernelNetwork())
+        held_out_losses(ESTIMATORS["kernel"], one, images) for one in (KernelNetwork.load(), KernelNetwork())
     )
     for scale, term in (("x1", "blurred"), ("x2", "error"), ("x3", "error"), ("x4", "error")):
         assert shipped[scale][term] < 0.6 * untrained[scale][term]
@@ -49,12 +49,12 @@ def test_training_lowers_the_loss_and_the_weights_survive_a_file(images, tmp_pat
     before = sum(held_out_losses(estimator, network, images)[f"x{scale}"].values())
     assert len(list(training_steps(estimator, network, images, 12, 1))) == 12
     estimator.save(network, tmp_path / "network.pt", {})
-    after = held_out_losses(estimator, estimator.load(tmp_path / "network.pt"), images)
+    after = held_out_losses(estimator, network.load(tmp_path / "network.pt"), images)
     assert sum(after[f"x{scale}"].values()) < before
 
 
 def test_training_skips_a_gradient_that_is_not_finite(images):
-    estimator, network = ESTIMATORS["kernel"]._replace(scale_shares={2: 1.0}), load_network().requires_grad_()
+    estimator, network = ESTIMATORS["kernel"]._replace(scale_shares={2: 1.0}), KernelNetwork.load().requires_grad_()
     network.describe.bias.register_hook(lambda gradient: gradient * torch.nan)
     list(training_steps(estimator, network, images, 1, 1))
-    torch.testing.assert_close(network.state_dict(), load_network().state_dict(), atol=0, rtol=0)
+    torch.testing.assert_close(network.state_dict(), KernelNetwork.load().state_dict(), atol=0, rtol=0)

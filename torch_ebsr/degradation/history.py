@@ -1,12 +1,11 @@
 """A picture's simulated history in a degradation: running it, and summing it up for the solver."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..estimation.photo.matching import matched_levels
+from ..estimation.photo.patches import matched_levels
 from ..observations.compression import Compression
 from ..operators.kernels import Array
 from ..simulation.finishing import SUBSAMPLINGS, Saving
@@ -19,16 +18,11 @@ History = tuple[Step, ...]
 PROBE_SIDE, PROBE_GREY = 64, 0.4
 
 
-class Summary(NamedTuple):
-    """The kernel, the noise on the 0–1 scale and the last compression that come nearest to a history."""
+def summed_up(history: History, scale: float, channels: int) -> tuple[Array, Noise, Compression | None]:
+    """The kernel, the noise on the 0–1 scale and the last compression that come nearest to a history.
 
-    kernel: Array
-    noise: Noise
-    compression: Compression | None
-
-
-def summed_up(history: History, scale: float, channels: int) -> Summary:
-    """For images with so many channels. It takes nothing from any random state."""
+    It takes nothing from any random state.
+    """
     last, stored = history[-1], None
     if isinstance(last, Saving) and last.quality is not None:
         stored, history = Compression(last.quality, SUBSAMPLINGS[last.subsampling], (0, 0)), history[:-1]
@@ -37,7 +31,7 @@ def summed_up(history: History, scale: float, channels: int) -> Summary:
     # A plane of three channels shows this much less noise than one channel.
     luma, chroma = matched_levels(noisy[0]) * flat.shape[1] ** 0.5
     noise = CameraNoise(luma, chroma=chroma if channels == 3 else None)
-    return Summary(joint_kernel(history, scale), noise, stored)
+    return joint_kernel(history, scale), noise, stored
 
 
 def run_history(

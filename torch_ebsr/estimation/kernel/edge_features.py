@@ -60,10 +60,8 @@ WAVES = _waves()
 def _turned_cycles() -> list[list[int]]:
     """For each sector, where its change takes each of the frequencies."""
     index = {(sign * down, sign * across): at for at, (down, across) in enumerate(CYCLES) for sign in (1, -1)}
-    changes = [
-        np.array(change) for change in ([[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1], [-1, 0]])
-    ]
-    return [[index[down, across] for down, across in CYCLES @ change] for change in changes]
+    changes = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1], [-1, 0]]])
+    return [[index[down, across] for down, across in turned] for turned in CYCLES @ changes]
 
 
 def _energies(responses: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The network that reads the parameters of a smooth kernel from an image's edges and spectrum."""
 
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 import torch.nn.functional as F
@@ -10,8 +11,7 @@ from ...utils.atomic import PathLike
 from ...utils.records import Format, read_record
 from .edge_features import EDGE_FEATURES, SECTORS, SPECTRUM_FEATURES, Features
 
-NETWORK_FORMAT = Format("torch_ebsr kernel network", 1)
-SHIPPED = Path(__file__).with_name("weights") / "kernel.pt"
+N = TypeVar("N", bound="ShippedNetwork")
 # The channels that describe an edge, a half sector and the whole image.
 EDGE, DIRECTION, IMAGE = 128, 32, 128
 HEADS, VOTES = 4, 12
@@ -32,13 +32,31 @@ class Residual(nn.Sequential):
         return features + super().forward(features)
 
 
-class KernelNetwork(nn.Module):
+class ShippedNetwork(nn.Module):
+    """A network whose trained weights ship with the package."""
+
+    file_format: Format
+    shipped: Path
+
+    @classmethod
+    def load(cls: type[N], path: PathLike | None = None) -> N:
+        """The shipped network or that in a file, on the CPU and with gradients off."""
+        with torch.device("meta"):  # The layers then draw no random numbers.
+            network = cls()
+        network.load_state_dict(read_record(path or cls.shipped, cls.file_format)["state"], assign=True)
+        return network.float().requires_grad_(False)
+
+
+class KernelNetwork(ShippedNetwork):
     """From the `Features` of ``N`` images to the ``(N, 5)`` parameters of `smooth_kernels`.
 
     An edge shows the blur across it. The edges of each direction are pooled by attention, which lets a few sharp ones
     outvote a background that is out of focus. The directions are then read together, once from the side of each
     sector, so that mirroring or transposing the image does the same to its kernel.
     """
+
+    file_format = Format("torch_ebsr kernel network", 1)
+    shipped = Path(__file__).with_name("weights") / "kernel.pt"
 
     def __init__(self) -> None:
         super().__init__()
@@ -91,12 +109,3 @@ class KernelNetwork(nn.Module):
         # This bound on the mixed entry keeps the root positive definite.
         mixed = (0.4 * raw[:, 2:3]).tanh() * widths.prod(1, keepdim=True).sqrt()
         return torch.cat([widths, mixed, raw[:, 3:4].sigmoid(), 0.1 * (raw[:, 4:] - 3).sigmoid()], 1)
-
-
-def load_network(path: PathLike = SHIPPED) -> KernelNetwork:
-    """The network in a file, on the CPU and with gradients off."""
-    # On the meta device the layers draw no random numbers.
-    with torch.device("meta"):
-        network = KernelNetwork()
-    network.load_state_dict(read_record(path, NETWORK_FORMAT)["state"], assign=True)
-    return network.float().requires_grad_(False)

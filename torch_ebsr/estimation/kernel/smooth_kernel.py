@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .edge_features import read_features
 from .evidence import fine_contrasts
-from .network import SCALES, load_network
+from .network import SCALES, KernelNetwork
 from .smooth_family import normalised, smooth_kernels
 
 LEAST_SIDE = 16
@@ -26,7 +26,7 @@ NEGLIGIBLE = 5e-4
 NEARLY_SEPARABLE = 0.015
 
 #: Loaded once, at first use.
-shipped_network = cache(load_network)
+shipped_network = cache(KernelNetwork.load)
 
 
 def simplified(kernel: Tensor) -> Tensor:

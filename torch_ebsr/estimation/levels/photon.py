@@ -30,8 +30,8 @@ TOLERATED = 25.0
 DARK_SHARE = 0.1
 # If this share of a plane lies more than so many deviations below the darkest local mean, it is not noise.
 LOW_SHARE, LOW_DEVIATIONS = 0.005, 3.0
-# A patch needs this share of valid pixels. Filling the others leaves that share, to this power, of its noise's energy.
-LEAST_KNOWN, HOLE_POWER = 0.4, 1.0
+# A patch needs this share of valid pixels. Filling the others leaves that share of its noise's energy.
+LEAST_KNOWN = 0.4
 # A variance in proportion to the light above black is preferred, unless it fits worse by this much log-likelihood.
 PREFERENCE = 3.0
 # The search covers this far on each side of its start, in the logarithm, and narrows in each round.
@@ -92,12 +92,6 @@ def _light(patches: Tensor, weights: Tensor, gain: Tensor) -> Tensor:
     return ((cumulants * weights).sum() / weights.sum().clamp_min(1) / gain.square()).nan_to_num(0).relu()
 
 
-def _low_value(plane: Tensor, usable: Tensor) -> Tensor:
-    step = plane.numel() // MOST_SORTED | 1
-    values, count = plane.where(usable, torch.inf).flatten()[::step].sort().values, usable.flatten()[::step].sum()
-    return values.gather(0, (LOW_SHARE * count).long()[None])[0]
-
-
 def _chosen(patches: Tensor, good: Tensor) -> Tensor:
     """The places of some of the ``good`` patches, from dark to bright."""
     order = patches.mean((1, 2)).where(good, torch.inf).argsort(stable=True)
@@ -135,7 +129,7 @@ def fit_law(plane: Tensor, unclipped: Tensor, valid: Tensor, kernel: Array, scal
     means, lowest = patches.mean((1, 2)), plane.where(usable, plane.amax()).amin()
     darkest = local_mean(plane[None, None], 5, "symmetric").amin().minimum(means[0]).maximum(lowest)
     basis, spectra = patch_model(kernel.tobytes(), kernel.shape[1], scale, shape)
-    energies = ((patches.flatten(1) - means[:, None]) @ as_tensor(basis, plane)).square() / known**HOLE_POWER
+    energies = ((patches.flatten(1) - means[:, None]) @ as_tensor(basis, plane)).square() / known
     table = _Table.of(energies, as_tensor(spectra[SLOPES >= LEAST_SLOPE], plane))
     dark = slice(max(len(means) // 8, 1))
 
@@ -145,7 +139,8 @@ def fit_law(plane: Tensor, unclipped: Tensor, valid: Tensor, kernel: Array, scal
 
     # Thin dark features vanish in a local mean, but the variance must not reach zero above them.
     _, (floor, _) = line((means - darkest).relu())
-    darkest = darkest.minimum(_low_value(plane, usable) + LOW_DEVIATIONS * floor.sqrt())
+    values = plane.where(usable, torch.nan).flatten()[:: plane.numel() // MOST_SORTED | 1]
+    darkest = darkest.fmin(values.nanquantile(LOW_SHARE, interpolation="lower") + LOW_DEVIATIONS * floor.sqrt())
     light = (means - darkest).relu()
     score, (floor, gain) = line(light)
     # In a bright scene of little contrast, the slope alone hardly tells where the light begins.

@@ -7,15 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...utils.atomic import PathLike
-from ...utils.records import Format, read_record
+from ...utils.records import Format
 from ..kernel.edge_features import Features
-from ..kernel.network import IMAGE, KernelNetwork, Residual
+from ..kernel.network import IMAGE, KernelNetwork, Residual, ShippedNetwork
 from .family import KNOTS
 from .patches import PATCH_FEATURES
 
-PHOTO_FORMAT = Format("torch_ebsr photo network", 1)
-PHOTO_WEIGHTS = Path(__file__).with_name("weights") / "photo.pt"
 # The channels that describe a patch, and the heads that pool the patches.
 PATCH_WIDTH, POOLS = 64, 8
 # Below this scale the picture is restored at its own size, and its lens's softness is not to be undone.
@@ -65,12 +62,15 @@ class _Pooling(nn.Module):
         return patches, self.condense(torch.cat([pooled.flatten(1), 0.3 * interest], 1))
 
 
-class PhotoNetwork(nn.Module):
+class PhotoNetwork(ShippedNetwork):
     """A `KernelNetwork` reads the edges. Beside it, patches from all over the picture are pooled twice.
 
     The second pooling knows the result of the first, so it can ask whether what the flat patches show is everywhere,
     as noise is, or only in places, as texture is.
     """
+
+    file_format = Format("torch_ebsr photo network", 1)
+    shipped = Path(__file__).with_name("weights") / "photo.pt"
 
     def __init__(self) -> None:
         super().__init__()
@@ -106,12 +106,3 @@ class PhotoNetwork(nn.Module):
         raw = self.conclude(self.head(overview + self.listen(summary)))
         log_gains = 3 * (0.1 * self.shape(summary)).tanh()
         return Reading(smooth, log_gains, raw[:, :2], 12 * (raw[:, 2] - 3).sigmoid(), 2 * raw[:, 3], 2 * raw[:, 4])
-
-
-def load_photo_network(path: PathLike = PHOTO_WEIGHTS) -> PhotoNetwork:
-    """The network in a file, on the CPU and with gradients off."""
-    # On the meta device the layers draw no random numbers.
-    with torch.device("meta"):
-        network = PhotoNetwork()
-    network.load_state_dict(read_record(path, PHOTO_FORMAT)["state"], assign=True)
-    return network.float().requires_grad_(False)

@@ -1,4 +1,4 @@
-"""What the photo network is shown of the noise: statistics of small patches from all over a crop."""
+"""What the photo network is shown of the noise, in small patches from all over a crop, and what it is to read."""
 
 from functools import cache
 
@@ -16,6 +16,8 @@ BANDS = (0.02, 0.07, 0.11, 0.16, 0.22, 0.29, 0.36, 0.44, 0.54, 0.75)
 # On the 0–255 scale. It is below what rounding leaves, and keeps the logarithm of a flat patch finite.
 FLAT_POWER = 0.01
 PATCH_FEATURES = 2 * (len(BANDS) - 1) + 15
+# In cycles per pixel, for luma and for chroma. The solver does best when it is told the noise's power in these bands.
+MATCHED_BANDS = ((0.05, 0.16), (0.03, 0.12))
 
 
 def orthogonal_planes(images: Tensor) -> Tensor:
@@ -86,3 +88,12 @@ def describe_patches(patches: Tensor) -> Tensor:
     ]
     parts = [0.4 * luma.log() - 1, 0.4 * chroma.log(), 3 * shared[:, 1:6:2].sqrt() - 1, torch.stack(others, 1)]
     return torch.cat(parts, 1).nan_to_num()
+
+
+def matched_levels(noise: Tensor) -> Tensor:
+    """The deviations of white luma and chroma with the power that ``(C, h, h)`` has in the `MATCHED_BANDS`."""
+    side = noise.shape[-1]
+    power = torch.view_as_real(torch.fft.rfft2(orthogonal_planes(noise), norm="ortho")).square().sum(-1)
+    radii = torch.fft.fftfreq(side, device=noise.device)[:, None].hypot(torch.fft.rfftfreq(side, device=noise.device))
+    luma, chroma = ((radii >= low) & (radii < high) for low, high in MATCHED_BANDS)
+    return torch.stack([power[0, luma].mean(), power[1:, chroma].mean()]).sqrt()

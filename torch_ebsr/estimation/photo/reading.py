@@ -11,7 +11,7 @@ from ..kernel.edge_features import Features, read_features
 from ..kernel.evidence import is_pattern
 from ..kernel.smooth_kernel import LEAST_SIDE, simplified
 from .family import photo_kernel
-from .network import CROP, ENLARGING, Reading, load_photo_network
+from .network import CROP, ENLARGING, PhotoNetwork, Reading
 from .patches import describe_patches, spread_patches
 
 CROPS_PER_AXIS = 4
@@ -44,7 +44,7 @@ class NoiseReading(NamedTuple):
 
 NO_CAMERA_NOISE = NoiseReading(0.0, 0.0, 0.0)
 #: Loaded once, at first use.
-shipped_photo_network = cache(load_photo_network)
+shipped_photo_network = cache(PhotoNetwork.load)
 
 
 def _starts(length: int) -> list[int]:

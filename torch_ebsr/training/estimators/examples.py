@@ -10,8 +10,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ...estimation.kernel.edge_features import Features, read_features
-from ...estimation.photo.matching import matched_levels
-from ...estimation.photo.patches import describe_patches, spread_patches
+from ...estimation.photo.patches import describe_patches, matched_levels, spread_patches
 from ...simulation.finishing import Saving
 from ...simulation.kernels import spoiling_kernel
 from ...simulation.optics import Resizing

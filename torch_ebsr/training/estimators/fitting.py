@@ -12,12 +12,12 @@ from torch import Tensor, nn
 from torch.utils.data import default_collate
 
 from ...estimation.kernel.edge_features import Features
-from ...estimation.kernel.network import NETWORK_FORMAT, KernelNetwork, load_network
+from ...estimation.kernel.network import KernelNetwork, ShippedNetwork
 from ...estimation.photo.family import KNOTS
-from ...estimation.photo.network import PHOTO_FORMAT, PhotoNetwork, load_photo_network
+from ...estimation.photo.network import PhotoNetwork
 from ...simulation.presets import choose
 from ...utils.atomic import PathLike
-from ...utils.records import Format, write_record
+from ...utils.records import write_record
 from ..optimizer import Optimizer
 from .examples import Example, kernel_examples, photo_examples
 from .loss import kernel_losses, photo_losses
@@ -37,18 +37,16 @@ class Estimator(NamedTuple):
     """What sets the training of one network apart."""
 
     untrained: Callable[[], Any]
-    load: Callable[[PathLike], Any]
-    file_format: Format
     scale_shares: dict[int, float]
     #: From images, a scale and a source of chance to the examples of one scene.
     examples: Callable[[Sequence[Tensor], int, Generator], list[Any]]
     #: From the network, a batch of examples and their scale to each term of the loss.
     losses: Callable[[Any, Any, int], dict[str, Tensor]]
 
-    def save(self, network: nn.Module, path: PathLike, provenance: Mapping[str, Any]) -> None:
+    def save(self, network: ShippedNetwork, path: PathLike, provenance: Mapping[str, Any]) -> None:
         """Write the weights in half precision, with a record of how they were made."""
         state = {name: tensor.half() for name, tensor in network.state_dict().items()}
-        write_record(path, self.file_format, {"state": state, "provenance": dict(provenance)}, overwrite=True)
+        write_record(path, network.file_format, {"state": state, "provenance": dict(provenance)}, overwrite=True)
 
     def terms(self, network: nn.Module, examples: list[Any], scale: int) -> dict[str, Tensor]:
         """The mean of each term of the loss."""
@@ -74,28 +72,14 @@ def _photo_terms(network: PhotoNetwork, batch: Example, scale: int) -> dict[str,
 def _untrained_photo_network() -> PhotoNetwork:
     """It reads edges as the shipped kernel network does."""
     network = PhotoNetwork()
-    network.edges.load_state_dict(load_network().state_dict())
+    network.edges.load_state_dict(KernelNetwork.load().state_dict())
     return network
 
 
 ESTIMATORS = {
-    "kernel": Estimator(
-        KernelNetwork,
-        load_network,
-        NETWORK_FORMAT,
-        # The original's own blur confuses most at small scales.
-        {1: 0.15, 2: 0.32, 3: 0.32, 4: 0.21},
-        kernel_examples,
-        _kernel_terms,
-    ),
-    "photo": Estimator(
-        _untrained_photo_network,
-        load_photo_network,
-        PHOTO_FORMAT,
-        {1: 0.4, 2: 0.3, 3: 0.08, 4: 0.22},
-        photo_examples,
-        _photo_terms,
-    ),
+    # The original's own blur confuses most at small scales.
+    "kernel": Estimator(KernelNetwork, {1: 0.15, 2: 0.32, 3: 0.32, 4: 0.21}, kernel_examples, _kernel_terms),
+    "photo": Estimator(_untrained_photo_network, {1: 0.4, 2: 0.3, 3: 0.08, 4: 0.22}, photo_examples, _photo_terms),
 }
 
 
