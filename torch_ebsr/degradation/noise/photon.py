@@ -16,7 +16,7 @@ from ...utils import checks
 from ...utils.devices import may_read, placed_like
 from ..planes import Planes
 from ..sample import Sample
-from .white import Noise, Part
+from .white import Noise, Part, checked_numbers
 
 # No pixel is taken to be quieter than this share of its plane's range, which float32 can still solve for.
 LEAST_SHARE = 2e-5
@@ -27,20 +27,6 @@ SHARP_RANGE, SHARP_NOISE = 400.0, 12.0
 # "auto" takes this kind if it beats white noise by this log-likelihood for each patch, beyond its own misfit.
 # Stars fill few patches, so on a flat sky less will do.
 LEAST_ADVANTAGE, SKY_ADVANTAGE = 0.3, 0.05
-
-
-def _numbers(name: str, given: Any, least: float = -torch.inf) -> Tensor:
-    """One number, or one for each channel. Floats keep their dtype."""
-    try:
-        is_float = isinstance(given, Tensor) and given.is_floating_point()
-        given = float(given) if isinstance(given, str) else given
-        values = given if is_float else torch.as_tensor(given, dtype=torch.float64, device="cpu")
-    except (TypeError, ValueError, RuntimeError):
-        raise ValueError(f"{name} must be a number, or one for each channel, got {given!r}") from None
-    is_seen = values.device.type == "cpu" and may_read(values)
-    if not values.numel() or (is_seen and not (values.isfinite() & (values >= least)).all()):
-        raise ValueError(f"{name} must be finite{' and not negative' * (least == 0)}, got {given!r}")
-    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +51,15 @@ class PhotonNoise(Noise):
         if checks.is_map(self.std):
             vars(self).update(std_map=self.std)
         if self.std_map is not None:
-            std_map = _numbers("a map of the noise", self.std_map, 0)
+            std_map = checked_numbers("a map of the noise", self.std_map, 0)
             if std_map.ndim not in (2, 3):
                 raise ValueError(f"a map of one image's noise must be (h, w) or (C, h, w), got {tuple(std_map.shape)}")
             vars(self).update(std_map=std_map, std=std_map.square().mean((-2, -1)).sqrt())
         super().__post_init__()
-        vars(self).update(gain=_numbers("gain", self.gain, 0).flatten())
-        vars(self).update(offset=_numbers("offset", self.offset).flatten())
+        vars(self).update(gain=checked_numbers("gain", self.gain, 0).flatten())
+        vars(self).update(offset=checked_numbers("offset", self.offset).flatten())
         if self.saturation is not None:
-            vars(self).update(saturation=_numbers("saturation", self.saturation).flatten())
+            vars(self).update(saturation=checked_numbers("saturation", self.saturation).flatten())
         if self.chroma is not None:
             raise ValueError("photon noise is that of each channel, and has no chroma levels")
 
@@ -146,7 +132,7 @@ class PhotonNoise(Noise):
         if saturated is not None and may_read(saturated) and not saturated.any():
             saturated = None
         uneven = Uneven.of(observation, law, law.read + _excess(noises, part, observation), saturated)
-        if not any(noise._has_gain for noise in noises):
+        if not any(not may_read(noise.gain) or noise.gain.any() for noise in noises):
             return uneven
         # Below this value the variance would be negative, so no light lies there.
         # An estimate may put it too high, so it is kept below the darkest data, and within reach of every pixel.
@@ -155,10 +141,6 @@ class PhotonNoise(Noise):
         lowest = (law.dark - law.read / law.gain).minimum(darkest).minimum(least + FAR * law.floor.sqrt())
         lowest = lowest.maximum(planes.sky[part.piece.images].view_as(lowest))
         return replace(uneven, bounds=(lowest.detach(), torch.full_like(lowest, torch.inf)))
-
-    @property
-    def _has_gain(self) -> bool:
-        return not may_read(self.gain) or bool(self.gain.any())
 
     def _limit(self, planes: Planes, place: int) -> Tensor:
         values = planes.values[place]

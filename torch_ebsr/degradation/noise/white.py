@@ -12,16 +12,26 @@ from ...observations import Observation
 from ...operators.color import COLOR_SPACES
 from ...simulation.step import normal_like
 from ...utils import checks
-from ...utils.devices import placed_like
+from ...utils.devices import may_read, placed_like
 from ..planes import Planes
 from ..sample import Sample
 
 
-def _levels(given: Any) -> Tensor:
-    """Floats keep their dtype. Those on a device go unchecked, because a look would make the host wait."""
-    is_float = isinstance(given, Tensor) and given.is_floating_point()
-    checked = given if is_float and given.device.type != "cpu" else checks.noise_levels(given)
-    return (given if is_float else checked).flatten()
+def checked_numbers(name: str, given: Any, least: float = -torch.inf) -> Tensor:
+    """One number, or one for each channel. Floats keep their dtype.
+
+    Those on a device go unchecked, because a look would make the host wait.
+    """
+    try:
+        is_float = isinstance(given, Tensor) and given.is_floating_point()
+        given = float(given) if isinstance(given, str) else given
+        values = given if is_float else torch.as_tensor(given, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{name} must be a number, or one for each channel, got {given!r}") from None
+    is_seen = values.device.type == "cpu" and may_read(values)
+    if not values.numel() or (is_seen and not (values.isfinite() & (values >= least)).all()):
+        raise ValueError(f"{name} must be finite{' and not negative' * (least == 0)}, got {given!r}")
+    return values
 
 
 class Part(NamedTuple):
@@ -62,12 +72,11 @@ class Noise:
         def __init__(self, std: Any = 0.0, **parts: Any) -> None: ...
 
     def __post_init__(self) -> None:
-        vars(self).update(std=_levels(self.std), estimated=checks.flag("estimated", self.estimated))
+        vars(self).update(std=checked_numbers("std", self.std, 0).flatten())
+        vars(self).update(estimated=checks.flag("estimated", self.estimated))
         if self.chroma is not None:
-            vars(self).update(chroma=_levels(self.chroma))
+            vars(self).update(chroma=checked_numbers("chroma", self.chroma, 0).flatten())
             checks.one_or_each("chroma levels", len(self.chroma), 2)
-        if not len(self.std):
-            raise ValueError("std must hold at least one level")
 
     @classmethod
     def estimate(cls, sample: Sample, least: float) -> list["Noise"]:
