@@ -42,4 +42,4 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt as stop:
             report("interrupted")
-            return getattr(stop, "status", 130)
+            return stop.args[0] if stop.args else 130

@@ -20,7 +20,7 @@ from tqdm import tqdm
 from ..degradation.words import in_words
 from ..estimation.registration.register import MOTION_MODELS
 from ..files.capacity import check_format
-from ..files.declaring import Declared, retyped
+from ..files.declaring import declared, retyped
 from ..files.folders.guarding import files_named, guard_inputs
 from ..files.folders.stamps import Stamp, digest_of, write_stamped
 from ..files.fusing import fuse_pictures
@@ -63,7 +63,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="affine",
         help="what moves between frames; with flow, each pixel may move in its own way (default: affine)",
     )
-    add("--fill-missing", action="store_true", help="estimate the reference's NaN and no-data pixels")
     add_settings(parser)
     add_shared_options(parser)
 
@@ -79,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
     progress = partial(tqdm, leave=False, disable=args.quiet)
     pictures = list(progress(frames.read(numbers), "reading", len(numbers), unit="frame"))
     place = numbers.index(reference)
-    pictures = list(Declared(args.nodata, args.mask, args.mosaic).marked(pictures, len(pictures)))
+    pictures = list(declared(pictures, len(pictures), args.nodata, args.mask, args.mosaic))
     size = output_size(solver, pictures[place].pixels.shape)
     check_format(retyped(pictures[place], args.dtype), args.output, size=size)
     options = {

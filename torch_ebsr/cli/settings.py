@@ -89,6 +89,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     values = parser.add_argument_group("values, in the file's levels")
     values.add_argument("--bounds", type=bounds_from, metavar="LOW:HIGH", help="of the result, such as 0: or 100:4095")
     values.add_argument("--nodata", type=float, metavar="VALUE", help="marks missing pixels; write --nodata=-1e30")
+    values.add_argument("--fill-missing", action="store_true", help="estimate NaN and no-data pixels, not mark them")
     values.add_argument("--mask", type=Path, metavar="FILE", help="a picture that is 0 at pixels to ignore and fill")
     values.add_argument("--dtype", choices=RESULT_TYPES, help="of the result (default: the input's)")
     model.add_argument("--degradation", type=Path, metavar="FILE", help="take all this from a saved file")

@@ -26,7 +26,7 @@ from ..degradation.value import Degradation
 from ..degradation.words import in_words
 from ..files import IntensityRange, Picture, Stack
 from ..files.capacity import check_format
-from ..files.declaring import Declared, retyped
+from ..files.declaring import declared, retyped
 from ..files.folders.guarding import files_named
 from ..files.folders.jobs import Job, check_jobs, plan_jobs
 from ..files.folders.stamps import stamp_on
@@ -49,9 +49,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--uncertainty", action="store_true", help="also write the posterior standard deviation, as NAME.std.tif"
     )
     parser.add_argument(
-        "--fill-missing", action="store_true", help="estimate NaN and no-data pixels (default: they stay marked)"
-    )
-    parser.add_argument(
         "--save-kernel",
         action="append",
         type=Path,
@@ -68,7 +65,7 @@ def _findings(args: argparse.Namespace) -> list[Path]:
 
 def _pages(stack: Stack, task: str, args: argparse.Namespace) -> Iterable[Picture]:
     hidden = args.quiet or len(stack) == 1 or not distributed.is_first()
-    pages = Declared(args.nodata, args.mask, args.mosaic).marked(stack, len(stack))
+    pages = declared(stack, len(stack), args.nodata, args.mask, args.mosaic)
     return tqdm(pages, f"{Path(stack.path).name}: {task}", len(stack), unit="page", leave=False, disable=hidden)
 
 
@@ -155,7 +152,7 @@ def run(args: argparse.Namespace) -> int:
         if job.resumable and not args.overwrite and _has_other_settings(job, solver, args, settings):
             raise FileExistsError(f"{job.output} was made with other settings: use another folder, or --overwrite")
     with distributed.process_group():
-        outcomes, left = [], deque(distributed.my_share(jobs))
+        outcomes, left = [], deque(jobs[distributed.my_slice()])
         for _ in tqdm(range(len(left)), unit="image", disable=args.quiet or not distributed.is_first()):
             job = left.popleft()
             try:

@@ -134,7 +134,7 @@ class _Run:
                 f"{setting.dataset} has no pairs, so it is scored without originals, by {names}", stacklevel=4
             )
         indices = range(len(setting.images.names))
-        self.mine = distributed.my_share(indices) if distribute else indices
+        self.mine = indices[distributed.my_slice()] if distribute else indices
         self.saved: dict[str, SavedRow] = {}
         self.failures: list[str] = []
 

@@ -22,7 +22,7 @@ _INTEGERS = (*_SIXTEEN_BITS, torch.uint32, torch.uint64, torch.int8, torch.int16
 
 
 class _Capacity(NamedTuple):
-    #: Of the features that `_essentials` and `_descriptions` name.
+    #: Of the features that `_obstacle` and `_descriptions` name.
     features: Collection[str] = ()
     #: None stands for all.
     dtypes: Sequence[torch.dtype] | None = _EIGHT_BITS
@@ -83,12 +83,6 @@ def writable_format(path: PathLike) -> str | None:
     return name if name in _FORMATS and name in Image.SAVE and suffix not in _NOT_WRITTEN else None
 
 
-def _essentials(picture: Picture, pages: int) -> list[str]:
-    """What would take pixels with it if it were dropped."""
-    present = {_BANDS: picture.bands is not None, _PAGES: pages > 1, _ALPHA: picture.alpha is not None}
-    return [feature for feature, needed in present.items() if needed]
-
-
 def _descriptions(picture: Picture) -> list[str]:
     about = picture.metadata
     has_axes = about.series and about.series.kind != "shaped"
@@ -109,7 +103,9 @@ def _obstacle(name: str, picture: Picture, pages: int, size: Sequence[int]) -> s
         return f"{size[1]}×{size[0]} pixels, only {capacity.longest_side} on a side"
     if name == "PNG" and pages > 1 and dtype != torch.uint8:
         return f"{_PAGES} of 16 bits"
-    return next((feature for feature in _essentials(picture, pages) if feature not in capacity.features), None)
+    # These would take pixels with them if they were dropped.
+    essentials = {_BANDS: picture.bands is not None, _PAGES: pages > 1, _ALPHA: picture.alpha is not None}
+    return next((part for part, needed in essentials.items() if needed and part not in capacity.features), None)
 
 
 def check_format(picture: Picture, path: PathLike, pages: int = 1, size: Sequence[int] | None = None) -> str:

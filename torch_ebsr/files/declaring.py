@@ -1,8 +1,8 @@
 """What a user says of a file beyond what it says itself: its no-data value, a mask, a mosaic, the result's type."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import cycle
+from dataclasses import replace
+from itertools import cycle, repeat
 
 import numpy as np
 import torch
@@ -35,36 +35,32 @@ def retyped(picture: Picture, dtype: str | None) -> Picture:
     return replace(picture, pixels=torch.from_numpy(values.astype(target)), alpha=alpha).described(maxval=None)
 
 
-@dataclass(frozen=True)
-class Declared:
-    """``mask`` is a picture that is 0 at the pixels to ignore. It has one page for all pages, or one for each."""
+def _masks(mask: PathLike, count: int) -> Iterator[Tensor]:
+    path, hdu = split_choice(mask)
+    if len(stack := Stack(path, hdu=hdu or None)) not in (1, count):
+        raise ValueError(f"the mask {mask} has {len(stack)} pages, and must have 1 or {count}")
+    masks = (torch.from_numpy(np.nan_to_num(page.pixels.numpy()) != 0) for page in stack)
+    return cycle(masks) if len(stack) == 1 else masks
 
-    nodata: float | None = None
-    mask: PathLike | None = None
-    #: A Bayer pattern, or ``"none"`` to overrule the file's.
-    mosaic: str | None = None
 
-    def _masks(self, count: int) -> Iterator[Tensor | None]:
-        if self.mask is None:
-            return cycle([None])
-        path, hdu = split_choice(self.mask)
-        if len(stack := Stack(path, hdu=hdu or None)) not in (1, count):
-            raise ValueError(f"the mask {self.mask} has {len(stack)} pages, and must have 1 or {count}")
-        masks = (torch.from_numpy(np.nan_to_num(page.pixels.numpy()) != 0) for page in stack)
-        return cycle(masks) if len(stack) == 1 else masks
+def declared(
+    pictures: Iterable[Picture], count: int, nodata: float | None, mask: PathLike | None, mosaic: str | None
+) -> Iterator[Picture]:
+    """The ``count`` pictures, with all that is declared.
 
-    def marked(self, pictures: Iterable[Picture], count: int) -> Iterator[Picture]:
-        """The ``count`` pictures, with all that is declared."""
-        for picture, mask in zip(pictures, self._masks(count), strict=False):
-            if mask is not None:
-                mask = mask[:1] if (mask == mask[:1]).all() else mask
-                if mask.shape[1:] != picture.pixels.shape[1:] or len(mask) not in (1, len(picture.pixels)):
-                    shapes = ("×".join(map(str, part.shape[::-1])) for part in (mask, picture.pixels))
-                    raise ValueError("the mask {} is {}, but the picture is {}".format(self.mask, *shapes))
-                picture = replace(picture, mask=mask.expand(picture.pixels.shape))
-            if self.mosaic:
-                picture = picture.described(mosaic=None if self.mosaic == "none" else self.mosaic)
-            yield picture if self.nodata is None else _with_nodata(picture, self.nodata)
+    ``mask`` is a picture that is 0 at the pixels to ignore, with one page for all pages or one for each. ``mosaic`` is
+    a Bayer pattern, or ``"none"`` to overrule the file's.
+    """
+    for picture, valid in zip(pictures, repeat(None) if mask is None else _masks(mask, count), strict=False):
+        if valid is not None:
+            valid = valid[:1] if (valid == valid[:1]).all() else valid
+            if valid.shape[1:] != picture.pixels.shape[1:] or len(valid) not in (1, len(picture.pixels)):
+                shapes = ("×".join(map(str, part.shape[::-1])) for part in (valid, picture.pixels))
+                raise ValueError("the mask {} is {}, but the picture is {}".format(mask, *shapes))
+            picture = replace(picture, mask=valid.expand(picture.pixels.shape))
+        if mosaic:
+            picture = picture.described(mosaic=None if mosaic == "none" else mosaic)
+        yield picture if nodata is None else _with_nodata(picture, nodata)
 
 
 def _with_nodata(picture: Picture, nodata: float) -> Picture:

@@ -4,9 +4,10 @@ from itertools import product
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
+
+from ..estimation.screen.outliers import grown
 
 Values = NDArray[np.float64]
 # No instrument measures this much, so it marks a missing value.
@@ -18,12 +19,6 @@ BULK, MOST_RANGE = (0.05, 0.95), 64.0
 # and they begin this many times the bulk's range outside it.
 LIGHT = 4.0
 LEAST_PIXELS, MOST_SORTED = 64, 2**18
-
-
-def widened(region: Tensor, pixels: int) -> Tensor:
-    """``(C, H, W)`` booleans, grown on all sides."""
-    side = 2 * pixels + 1
-    return F.max_pool2d(F.max_pool2d(region.float(), (side, 1), 1, (pixels, 0)), (1, side), 1, (0, pixels)) > 0
 
 
 def _too_high(values: Values, known: NDArray[np.bool_], step: int) -> NDArray[np.bool_]:
@@ -65,4 +60,4 @@ def lights(pixels: Tensor, usable: Tensor | None) -> Tensor | None:
             low, high = np.quantile(values[:: values.size // MOST_SORTED | 1], BULK)
             if 0 < MOST_RANGE * (high - low) < np.ptp(values):
                 found[band][known] = np.abs(values - (low + high) / 2) > (LIGHT + 0.5) * (high - low)
-    return widened(torch.from_numpy(found), 2) if found.any() else None
+    return grown(torch.from_numpy(found), 2) if found.any() else None

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..degradation.blur import Blur
@@ -15,18 +14,19 @@ from ..degradation.bounds import checked_bounds, converted_bounds
 from ..degradation.noise import NOISE_MODELS, Noise
 from ..degradation.value import Degradation
 from ..estimation.levels.sky import sky_level
+from ..estimation.screen.outliers import grown
 from ..operators.filling import fill
 from ..operators.grid import Grid
+from ..operators.resize import resize_nearest
 from ..solvers import arguments
 from ..solvers.base import Solver
 from ..solvers.nbsr import NBSRSolver
 from ..solvers.single import EBSRSolver
 from ..utils.checks import each, value_range
-from ..utils.devices import widest_float
 from ..utils.tensors import to_dtype
 from .declaring import retyped
 from .intensity import IntensityRange, shown
-from .outliers import lights, widened
+from .outliers import lights
 from .picture import Picture
 from .stretch import Stretch
 
@@ -73,7 +73,8 @@ def prepare_call(
     noise, usable = _known(solver, call).noise, picture.usable
     # Photon noise evens out the range by itself.
     is_even = NOISE_MODELS.get(noise, Noise).is_even if isinstance(noise, str) else all(each.is_even for each in noise)
-    if not (is_even and picture.is_deep and _is_single(solver)) or (lit := lights(picture.pixels, usable)) is None:
+    is_single = isinstance(solver, EBSRSolver) and not isinstance(solver, NBSRSolver)
+    if not (is_even and picture.is_deep and is_single) or (lit := lights(picture.pixels, usable)) is None:
         return call
     rest = replace(picture, mask=~lit if usable is None else usable & ~lit)
     rest_call = _call(solver, rest, device, IntensityRange.of([rest]), call.full_scale, options)
@@ -128,10 +129,6 @@ def _check_units(solver: Solver, picture: Picture, call: Call, options: dict[str
             f"a noise of {level:.3g} is in other units than this picture, whose values span {span:.4g}: "
             "give --noise-std in its own levels, or --noise-model to estimate it again"
         )
-
-
-def _is_single(solver: Solver) -> bool:
-    return isinstance(solver, EBSRSolver) and not isinstance(solver, NBSRSolver)
 
 
 def _known(solver: Solver, call: Call) -> Degradation:
@@ -191,19 +188,14 @@ def _joined(solver: Solver, picture: Picture, call: Call, compute: Callable[...,
     result = compute(call.images, **call.options)
     if call.rest is None:
         return result
-    (other, rest), grid = call.rest, (result.shape[2], result.shape[3])
-    lines = (
-        torch.tensor(_stretching(solver, picture, each), dtype=torch.float64).T.view(2, -1, 1, 1, 1)
-        for each in (call, other)
-    )
-    (factor, shift), (other_factor, other_shift) = (
-        line.to(result.device, widest_float(result.device)) for line in lines
-    )
-    far = (compute(other.images, **other.options) - shifts * other_shift) * (factor / other_factor) + shifts * shift
+    other, rest = call.rest
+    lines = torch.tensor([_stretching(solver, picture, each) for each in (call, other)], dtype=torch.float64)
+    (factor, shift), (other_factor, other_shift) = lines.mT[..., None, None, None]
+    far = compute(other.images, **other.options).cpu()
+    far = (far - shifts * other_shift) * (factor / other_factor) + shifts * shift
     assert rest.mask is not None
     lit = ~rest.mask if picture.usable is None else picture.usable & ~rest.mask
-    near = F.interpolate(widened(lit, 2).float().view(call.images.shape), grid, mode="nearest-exact")
-    return result.to(far).where(near.to(result.device) > 0, far)
+    return result.to(far).where(resize_nearest(grown(lit, 2).view(call.images.shape), result.shape[2:]), far)
 
 
 def finished_picture(

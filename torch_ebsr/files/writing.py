@@ -19,16 +19,12 @@ from .picture import Picture
 _PAGE_BY_PAGE = {"NPY": write_npy, "FITS": write_fits}
 
 
-def _layout(picture: Picture) -> tuple[object, ...]:
-    return picture.pixels.shape, picture.pixels.dtype, picture.alpha is None
-
-
 def _checked(pictures: Iterable[Picture], count: int, path: PathLike) -> Iterator[Picture]:
     """The pictures as the format is to get them, with an error or a warning for all that it cannot hold."""
     layouts, told, number = set(), set[str](), 0
     for number, picture in enumerate(pictures, 1):
         name = check_format(picture, path, count)
-        layouts.add(_layout(picture))
+        layouts.add((picture.pixels.shape, picture.pixels.dtype, picture.alpha is None))
         if len(layouts) > 1 and name != "TIFF":
             raise ValueError(f"{path}: page {number} differs in size or type, which only TIFF can hold")
         picture, losses = adapted(picture, name)

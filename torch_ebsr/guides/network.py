@@ -1,6 +1,7 @@
 """`Guide`: any network, made to take any image."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from itertools import chain, product
@@ -15,7 +16,7 @@ from ..utils import checks
 from ..utils.atomic import PathLike
 from ..utils.checks import DataRange
 from ..utils.devices import may_read
-from .loading import is_descriptor, load_descriptor
+from .loading import load_descriptor
 from .tiles import in_tiles
 from .trust import TRUSTED, trust_in
 
@@ -88,7 +89,8 @@ class Guide(nn.Module):
         model: Any = network if self.path is None else load_descriptor(self.path, _OWN_CODE).eval()
         self._needs: _Needs | None = None
         self._call: Callable[[Any, Tensor], Any] | None = None
-        if is_descriptor(model):
+        # If spandrel was never imported, this cannot be one of its models.
+        if "spandrel" in sys.modules and isinstance(model, sys.modules["spandrel"].ModelBase):
             model = self._described(model)
         if not callable(model):
             raise TypeError(

@@ -153,24 +153,21 @@ class EBSRReconstructor(Reconstructor):
         images = extend(images, (0, -images.shape[2] % model.scale), (0, -images.shape[3] % model.scale), "symmetric")
         return model.gain(x) * Degradation.of(model.scale, model.kernel, **model.geometry()).apply(images)
 
-    @property
-    def _reads_noise(self) -> bool:
-        return not self.estimate_noise and self.options.get("noise_std") is None
-
     def forward(self, y: Any, physics: Any, **_: Any) -> Tensor:
         """The images ``(B, ...)`` for the measurements ``y`` that ``physics`` made."""
+        reads_noise = not self.estimate_noise and self.options.get("noise_std") is None
         if (model := _read(physics, y)) is None:
-            return self._through_operator(y, physics)
+            return self._through_operator(y, physics, reads_noise)
         (height, width), gain = _original_size(physics, model, y), model.gain(y)
         geometry = model.geometry(whole_blocks=not (height % model.scale or width % model.scale))
         solver = EBSRSolver(model.scale, model.kernel, prior=self.prior, **geometry, **self.options)
-        levels = _gaussian_levels(physics, y) if self._reads_noise else None
+        levels = _gaussian_levels(physics, y) if reads_noise else None
         noise_std = None if levels is None else _for_solver(levels / gain.abs(), y)
         rows, columns = model.margins
         x = extend(solver(y / gain, noise_std=noise_std, mask=model.mask), rows, columns, "replicate")
         return x[..., :height, :width]
 
-    def _through_operator(self, y: Any, physics: Any) -> Tensor:
+    def _through_operator(self, y: Any, physics: Any, reads_noise: bool) -> Tensor:
         is_stacked = not isinstance(y, Tensor)
         if is_stacked:
             y, operator, levels = _stack_as_one(y, physics)
@@ -179,7 +176,7 @@ class EBSRReconstructor(Reconstructor):
             levels = _gaussian_levels(physics, y)
         solver = EBSRSolver(operator=operator, prior=self.prior, **self.options)
         try:
-            return solver(y, noise_std=levels if self._reads_noise else None)
+            return solver(y, noise_std=levels if reads_noise else None)
         except UnknownNoiseError:
             if self.estimate_noise or is_stacked or type(physics.noise_model) is not known.ZeroNoise:
                 raise

@@ -37,14 +37,6 @@ def new_prior(kind: str, seed: int = 0) -> Prior:
         return KINDS[kind]().float()
 
 
-def blank_prior(kind: str, filters: int) -> Prior:
-    """A prior of the right shape to take the weights of one with this many filters."""
-    if kind != "closed-form":
-        return new_prior(kind)
-    with torch.device("cpu"):
-        return ClosedFormPrior(torch.ones(filters, 3, 3)).float()
-
-
 def prior_kind(prior: Prior) -> str | None:
     """The prior's name in `KINDS`, or None if its class is not there."""
     return next((name for name, maker in KINDS.items() if type(prior) is maker), None)
@@ -72,7 +64,9 @@ def load_prior(prior: PathLike | Prior) -> Prior:
     record = read_record(path, PRIOR_FORMAT)
     try:
         state, kind = record["state"], record["kind"]
-        loaded = blank_prior(kind, len(state["raw_filters"]))
+        with torch.device("cpu"):  # Only the closed form has any number of filters.
+            blank = torch.ones(len(state["raw_filters"]), 3, 3)
+            loaded = ClosedFormPrior(blank).float() if kind == "closed-form" else new_prior(kind)
         loaded.load_state_dict(state)
         loaded.provenance = record["provenance"]
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:

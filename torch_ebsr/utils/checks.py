@@ -81,12 +81,7 @@ def checked_mask(mask: Any, images: Tensor) -> Tensor:
         raise TypeError(f"mask must be a torch.Tensor that is true at valid pixels, got {type(mask).__name__}")
     if mask.dtype != torch.bool and may_read(mask) and ((mask != 0) & (mask != 1)).any():
         raise ValueError("mask must hold only true and false, or 1 and 0")
-    try:
-        return mask.to(images.device, torch.bool).expand(images.shape)
-    except RuntimeError:
-        raise ValueError(
-            f"a mask of shape {tuple(mask.shape)} does not broadcast to the input's shape {tuple(images.shape)}"
-        ) from None
+    return broadcast("mask", mask.to(images.device, torch.bool), images.shape)
 
 
 def broadcast(name: str, tensor: Tensor, shape: Sequence[int]) -> Tensor:
@@ -94,7 +89,9 @@ def broadcast(name: str, tensor: Tensor, shape: Sequence[int]) -> Tensor:
     try:
         return tensor if tensor.shape == tuple(shape) else tensor.expand(tuple(shape))
     except RuntimeError:
-        raise ValueError(f"{name} must have shape {tuple(shape)}, got {tuple(tensor.shape)}") from None
+        raise ValueError(
+            f"{name} must have shape {tuple(shape)} or broadcast to it, got {tuple(tensor.shape)}"
+        ) from None
 
 
 def noise_levels(noise_std: Any) -> Tensor:

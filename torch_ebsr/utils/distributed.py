@@ -1,7 +1,7 @@
 """Sharing work among the processes that ``torchrun`` starts."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -30,11 +30,6 @@ def count() -> int:
 def my_slice() -> slice:
     """The places of the items that this process is to work on."""
     return slice(dist.get_rank(), None, count()) if _active() else slice(None)
-
-
-def my_share(items: Sequence[T]) -> Sequence[T]:
-    """Those items."""
-    return items[my_slice()] if _active() else items
 
 
 def gather(items: list[T]) -> list[T]:

@@ -1,4 +1,4 @@
-"""What a command needs of its process: streams that take any text, a tidy end, and plain words for a lack of memory."""
+"""What is needed of the process: streams that take any text, a tidy end, and plain words for what it lacks."""
 
 import io
 import signal
@@ -6,22 +6,16 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from typing import Any
 
 import torch
 
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
-class Stopped(KeyboardInterrupt):
-    """A signal asked the process to end. ``status`` is the exit status that shells give for it."""
-
-    def __init__(self, number: int) -> None:
-        super().__init__()
-        self.status = 128 + number
-
-
 def _stop(number: int, _: object) -> None:
-    raise Stopped(number)
+    raise KeyboardInterrupt(128 + number)  # The exit status that shells give for the signal.
 
 
 @contextmanager
@@ -50,3 +44,12 @@ def explained(error: BaseException, subject: object = "") -> str:
         device = "GPU " if isinstance(error, torch.OutOfMemoryError) else ""
         text = f"there is not enough {device}memory: try a smaller --tile, a smaller scale, or a part of the input"
     return text if str(subject) in text else f"{subject}: {text}"
+
+
+def optional(module: str, extra: str, user: str) -> Any:
+    """An optional library, or an error that says which ``extra`` installs it for its ``user``."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        library = module.partition(".")[0]
+        raise ImportError(f"{user} needs {library}: pip install 'torch-ebsr[{extra}]' ({error})") from None

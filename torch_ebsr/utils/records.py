@@ -1,7 +1,7 @@
 """Files of tensors and plain values, each with the name and the version of its format."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -16,15 +16,21 @@ class Format(NamedTuple):
     version: int
 
 
-def read_record(path: PathLike, file_format: Format) -> dict[str, Any]:
-    """Read a file without running code from it, and check its format and version."""
+def plain_values(path: PathLike, load: Callable[[PathLike], Any] | None = None) -> dict[str, Any]:
+    """The dictionary in a file of torch's, or of the kind that ``load`` reads. It is empty for any other file."""
     with open(path, "rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            record = torch.load(file, map_location="cpu", weights_only=True)
+            values = load(path) if load else torch.load(file, map_location="cpu", weights_only=True)
         except Exception:  # The unpickler raises nearly anything on foreign bytes, and advises an unsafe retry.
-            record = None
-    if not isinstance(record, dict) or record.get("format") != file_format.name:
+            values = None
+    return values if isinstance(values, dict) else {}
+
+
+def read_record(path: PathLike, file_format: Format) -> dict[str, Any]:
+    """Read a file without running code from it, and check its format and version."""
+    record = plain_values(path)
+    if record.get("format") != file_format.name:
         raise ValueError(f"{path} is not a {file_format.name} file, or is damaged")
     if record.get("version") not in range(1, file_format.version + 1):
         raise ValueError(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...utils.atomic import PathLike, atomic_write
+from ...utils.process import optional
 from ..scoring.rows import Row, metrics_of
 from .tables import printed_title
 
@@ -27,11 +28,7 @@ _MOST_TICKS = 8
 
 
 def _new_figure() -> "Figure":
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise ImportError("a plot needs matplotlib: pip install 'torch-ebsr[plots]'") from None
-    return Figure(layout="constrained")
+    return optional("matplotlib.figure", "plots", "a plot").Figure(layout="constrained")
 
 
 def plot_format(path: PathLike) -> str:

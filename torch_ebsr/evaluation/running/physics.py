@@ -3,12 +3,14 @@
 import inspect
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ...operators.filling import fill
+from ...utils.process import optional
 from ..recipes.operators import Masking
 from ..sets.case import Case
 
@@ -17,15 +19,7 @@ from ..sets.case import Case
 TV_WEIGHT, TV_POWER, TV_LEAST_NOISE = 0.9, 0.8, 0.5 / 255
 # About the most that an iteration moves a pixel by, and the number of iterations.
 TV_PACE, TV_STEPS = 0.04, 100
-
-
-def import_deepinv() -> Any:
-    """The package, or an error that says how to get it."""
-    try:
-        import deepinv
-    except ImportError as error:
-        raise ImportError(f"this method needs deepinv: pip install 'torch-ebsr[deepinv]' ({error})") from None
-    return deepinv
+import_deepinv = partial(optional, "deepinv", "deepinv", "this method")
 
 
 def takes_physics(method: Any) -> bool:

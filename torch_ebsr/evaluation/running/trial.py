@@ -27,13 +27,6 @@ from .methods import Method, run_method
 WARM_UP_SIDE = 16
 
 
-def count_flops(call: Callable[[], object]) -> int:
-    """The operations that torch's `FlopCounterMode` sees, two for each multiply-add."""
-    with FlopCounterMode(display=False) as counter:
-        call()
-    return counter.get_total_flops()
-
-
 def peak_memory(call: Callable[[], object]) -> int:
     """The most bytes that a call holds in new tensors, plus the most in Python objects and NumPy arrays."""
     # Without this, the profiler prints a line whenever it starts or stops.
@@ -84,7 +77,11 @@ def attempt(
         result, given = call()
         result = result.cpu()
         seconds = time.perf_counter() - started if row.runs else None
-        flops, memory = (count_flops(call), peak_memory(call)) if cost else (None, None)
+        flops = memory = None
+        if cost:
+            with FlopCounterMode(display=False) as counter:  # It counts two for each multiply-add.
+                call()
+            flops, memory = counter.get_total_flops(), peak_memory(call)
     psnr, ssim = case.protocol.score(result, case.reference, case.levels) if case.has_original else (math.nan,) * 2
     scores = {metric.name: metric(result, case) for metric in metrics if metric not in (PSNR, SSIM)}
     return result, ImageScore(case.name, float(psnr), float(ssim), seconds, given, flops, memory, scores=scores)

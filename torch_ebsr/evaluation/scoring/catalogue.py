@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ...utils import checks
+from ...utils.process import optional
 from ..metrics import aligned, psnr, quantise
 from ..recipes.protocols import Protocol
 from ..sets.case import Case
@@ -92,10 +93,7 @@ Metrics = MetricLike | Sequence[MetricLike] | Mapping[str, MetricLike]
 @cache
 def _from_pyiqa(name: str, device: str) -> Metric:
     built_in = f"the metric {name!r} is not one of {', '.join(METRICS)}"
-    try:
-        import pyiqa
-    except ImportError:
-        raise ImportError(f"{built_in}. Others come from pyiqa: pip install 'torch-ebsr[metrics]'") from None
+    pyiqa = optional("pyiqa", "metrics", f"{built_in}, so it")
     name = next((known for known in pyiqa.list_models() if known.lower() == name.lower()), "")
     if not name:
         raise ValueError(f"{built_in}, and not in pyiqa.list_models()")

@@ -39,10 +39,6 @@ def _stored(figure: float | None) -> float | str | None:
     return figure if math.isfinite(figure) else json.dumps(figure)
 
 
-def _loaded(figure: float | str | None) -> float:
-    return math.nan if figure is None else float(figure)
-
-
 def _with_figures(entry: Entry, convert: Any) -> Entry:
     scores = {name: convert(figure) for name, figure in entry["scores"].items()}
     # Most quoted rows have no SSIM.
@@ -78,7 +74,7 @@ def read_scores(path: PathLike, max_bytes: int = MAX_SCORE_BYTES) -> tuple[list[
     for entry in content["results"] + content["published"]:
         if version <= 2:
             entry = _from_version_2(entry)
-        entry = _with_figures(entry, _loaded)
+        entry = _with_figures(entry, lambda figure: math.nan if figure is None else float(figure))
         # The swept values are copies of settings, for programs that read the file as a table.
         fields = {name: value for name, value in entry.items() if name not in ("noise", "sigma", "jpeg", "frames")}
         fields["images"] = [ImageScore(**image) for image in entry["images"]]

@@ -2,8 +2,8 @@
 
 import struct
 import zlib
+from functools import partial
 from importlib import import_module
-from types import ModuleType
 from typing import Any, BinaryIO
 
 from numpy.typing import NDArray
@@ -26,11 +26,8 @@ _AV1_SETTINGS, _AV1_FLAGS, _AV1_DEEP = b"av1C", 6, 0x40
 _MAP_BOXES = (b"uuid\xb1\x4b\xf8\xbd", b"lbl gml.data")
 _AVIF_COLOURS, _AVIF_HEADER = b"colrnclx", 2**16
 _INCHES_PER_METRE = 100 / 2.54
-
-
-def _codecs() -> ModuleType:
-    """Ordinary PNG files are read and written without this library."""
-    return import_module("imagecodecs")
+# Ordinary PNG files are read and written without this library.
+_codecs = partial(import_module, "imagecodecs")
 
 
 def adobe_rgb_profile() -> bytes:

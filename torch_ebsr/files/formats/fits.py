@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...utils.atomic import PathLike
+from ...utils.process import optional
 from ..metadata import Series
 from ..picture import Picture
 from ..sky import OF_COORDINATES, TIED_TO_PIXELS, Cards
@@ -25,11 +26,7 @@ _STORAGE = re.compile(
 
 def astropy_fits(path: PathLike) -> ModuleType:
     """``astropy.io.fits``, or an error that names the extra."""
-    try:
-        from astropy.io import fits
-    except ImportError:
-        raise ImportError(f"{path} is FITS, which needs astropy: pip install 'torch-ebsr[fits]'") from None
-    return fits
+    return optional("astropy.io.fits", "fits", f"{path} is FITS, which")
 
 
 def _other_sign(values: NDArray[Any]) -> NDArray[Any]:
@@ -133,11 +130,6 @@ def open_fits(file: BinaryIO, hdu: str | None) -> Iterator[Contents]:
         yield Contents(series.pages, math.prod(image.shape), pictures())
 
 
-def _stored(values: NDArray[Any]) -> NDArray[Any]:
-    values = _other_sign(values) if _zero(values.dtype) else values
-    return values.astype(values.dtype.newbyteorder(">"))
-
-
 def _header(fits: ModuleType, picture: Picture, count: int) -> Any:
     about, (channels, *sides), dtype = picture.metadata, picture.pixels.shape, picture.pixels[:0].cpu().numpy().dtype
     pages = about.series.shape if about.series and about.series.pages == count else (count,) * (count > 1)
@@ -162,5 +154,6 @@ def write_fits(file: BinaryIO, pictures: Iterable[Picture], count: int) -> None:
         values = picture.pixels.cpu().numpy()
         if values.dtype.kind == "f" and picture.metadata.nodata is not None and (valid := picture.valid) is not None:
             values = np.where(valid.numpy(), values, values.dtype.type("nan"))
-        file.write(_stored(values).tobytes())
+        values = _other_sign(values) if _zero(values.dtype) else values
+        file.write(values.astype(values.dtype.newbyteorder(">")).tobytes())
     file.write(bytes(-file.tell() % _BLOCK))

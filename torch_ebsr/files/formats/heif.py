@@ -6,6 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ...utils.process import optional
 from ..picture import Picture
 from . import Contents, warn
 from .exif import exif_fields, exif_tags
@@ -38,10 +39,7 @@ def _pictures(image: Any, file: BinaryIO) -> Iterator[Picture]:
 
 @contextmanager
 def open_heif(file: BinaryIO) -> Iterator[Contents]:
-    try:
-        import pillow_heif
-    except ImportError:
-        raise ImportError(f"{file.name} is HEIC, which needs pillow-heif: pip install 'torch-ebsr[heic]'") from None
+    pillow_heif = optional("pillow_heif", "heic", f"{file.name} is HEIC, which")
     images = pillow_heif.open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     if len(images) > 1:
         warn(file, f"it holds {len(images)} images, of which only the main one is used")

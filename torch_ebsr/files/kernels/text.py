@@ -13,7 +13,7 @@ from ...operators.kernels import Array
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _CORNER = re.compile(r"|[^\W\d].*")
-_NOT_FINITE = ("nan", "inf", "na", "n/a")
+_NOT_FINITE = re.compile(r"#.*|[-+]*(nan|inf|n/?a)", re.IGNORECASE)
 # A spreadsheet's error value, such as #DIV/0!, is no comment.
 _COMMENT_OR_BRACKET = re.compile(r"^\s*%.*|#(?![A-Z/0]+[!?]|N/A).*|[][]")
 _ADVICE = "save it with decimal points, four or more decimals and no thousands separators"
@@ -25,16 +25,12 @@ def _data_lines(text: str) -> dict[int, str]:
     for number, line in enumerate(text.splitlines(), 1):
         line = re.sub(_COMMENT_OR_BRACKET, "", line).strip(" ")
         words = [word for word in re.split(r"[\s,;|\"']+", line) if word]
-        numeric = [_is_number(word) or word[0] == "#" or word.lower().lstrip("+-") in _NOT_FINITE for word in words]
+        numeric = [bool(_NUMBER.fullmatch(word) or _NOT_FINITE.fullmatch(word)) for word in words]
         if words and (lines or numeric[0] or sum(numeric) > len(words) / 2):
             lines[number] = line
         elif words and not lines and not re.match(r"sep=|\s*$", line):
             warnings.warn(f"line {number} of the kernel file is taken as a title: {line[:40]!r}", stacklevel=2)
     return lines
-
-
-def _is_number(word: str) -> bool:
-    return bool(_NUMBER.fullmatch(word))
 
 
 def _split(lines: dict[int, str]) -> dict[int, list[str]]:
@@ -101,7 +97,7 @@ def parse_kernel(text: str) -> Array:
         if len(row) < last - first or "" in row:
             raise ValueError(f"line {number} has {sum(map(bool, row))} values in a table of {last - first} columns")
         for cell in row:
-            if not _is_number(cell):
+            if not _NUMBER.fullmatch(cell):
                 raise ValueError(f"line {number}: {cell!r} is not a number")
             if re.fullmatch(r"0\d+", cell):
                 raise ValueError(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 from ...utils.atomic import PathLike
@@ -29,11 +30,6 @@ def _kind(picture: Picture) -> str:
     colours = f"{channels} bands" if picture.bands else "grey" if channels == 1 else "RGB"
     white = f" up to {picture.metadata.maxval}" if picture.metadata.maxval else ""
     return f"{width}×{height} {colours}, {str(picture.pixels.dtype).removeprefix('torch.')}{white}"
-
-
-def _pages(stack: Stack, numbers: Sequence[int]) -> Iterator[Picture]:
-    pages = enumerate(stack)
-    return (next(page for number, page in pages if number == wanted) for wanted in numbers)
 
 
 class Frames:
@@ -129,7 +125,9 @@ class Frames:
         for source, wanted in pages.items():
             if isinstance(source, Video):
                 self._check_size(len(numbers), source.pixels)
-            yield from source.read(wanted) if isinstance(source, Video) else _pages(source, wanted)
+                yield from source.read(wanted)
+            else:
+                yield from (page for number, page in enumerate(islice(source, wanted[-1] + 1)) if number in wanted)
 
     def read(self, numbers: Sequence[int]) -> Iterator[Picture]:
         """The frames with these rising numbers, which must be alike in size and type."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...utils.atomic import PathLike
+from ...utils.process import optional
 from ..formats import warn
 from ..formats.png import transfer_of
 from ..picture import Picture
@@ -115,10 +116,7 @@ class Video:
 
     @contextmanager
     def _stream(self) -> Iterator[Any]:
-        try:
-            import av
-        except ImportError:
-            raise ImportError(f"{self.path} is a video, which needs PyAV: pip install 'torch-ebsr[video]'") from None
+        av = optional("av", "video", f"{self.path} is a video, which")
         if int(av.__version__.partition(".")[0]) < _LEAST_PYAV:
             raise ImportError(
                 f"PyAV {av.__version__} gets the colours of videos wrong: pip install 'av>={_LEAST_PYAV}'"

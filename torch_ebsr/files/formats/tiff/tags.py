@@ -4,6 +4,7 @@ import re
 from typing import Any, BinaryIO
 from xml.etree import ElementTree
 
+import numpy as np
 from PIL import Image
 from PIL.ExifTags import IFD, Base
 from tifffile import TiffFile, TiffPage
@@ -28,7 +29,7 @@ _OME_KEPT = {
 def page_metadata(page: TiffPage, file: BinaryIO) -> dict[str, Any]:
     """Fields of `Metadata`."""
     geo = {code: page.tags.valueof(code) for code in GEO_TAGS if code in page.tags}
-    geo = {code: value if GEO_TAGS[code] == "s" else _numbers(value) for code, value in geo.items()}
+    geo = {code: value if GEO_TAGS[code] == "s" else tuple(np.ravel(value).tolist()) for code, value in geo.items()}
     if GDAL_METADATA in geo:
         geo[GDAL_METADATA] = re.sub(r'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>', "", geo[GDAL_METADATA])
     for code in _LEFT_OUT.keys() & page.tags.keys():
@@ -54,10 +55,6 @@ def _exif(page: TiffPage) -> Image.Exif:
         tags.load_from_fp(page.parent.filehandle, page.offset)  # type: ignore[arg-type]
         tags.pop(Base.ImageDescription, None)
     return tags
-
-
-def _numbers(value: Any) -> tuple[Any, ...]:
-    return tuple(value) if hasattr(value, "__len__") else (value,)
 
 
 def imagej_entries(tiff: TiffFile, file: BinaryIO) -> dict[str, Any]:
