@@ -20,6 +20,7 @@ from .degradation.noise import Noise
 from .degradation.value import Degradation, DegradationLike, as_degradation
 from .files import Picture
 from .files.upscaling import fill_hidden, upscale_picture
+from .operators.grid import stretches
 from .operators.kernels import KernelLike
 from .operators.resize import resize, resize_nearest
 from .operators.sizes import ScaleLike, SizeLike, checked_scale, enlarged, factors, input_size
@@ -35,10 +36,6 @@ _Geometry = (tv_tensors.BoundingBoxes, tv_tensors.KeyPoints)
 
 class _Resample(v2.Transform):
     """Sends each input to a subclass's ``_image``, ``_picture``, ``_mask`` or ``_geometry``. Labels pass through."""
-
-    def _shifts(self, small: Sequence[int], large: Sequence[int]) -> list[float]:
-        """How far a corner-aligned pixel lies before the centre of its block on each axis, in large pixels."""
-        return [(b / a - 1) / 2 * (self._align == "corner") for a, b in zip(small, large, strict=True)]
 
     def forward(self, *inputs: Any) -> Any:
         if len(inputs) == 1 and isinstance(inputs[0], np.ndarray):
@@ -128,9 +125,8 @@ class SuperResolve(_Resample):
 
     def _geometry(self, shapes: Any) -> Any:
         size = self._size(shapes.canvas_size)
-        return self._move(
-            v2.functional.resize(shapes, list(size)), [-shift for shift in self._shifts(shapes.canvas_size, size)]
-        )
+        shifts = [-axis.shift for axis in stretches(shapes.canvas_size, size, self._align)]
+        return self._move(v2.functional.resize(shapes, list(size)), shifts)
 
 
 class Degrade(_Resample):
@@ -214,12 +210,10 @@ class Degrade(_Resample):
         return self._reduce(image, self.degradation)
 
     def _picture(self, picture: Picture) -> Picture:
-        if picture.alpha is None:
-            return Picture(self._image(picture.pixels), None, picture.profile)
-        clean = self.degradation.replaced(noise_std=0, jpeg="off")
-        return Picture(
-            self._image(fill_hidden(picture.pixels, picture)), self._reduce(picture.alpha, clean), picture.profile
-        )
+        pixels, alpha = self._image(fill_hidden(picture.pixels, picture)), picture.alpha
+        if alpha is not None:
+            alpha = self._reduce(alpha, self.degradation.replaced(noise_std=0, jpeg="off"))
+        return Picture(pixels, alpha, picture.profile)
 
     def _mask(self, mask: Tensor) -> Tensor:
         height, width = large = self._cropped_size(mask.shape)
@@ -228,8 +222,8 @@ class Degrade(_Resample):
     def _geometry(self, shapes: Any) -> Any:
         large = self._cropped_size(shapes.canvas_size)
         small = input_size(large, self.degradation.scale, None)
-        shapes = v2.functional.crop(self._move(shapes, self._shifts(small, large)), 0, 0, *large)
-        return v2.functional.resize(shapes, list(small))
+        shapes = self._move(shapes, [axis.shift for axis in stretches(small, large, self._align)])
+        return v2.functional.resize(v2.functional.crop(shapes, 0, 0, *large), list(small))
 
 
 class RandomDegrade(_Resample):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from torch_ebsr.files import Picture, Stack, read_kernel, read_picture, write_picture, write_stack
 from torch_ebsr.files.kernels.storage import write_kernel
-from torch_ebsr.files.stretch import Stretch
+from torch_ebsr.operators.grid import Stretch
 
 
 def values_of(path):

@@ -13,8 +13,8 @@ from torch_ebsr import EBSRSolver
 from torch_ebsr.files import IntensityRange, Picture, Stack
 from torch_ebsr.files.intensity import in_type_of
 from torch_ebsr.files.metadata import Metadata
-from torch_ebsr.files.stretch import Stretch
 from torch_ebsr.files.upscaling import upscale_picture
+from torch_ebsr.operators.grid import Stretch
 
 
 @pytest.fixture

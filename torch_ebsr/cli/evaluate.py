@@ -44,15 +44,15 @@ from ..evaluation.plan import check_rows
 from ..evaluation.reports.figure import cases_to_draw, stacked_figure
 from ..evaluation.reports.plots import plot_format
 from ..evaluation.run import score_settings
-from ..evaluation.running.lineup import named_metrics
 from ..evaluation.running.saving import free_input_folder
 from ..files import Picture, write_picture
 from ..files.capacity import check_format
 from ..files.folders.guarding import files_named, guard_inputs
 from ..utils import distributed
 from ..utils.atomic import refuse_existing
-from .evaluate_options import FILE_STYLES, methods_from, settings_from
+from .evaluate_options import FILE_STYLES, settings_from
 from .evaluate_options import configure as configure
+from .lineup import methods_from, named_metrics
 from .options import report
 
 
@@ -60,8 +60,7 @@ def _try_writing(path: Path) -> None:
     """Fail now, and not after the scoring, if nothing can be made where ``path`` is to be."""
     folder = next(folder for folder in path.absolute().parents if os.path.lexists(folder))
     try:
-        with tempfile.NamedTemporaryFile(dir=folder):
-            pass
+        tempfile.NamedTemporaryFile(dir=folder).close()
     except OSError as error:
         raise OSError(f"nothing can be written in {folder}: {error.strerror}") from None
 
@@ -69,8 +68,6 @@ def _try_writing(path: Path) -> None:
 def _checked_files(args: argparse.Namespace) -> list[Path]:
     tables = [getattr(args, style) for style in FILE_STYLES]
     files = [Path(path) for path in (*tables, args.plot, args.figure and args.figure[1]) if path]
-    if len({path.resolve() for path in files}) < len(files):
-        raise ValueError("two tables are to be written to the same file")
     for path in files:
         refuse_existing(path, args.overwrite)
     for path in (*files, *(Path(folder, "images") for folder in (args.save_images, args.save_inputs) if folder)):

@@ -1,4 +1,4 @@
-"""The options of ``evaluate``, and the protocols and methods that they stand for."""
+"""The options of ``evaluate``, and the protocols that they stand for."""
 
 import argparse
 from pathlib import Path
@@ -12,12 +12,10 @@ from ..evaluation.recipes.sweeps import SUITES
 from ..evaluation.reports.arranging import SIDE_BY_SIDE
 from ..evaluation.reports.tables import WRITERS
 from ..evaluation.run import DEFAULT_METHODS
-from ..evaluation.running.contenders import MethodLike, Setting
-from ..evaluation.running.lineup import file_titles, lineup
+from ..evaluation.running.contenders import Setting
 from ..evaluation.running.methods import METHODS
-from ..evaluation.running.networks import with_guided
-from ..priors.store import BEST_PRIOR
 from ..utils import distributed
+from .lineup import file_titles
 from .options import KERNEL_HELP, add_shared_options, kernel_from, solver_options
 
 FILE_STYLES = ("json", "csv", "markdown", "latex")
@@ -117,11 +115,3 @@ def settings_from(args: argparse.Namespace) -> list[Setting]:
         for name, (folder, lr) in named_folders(args.folders, args.lr).items()
         for setting in settings_for(folder, protocols, args.scale, recipe, name=name, lr_folder=lr, **shared)
     ]
-
-
-def methods_from(args: argparse.Namespace) -> dict[str, MethodLike]:
-    """The methods by their rows' names."""
-    outputs, models = (args.outputs or [], args.outputs_pattern or []), (args.model or [], args.weights or [])
-    names = args.method or (("input", "foe", BEST_PRIOR) if args.suite else DEFAULT_METHODS)
-    methods = lineup(names, args.prior or [], *outputs, *models, args.max_pixels)
-    return with_guided(methods, args.guide)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from ..operators.grid import Stretch
 from .sky import Cards, enlarge_cards
-from .stretch import Stretch
 
 #: Those of a PNG, each as its name and content.
 Chunks = tuple[tuple[bytes, bytes], ...]

@@ -11,7 +11,7 @@ from PIL import Image, UnidentifiedImageError
 
 from ..utils.atomic import PathLike
 from ..utils.checks import one_of
-from .formats import Contents, warn
+from .formats import Contents, peek, warn
 from .formats.fits import open_fits
 from .formats.heif import is_heif, open_heif
 from .formats.netpbm import open_netpbm
@@ -91,8 +91,7 @@ class Stack:
     @contextmanager
     def _contents(self) -> Iterator[Contents]:
         with open(self.path, "rb") as file, ExitStack() as closing:
-            self._start = file.read(_START_BYTES)
-            file.seek(0)
+            self._start = peek(file, _START_BYTES)
             # Pillow decodes an icon as it opens it.
             with self._decoding(self.max_pixels if self._start.startswith(_ICON) else None):
                 contents = closing.enter_context(_open(file, self._start, *self._choices))

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from .stretch import Stretch
+from ..operators.grid import Stretch
 
 #: Those of a FITS header, each as its keyword, value and comment.
 Cards = tuple[tuple[str, Any, str], ...]

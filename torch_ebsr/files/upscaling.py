@@ -16,7 +16,7 @@ from ..degradation.value import Degradation
 from ..estimation.levels.sky import sky_level
 from ..estimation.screen.outliers import grown
 from ..operators.filling import fill
-from ..operators.grid import Grid
+from ..operators.grid import Grid, Stretch, stretches
 from ..operators.resize import resize_nearest
 from ..solvers import arguments
 from ..solvers.base import Solver
@@ -28,7 +28,6 @@ from .declaring import retyped
 from .intensity import IntensityRange, shown
 from .outliers import lights
 from .picture import Picture
-from .stretch import Stretch
 
 
 def fill_hidden(pixels: Tensor, picture: Picture) -> Tensor:
@@ -168,15 +167,10 @@ def examined(solver: Solver, picture: Picture, call: Call) -> tuple[Call, Degrad
     return call._replace(options={"degradation": found, **kept}), calibration(solver, picture, call, found)
 
 
-def _stretches(align: str, picture: Picture, large: Tensor) -> list[Stretch]:
-    factors = (new / old for new, old in zip(large.shape[-2:], picture.pixels.shape[-2:], strict=True))
-    return [Stretch(factor, (factor - 1) / 2 * (align == "corner")) for factor in factors]
-
-
-def _mark_missing(large: Tensor, picture: Picture, valid: Tensor, stretches: list[Stretch], filled: bool) -> Tensor:
+def _mark_missing(large: Tensor, picture: Picture, valid: Tensor, axes: list[Stretch], filled: bool) -> Tensor:
     """Copy each missing pixel's own mark to the pixels that it covers. An empty band has nothing to be filled from."""
     marks, missing = picture.pixels.cpu().numpy(), (~valid.any((1, 2), keepdim=True) if filled else ~valid).numpy()
-    for axis, (factor, shift) in enumerate(stretches, 1):
+    for axis, (factor, shift) in enumerate(axes, 1):
         nearest = ((torch.arange(large.shape[axis], dtype=torch.float64) + 0.5 + shift) / factor - 1e-9).long().numpy()
         marks, missing = marks.take(nearest, axis, mode="clip"), missing.take(nearest, axis, mode="clip")
     np.copyto(large.numpy(), marks, where=missing)
@@ -205,9 +199,9 @@ def finished_picture(
     valid, picture = picture.unmarked, retyped(picture, dtype)
     pixels = call.intensity.restore(result.flatten(0, 1), picture, solver.data_range)
     known = _known(solver, call)
-    stretches = _stretches(known.align, picture, pixels)
+    axes = stretches(picture.pixels.shape, pixels.shape, known.align)
     if valid is not None:
-        pixels = _mark_missing(pixels, picture, valid, stretches, fill_missing)
+        pixels = _mark_missing(pixels, picture, valid, axes, fill_missing)
     alpha = picture.alpha
     if alpha is not None:
         grid = Grid((alpha.shape[1], alpha.shape[2]), (pixels.shape[1], pixels.shape[2]), known.align)
@@ -215,7 +209,7 @@ def finished_picture(
         large = known.blur.interpolate(planes, grid).mean((0, 1))[None]
         alpha = to_dtype(large.clamp(0, float(alpha.max())) if alpha.is_floating_point() else large, alpha.dtype)
     about = picture.metadata.demosaiced() if known.mosaic else picture.metadata
-    return Picture(pixels, alpha, None if known.mosaic else picture.profile, about.enlarged(*stretches))
+    return Picture(pixels, alpha, None if known.mosaic else picture.profile, about.enlarged(*axes))
 
 
 def solved_picture(
@@ -250,5 +244,5 @@ def solved_uncertainty(solver: Solver, picture: Picture, call: Call) -> Picture:
         std = std.where(valid.any((1, 2), keepdim=True), torch.nan)
     if not picture.bands:
         std = std.double().square().mean(0, keepdim=True).sqrt().float()
-    about = picture.metadata.enlarged(*_stretches(_known(solver, call).align, picture, std))
+    about = picture.metadata.enlarged(*stretches(picture.pixels.shape, std.shape, _known(solver, call).align))
     return Picture(std, metadata=about.of_grid())

@@ -1,7 +1,9 @@
 """Outputs of any size: the image is solved at the next whole scale, and then reduced."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +14,19 @@ from .resize import resize
 
 # Reducing twice with this kernel is nearly the same as reducing once, so it keeps its name on the solved grid.
 SCALE_FREE_KERNEL = "bicubic"
+
+
+class Stretch(NamedTuple):
+    """One axis of an enlargement: what lay ``p`` pixels from the edge comes to lie at ``factor · p − shift``."""
+
+    factor: float
+    shift: float = 0.0
+
+
+def stretches(small: Sequence[int], large: Sequence[int], align: str) -> list[Stretch]:
+    """For the last two axes of these shapes."""
+    factors = (new / old for new, old in zip(large[-2:], small[-2:], strict=True))
+    return [Stretch(factor, (factor - 1) / 2 * (align == "corner")) for factor in factors]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from ..picture import Picture
 
@@ -14,6 +14,15 @@ class Contents(NamedTuple):
     #: In all pages and bands together. A pixel of a colour picture counts once.
     pixels: int
     pictures: Iterator[Picture]
+
+
+def peek(file: BinaryIO, count: int = -1) -> bytes:
+    """The first bytes of a file, or all. Its position is left as it was, because a decoder may have it open."""
+    place = file.tell()
+    file.seek(0)
+    content = file.read(count)
+    file.seek(place)
+    return content
 
 
 def warn(file: object, message: str) -> None:

@@ -11,7 +11,7 @@ from PIL import Image
 
 from ..metadata import Chunks
 from ..picture import Picture
-from . import warn
+from . import peek, warn
 from .exif import exif_for
 from .png import described_chunks, transfer_chunks, transfer_of, write_with_chunks
 
@@ -39,10 +39,7 @@ def decode_deep(image: Image.Image, file: BinaryIO) -> list[NDArray[Any]] | None
     """The frames of a file that Pillow has open but would not read exactly. None for any other."""
     if image.format not in ("PNG", "JPEG2000", "AVIF", "SGI"):
         return None
-    place = file.tell()
-    file.seek(0)
-    content = file.read()
-    file.seek(place)
+    content = peek(file)
     if image.format == "PNG":
         depth = content[_PNG_DEPTH]
         if getattr(image, "is_animated", False):
@@ -66,8 +63,7 @@ def stated_transfer(image: Image.Image, file: BinaryIO) -> Chunks:
     """`Metadata.transfer` for a file that Pillow has open."""
     if image.format != "AVIF" or image.info.get("icc_profile"):
         return transfer_chunks(file) if image.format == "PNG" else ()
-    file.seek(0)
-    codes = file.read(_AVIF_HEADER).partition(_AVIF_COLOURS)[2]
+    codes = peek(file, _AVIF_HEADER).partition(_AVIF_COLOURS)[2]
     return transfer_of(*struct.unpack_from(">HH", codes)) if codes else ()
 
 

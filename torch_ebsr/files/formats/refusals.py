@@ -6,7 +6,8 @@ from typing import BinaryIO
 
 from PIL import Image
 
-from ..suffixes import OTHER_FORMATS, RAW_SUFFIXES, VIDEO_SUFFIXES
+from ..suffixes import OTHER_SUFFIXES, RAW_SUFFIXES, VIDEO_SUFFIXES
+from . import peek
 
 RAW = "it is a camera's raw file: develop it first, with darktable or RawTherapee for example, and save it as TIFF"
 _VIDEO = "it is a video: `torch-ebsr fuse` makes one larger picture from its frames"
@@ -42,8 +43,8 @@ def diagnosis(path: Path, start: bytes) -> str | None:
         return "it is a compressed archive: unpack it first"
     if suffix in VIDEO_SUFFIXES:
         return _VIDEO
-    if suffix in OTHER_FORMATS:
-        return unread(OTHER_FORMATS[suffix])
+    if suffix in OTHER_SUFFIXES:
+        return unread(suffix[1:].upper())
     if start[8:12] in (b"avif", b"avis") and "AVIF" not in Image.OPEN:
         return "AVIF needs Pillow 11.3 or later"
     name = Image.registered_extensions().get(suffix, "")
@@ -75,10 +76,6 @@ def check_variant(image: Image.Image, file: BinaryIO) -> None:
     """Raise unless Pillow is known to give the values of this open file. The tests hold each to another codec."""
     if image.format not in PILLOW_FORMATS:
         raise ValueError(unread(image.format or "its format"))
-    if find := {"DDS": _dds_obstacle, "PSD": _psd_obstacle}.get(image.format):
-        place = file.tell()
-        file.seek(0)
-        header = file.read(_HEADER_BYTES)
-        file.seek(place)
-        if obstacle := find(image, header):
-            raise ValueError(unread(f"{image.format} with {obstacle}"))
+    find = {"DDS": _dds_obstacle, "PSD": _psd_obstacle}.get(image.format)
+    if find and (obstacle := find(image, peek(file, _HEADER_BYTES))):
+        raise ValueError(unread(f"{image.format} with {obstacle}"))

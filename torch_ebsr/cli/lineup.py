@@ -1,17 +1,17 @@
 """The methods and the metrics that the words of a command stand for."""
 
+import argparse
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ...files import MAX_PIXELS
-from .contenders import Builtin, MethodLike
-from .importing import imported, names_code
-from .networks import Checkpoint, Factory
-from .outputs import Outputs
-
-Named = Sequence[tuple[str, str]]
+from ..evaluation import Builtin, Checkpoint, Factory, Outputs
+from ..evaluation.run import DEFAULT_METHODS
+from ..evaluation.running.contenders import MethodLike
+from ..evaluation.running.importing import imported, names_code
+from ..evaluation.running.networks import with_guided
+from ..priors.store import BEST_PRIOR
 
 
 def _builtins(names: Sequence[str], priors: Sequence[str]) -> list[tuple[str, MethodLike]]:
@@ -39,32 +39,25 @@ def _model(name: str, sources: list[str], weights: str | None) -> MethodLike:
     return Factory(sources[0], weights)
 
 
-def lineup(
-    names: Sequence[str],
-    priors: Sequence[str],
-    outputs: Named,
-    patterns: Named,
-    models: Named,
-    weights: Named,
-    max_pixels: int = MAX_PIXELS,
-) -> dict[str, MethodLike]:
+def methods_from(args: argparse.Namespace) -> dict[str, MethodLike]:
     """The built-in methods, saved results and networks, by their rows' names."""
-    for option, given, owner, owners in (
-        ("outputs-pattern", patterns, "outputs", outputs),
-        ("weights", weights, "model", models),
-    ):
-        if strays := dict(given).keys() - dict(owners).keys():
-            raise ValueError(f"--{option} names {min(strays)!r}, but no --{owner} does")
-    if len(dict(weights)) < len(weights):
+    outputs, patterns = args.outputs or [], dict(args.outputs_pattern or [])
+    models, weights = args.model or [], dict(args.weights or [])
+    if strays := patterns.keys() - dict(outputs).keys():
+        raise ValueError(f"--outputs-pattern names {min(strays)!r}, but no --outputs does")
+    if strays := weights.keys() - dict(models).keys():
+        raise ValueError(f"--weights names {min(strays)!r}, but no --model does")
+    if len(weights) < len(args.weights or []):
         raise ValueError("a network has one --weights: for several scales, write {scale} in its path")
-    methods = _builtins(names, priors)
-    methods += [(name, Outputs(folder, dict(patterns).get(name), max_pixels=max_pixels)) for name, folder in outputs]
+    names = args.method or (("input", "foe", BEST_PRIOR) if args.suite else DEFAULT_METHODS)
+    methods = _builtins(names, args.prior or [])
+    methods += [(name, Outputs(folder, patterns.get(name), max_pixels=args.max_pixels)) for name, folder in outputs]
     for name in dict(models):
-        methods.append((name, _model(name, [path for owner, path in models if owner == name], dict(weights).get(name))))
+        methods.append((name, _model(name, [path for owner, path in models if owner == name], weights.get(name))))
     labels = [name for name, _ in methods]
     if twice := [name for name in labels if labels.count(name) > 1]:
         raise ValueError(f"two rows are named {twice[0]!r}")
-    return dict(methods)
+    return with_guided(dict(methods), args.guide)
 
 
 def named_metrics(words: Sequence[str]) -> dict[str, Any]:
