@@ -23,10 +23,6 @@ SCALE = 3
 Run = Callable[[], Tensor]
 
 
-def _call(solver: Any, small: Tensor) -> Run:
-    return lambda: solver(small)
-
-
 def replay(solver: Any, small: Tensor) -> Run:
     """Capture a call on another image as one CUDA graph, and replay it on this one."""
     with torch.cuda.device(small.device):
@@ -47,29 +43,24 @@ def replay(solver: Any, small: Tensor) -> Run:
     return partial(replayed, solver)
 
 
-def _error_bars(solver: Any, small: Tensor) -> Run:
-    return lambda: solver.posterior_std(small, 2)
-
-
 def _burst(solver: Any, small: Tensor) -> Run:
     frames = torch.stack([small.roll(shift, -1) for shift in (-1, 0, 2)])
-    return lambda: solver(frames)
+    return partial(solver, frames)
 
 
 def _masked(solver: Any, small: Tensor) -> Run:
     mask = torch.arange(small[0].numel(), device=small.device).view_as(small[0]) % 7 > 0
-    return lambda: solver(small, mask=mask)
+    return partial(solver, small, mask=mask)
 
 
 def _reused(solver: Any, small: Tensor) -> Run:
     """A degradation that was found on the CPU."""
-    found = EBSRSolver(SCALE, "auto").inspect(small.cpu())
-    return lambda: solver(small, degradation=found)
+    return partial(solver, small, degradation=EBSRSolver(SCALE, "auto").inspect(small.cpu()))
 
 
 def _noisy(solver: Any, small: Tensor) -> Run:
     noise = torch.randn(small.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(small)
-    return _call(solver, small + 0.05 * noise * small.clamp_min(0.01).sqrt())
+    return partial(solver, small + 0.05 * noise * small.clamp_min(0.01).sqrt())
 
 
 def _gradient(solver: Any, small: Tensor) -> Run:
@@ -83,7 +74,7 @@ def _measured(solver: Any, small: Tensor) -> Run:
     lines = torch.arange(small.shape[2], device=small.device)
     operator = fourier_sampling((lines % 3 == 0) | (lines.minimum(len(lines) - lines) < 8), small.shape)
     solver = EBSRSolver(operator=operator, prior=solver.prior, backend=solver.backend, noise_std=0.01)
-    return _call(solver, operator(small[None]))
+    return partial(solver, operator(small[None]))
 
 
 def _enlarge(small: Tensor) -> Tensor:
@@ -100,7 +91,7 @@ class DeviceCase(NamedTuple):
 
     name: str
     options: dict[str, Any]
-    prepare: Callable[[Any, Tensor], Run] = _call
+    prepare: Callable[[Any, Tensor], Run] = partial
     kind: Callable[..., Any] = EBSRSolver
 
 
@@ -113,11 +104,11 @@ CASES = [
     DeviceCase("CUDA graph", {"prior": "adaptive3", "fixed_steps": True}, replay),
     DeviceCase("line kernel, colour", {"kernel": torch.eye(15).tolist(), "color": "all", "noise_std": 0.1}),
     DeviceCase("JPEG", {"jpeg": 75}),
-    DeviceCase("error bars", {}, _error_bars),
+    DeviceCase("error bars", {}, lambda solver, small: partial(solver.posterior_std, small, 2)),
     DeviceCase("burst", {"noise_std": 0.01}, _burst, MultiFrameSolver),
     DeviceCase("burst of JPEGs", {"jpeg": 90}, _burst, MultiFrameSolver),
     DeviceCase("mask", {}, _masked),
-    DeviceCase("mosaic", {"mosaic": "RGGB", "noise_std": 0.01}, lambda solver, small: _call(solver, small[1:2])),
+    DeviceCase("mosaic", {"mosaic": "RGGB", "noise_std": 0.01}, lambda solver, small: partial(solver, small[1:2])),
     DeviceCase("operator", {}, _measured),
     DeviceCase("gradient", {"differentiable": True, "noise_std": 0.02}, _gradient),
     DeviceCase("degradation from the CPU", {}, _reused),
@@ -138,7 +129,7 @@ def _timed(run: Run) -> tuple[Tensor, float]:
 
 def compare(case: DeviceCase, small: Tensor, device: torch.device) -> tuple[bool, str]:
     """Whether the device agrees, and the cells of a table: the outcome, the PSNR, and each side's seconds."""
-    prepare = _call if case.prepare is replay else case.prepare
+    prepare = partial if case.prepare is replay else case.prepare
     expected, cpu_seconds = _timed(prepare(case.kind(SCALE, **case.options), small))
     try:
         solver = case.kind(SCALE, backend="accelerator", **case.options).to(device)

@@ -1,6 +1,7 @@
 """A picture as a viewer shows it, converted from and to arrays and Pillow's modes."""
 
 import io
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -30,18 +31,6 @@ def _is_grey(image: Image.Image) -> bool:
         rgb = np.asarray(image.convert("RGBA"))[..., :3]
         return bool((rgb == rgb[..., :1]).all()) and _profile_space(image.info.get("icc_profile")) != b"RGB "
     return image.mode in ("1", "L", "LA", "La")
-
-
-def _to_srgb(image: Image.Image, profile: bytes) -> Image.Image:
-    from PIL import ImageCms
-
-    try:
-        return (
-            ImageCms.profileToProfile(image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB")
-            or image
-        )
-    except ImageCms.PyCMSError:
-        return image
 
 
 def _both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
@@ -81,7 +70,11 @@ class Picture:
         if image.mode in _DEEP_DTYPES:
             return cls.from_array(np.asarray(image).astype(_DEEP_DTYPES[image.mode]), False, profile)
         if image.mode == "CMYK" and _profile_space(profile) == b"CMYK":
-            image = _to_srgb(image, profile or b"")
+            from PIL import ImageCms
+
+            source, target = io.BytesIO(profile or b""), ImageCms.createProfile("sRGB")
+            with suppress(ImageCms.PyCMSError):
+                image = ImageCms.profileToProfile(image, source, target, outputMode="RGB") or image
         has_alpha = image.has_transparency_data
         mode = ("L" if _is_grey(image) else "RGB") + "A" * has_alpha
         return cls.from_array(np.array(image.convert(mode)), has_alpha, profile)

@@ -156,13 +156,12 @@ class Guide(nn.Module):
             scale = max(large.shape[-1] // side, 1) if large.ndim else 1
             self._check(large, small, scale)
             # Another range must make the difference between a network that works and one that does not.
-            tried = (each for each in self.ranges if self._works(small, large if each == self.ranges[0] else each))
-            return _Needs(scale, channels, next(tried, self.ranges[0]))
+            for tried in self.ranges:
+                large = large if tried == self.ranges[0] else self._raw(small, tried)
+                if not may_read(small) or trust_in(large, small).overall > TRUSTED:
+                    return _Needs(scale, channels, tried)
+            return _Needs(scale, channels, self.ranges[0])
         raise ValueError(f"the guide {self.name} fails on RGB and on grey images: {failures[0]}") from failures[0]
-
-    def _works(self, small: Tensor, given: Tensor | tuple[float, float]) -> bool:
-        large = given if isinstance(given, Tensor) else self._raw(small, given)
-        return not may_read(small) or bool(trust_in(large, small).overall > TRUSTED)
 
     def _check(self, large: Tensor, small: Tensor, scale: int) -> None:
         wanted = (*small.shape[:2], scale * small.shape[2], scale * small.shape[3])

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..degradation.value import Degradation
 from ..estimation.levels.measured import UnknownNoiseError
 from ..operators.boundary import extend
 from ..operators.linear import LinearOperator, from_real_numbers, real_numbers
@@ -41,7 +40,7 @@ class _Model(NamedTuple):
         """The sum of each filter, which the solver normalises away."""
         return like.new_ones(1, 1, 1, 1) if isinstance(self.kernel, str) else self.kernel.sum((2, 3), True).to(like)
 
-    def geometry(self, whole_blocks: bool = True) -> dict[str, Any]:
+    def geometry(self, whole_blocks: bool) -> dict[str, Any]:
         """The alignment and the boundary, which is open where the solver does not have the padding."""
         exact = self.padding in ("circular", "replicate", "symmetric") and whole_blocks
         return {"align": self.align, "boundary": self.padding if exact else "open"}
@@ -143,15 +142,6 @@ class EBSRReconstructor(Reconstructor):
         self.options = STATED | options
         self.prior = EBSRSolver(1, prior=prior, **self.options).prior
         self.estimate_noise = estimate_noise
-
-    def degrade(self, x: Tensor, physics: Any) -> Tensor:
-        """The forward model that is inverted: ``physics.A(x)``, for some paddings only away from the border."""
-        if (model := _read(physics, x)) is None or model.mask is not None:
-            return physics.A(x)
-        (top, bottom), (left, right) = model.margins
-        images = x[..., top : x.shape[2] - bottom, left : x.shape[3] - right]
-        images = extend(images, (0, -images.shape[2] % model.scale), (0, -images.shape[3] % model.scale), "symmetric")
-        return model.gain(x) * Degradation.of(model.scale, model.kernel, **model.geometry()).apply(images)
 
     def forward(self, y: Any, physics: Any, **_: Any) -> Tensor:
         """The images ``(B, ...)`` for the measurements ``y`` that ``physics`` made."""

@@ -99,19 +99,15 @@ class BurstSource(Source):
         window, scale = self._window(piece), self.taps.scale
         reference, values = piece.read_planes(self.planes.values, chosen), self._values(window, chosen)
         height, width = reference.shape[2:]
-        places = [scale * part.flatten(0, 1).expand(len(values), -1, -1) for part in (window.rows, window.columns)]
-        sampling = Sampling(places[0], places[1], (scale * height, scale * width))
+        rows, columns = (scale * part.flatten(0, 1).expand(len(values), -1, -1) for part in window[1:])
+        sampling = Sampling(rows, columns, (scale * height, scale * width))
         nearest = (window.rows.round().long().clamp(0, height - 1), window.columns.round().long().clamp(0, width - 1))
 
         def at_samples(plane: Tensor) -> Tensor:
             return plane[:, 0, nearest[0], nearest[1]].view(-1, *values.shape[1:])
 
-        inside = (
-            (places[0] > -0.5)
-            & (places[0] < scale * height - 0.5)
-            & (places[1] > -0.5)
-            & (places[1] < scale * width - 0.5)
-        )
+        inside = (rows > -0.5) & (rows < scale * height - 0.5)
+        inside &= (columns > -0.5) & (columns < scale * width - 0.5)
         limits = at_samples(piece.precision(values.new_zeros(1, 1, height, width))).where(inside[:, None], 0)
         slopes = local_mean(gradients(reference.detach()).square().sum(2), 3, "symmetric")
         if self.registration.motion.ndim == 4:

@@ -42,11 +42,6 @@ def _with_standard_contrast(image: Tensor) -> Tensor:
     return image * (CONTRAST / contrast).clamp_max(MAX_GAIN)
 
 
-def _noise_variance(image: Tensor) -> float:
-    """From the median of a fourth difference, whose taps have a norm of 6. Shake leaves little else in it."""
-    return float(image.diff(2, 0).diff(2, 1).abs().median() / (6 * NormalDist().inv_cdf(0.75))) ** 2
-
-
 def _stretched(kernel: Tensor, side: int) -> Tensor:
     """The kernel for the next finer resolution."""
     distance = (np.arange(side)[:, None] - side // 2) / STEP - (np.arange(len(kernel)) - len(kernel) // 2)
@@ -66,7 +61,8 @@ def _centred(kernel: Tensor) -> Tensor:
 def estimate_shake(image: Tensor, side: int) -> Tensor:
     """The ``side × side`` kernel that blurred a grey ``(h, w)`` image on the 0–255 scale."""
     image = _with_standard_contrast(image)
-    noise_variance = _noise_variance(image)
+    # From the median of a fourth difference, whose taps have a norm of 6. Shake leaves little else in it.
+    noise_variance = float(image.diff(2, 0).diff(2, 1).abs().median() / (6 * NormalDist().inv_cdf(0.75))) ** 2
     coarsest = max(math.ceil(math.log(side / COARSEST_SIZE, STEP)), 0)
     kernel = image.new_ones(1, 1)
     for depth in range(coarsest, -1, -1):

@@ -20,10 +20,6 @@ FULL_MODEL_SIDE = 24
 SEARCH_SIDE = 128
 
 
-def _stride(frames: Tensor) -> int:
-    return math.ceil(math.sqrt(frames[0].numel() / MAX_POINTS))
-
-
 def match(warper: Warper, frames: Tensor, positions: Tensor, rounds: int = 2) -> tuple[Tensor, Tensor, Tensor]:
     """`exposure` of ``(F, h, w)`` frames that lie at ``positions``, without the pixels that do not fit."""
     warped, inside = warper(positions)
@@ -50,8 +46,8 @@ def _large_shifts(reference: Tensor, frames: Tensor) -> Tensor:
 def refine(matrices: Tensor, warper: Warper, frames: Tensor, model: str, steps: int = STEPS) -> Tensor:
     """Improve the matrices that take the pixels of ``(F, h, w)`` frames to the reference that ``warper`` reads."""
     entries = MODELS[model]
-    stride, half = _stride(frames), max(frames.shape[1:]) / 2
-    grid = grid_of(frames, stride)
+    stride = math.ceil(math.sqrt(frames[0].numel() / MAX_POINTS))
+    grid, half = grid_of(frames, stride), max(frames.shape[1:]) / 2
     # The steps are taken in coordinates from about -1 to 1, where the normal equations are well conditioned.
     last = frames.new_tensor(frames.shape[:0:-1])[:, None, None] - 1
     middle = [(size - 1) / 2 for size in frames.shape[:0:-1]]

@@ -13,6 +13,7 @@ from .tables import Cell, Column, Table, figure_cell
 SIDE_BY_SIDE = {"datasets": 0, "degradations": 1, "methods": 3}
 _NAMES = [Column(title, holds_names=title != "scale") for title in ("dataset", "protocol", "scale", "method")]
 _COSTS = {"weights": ".0f", "GFLOPs": ".3f", "peak MiB": ".1f"}
+_TEST_TITLES = ("gain", "95% from", "95% to", "wins", "of", "p")
 _SMALLEST_P = 0.001
 _CHANNELS = {"rgb": "RGB", "luma": "luma", "rounded-luma": "rounded luma"}
 
@@ -45,13 +46,8 @@ def _comparison(row: Row, rows: Sequence[Row], against: str, metric: Metric) -> 
     return row.compare(rival, metric.name)
 
 
-def _test_columns(metric: Metric) -> list[Column]:
-    titles = ["gain", "95% from", "95% to", "wins", "of", "p"]
-    return [Column(title if metric.name == "psnr" else f"{metric.name} {title}") for title in titles]
-
-
 def _test_figures(test: Comparison | None, metric: Metric) -> list[Cell]:
-    """Under `_test_columns`, as plain numbers."""
+    """Under the `_TEST_TITLES`, as plain numbers."""
     figures = (*test.gain, test.wins, test.originals, test.p) if test else (None,) * 6
     forms = [f"+.{metric.digits}f"] * 3 + ["d", "d", ".3g"]
     return [Cell(figure_cell(figure, form)) for figure, form in zip(figures, forms, strict=True)]
@@ -92,7 +88,8 @@ def _scores(rows: Sequence[Row], per_image: bool, timed: bool, against: str | No
     # A wide table keeps times only among the other costs.
     columns += map(Column, ["seconds"] * (timed or costs) + [*_COSTS] * costs)
     tested = metrics if against is not None else []
-    columns += [column for metric in tested for column in _test_columns(metric)]
+    for metric in tested:
+        columns += [Column(title if metric.name == "psnr" else f"{metric.name} {title}") for title in _TEST_TITLES]
     columns += map(Column, rows[0].swept if swept and rows else [])
     for row in rows:
         for image in [*(row.images if per_image else []), None]:

@@ -71,10 +71,8 @@ def zoomed_figure(
     A picture that has no original is shown itself, with its pixels repeated.
     """
     images = open_images(data, protocol)
-    if (case := find_case(images, protocol, image)) is None:
-        raise ValueError(f"{images.name} has no image named {image!r}: its first is {images.names[0]!r}")
-    setting = Setting(images.name, images, protocol, solver_options or {}, device)
-    return stacked_figure([(setting, case)], with_guided(named_methods(methods), guide), region, metrics)
+    drawn = cases_to_draw([Setting(images.name, images, protocol, solver_options or {}, device)], image, region)
+    return stacked_figure(drawn, with_guided(named_methods(methods), guide), region, metrics)
 
 
 def _label(title: str, parts: list[str]) -> tuple[str, ...]:
@@ -110,7 +108,7 @@ def cases_to_draw(settings: Sequence[Setting], image: str, region: Sequence[int]
             region_of(case, region)
             found.append((setting, case))
     if not found:
-        raise ValueError(f"--figure must name an image, such as {settings[0].images.names[0]!r}, got {image!r}")
+        raise ValueError(f"a figure must name an image, such as {settings[0].images.names[0]!r}, got {image!r}")
     return found
 
 

@@ -56,13 +56,10 @@ def _picture(stored: NDArray[Any], header: Any) -> Picture:
     return Picture.from_array(values)
 
 
-def _is_image(unit: Any) -> bool:
-    return bool(unit.is_image) and len(unit.shape) >= 2 and 0 not in unit.shape
-
-
 def _chosen(units: Any, choice: str | None) -> Any:
     """The only image, or the one that ``choice`` names by its name, its name and version, or its unit's number."""
-    images = {number: unit for number, unit in enumerate(units) if _is_image(unit)}
+    arrays = ((number, unit) for number, unit in enumerate(units) if unit.is_image)
+    images = {number: unit for number, unit in arrays if len(unit.shape) >= 2 and 0 not in unit.shape}
     if not images:
         raise ValueError("it holds no image, only tables or spectra")
     names = {number: (unit.name.upper(), f"{unit.name.upper()},{unit.ver}") for number, unit in images.items()}

@@ -46,11 +46,6 @@ def _orientation(image: Image.Image, file: BinaryIO) -> int:
         return 1
 
 
-def _resolution(image: Image.Image) -> tuple[float, float] | None:
-    x, y = map(float, image.info.get("dpi", (0, 0)))
-    return (x, y) if 0 < x < math.inf and 0 < y < math.inf else None
-
-
 def _plays(image: Image.Image) -> int:
     """GIF counts the repeats after the first time."""
     loop = image.info.get("loop")
@@ -92,7 +87,9 @@ def _pictures(image: Image.Image, frames: range, file: BinaryIO) -> Iterator[Pic
             picture = picture.described(duration=image.info.get("duration"), plays=plays)
         orientation = _orientation(image, file)
         exif = exif_fields(image.getexif, file)
-        picture = picture.described(resolution=_resolution(image), transfer=transfer, **exif).upright(orientation)
+        x, y = map(float, image.info.get("dpi", (0, 0)))
+        resolution = (x, y) if 0 < x < math.inf and 0 < y < math.inf else None
+        picture = picture.described(resolution=resolution, transfer=transfer, **exif).upright(orientation)
         yield replace(picture, compression=stored_compression(image, orientation))
 
 
