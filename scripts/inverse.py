@@ -25,9 +25,8 @@ def problems(side: int) -> dict[str, Any]:
     known, random, shape = dinv.physics, torch.Generator().manual_seed(0), (1, side, side)
     rows = torch.linalg.qr(torch.randn(256, 64, generator=random))[0]
     lines = (torch.rand(side, generator=random) < 0.22) | (torch.fft.fftfreq(side).abs() < 0.05)
-    widths = torch.stack(
-        [known.functional.gaussian_blur(psf_size=(13, 13), sigma=(width, width)) for width in (0.8, 2.2)], 2
-    )
+    blurs = [known.functional.gaussian_blur(psf_size=(13, 13), sigma=(width, width)) for width in (0.8, 2.2)]
+    widths = torch.stack(blurs, 2)
     ramp = torch.linspace(0, 1, side).expand(side, side)
     found = {
         "A varying blur": known.SpaceVaryingBlur(widths, torch.stack([ramp, 1 - ramp])[None, None], "circular"),
@@ -84,9 +83,8 @@ def _volume(side: int) -> tuple[Tensor, Any]:
     bodies, texture = F.interpolate(field, (16, side, side), mode="trilinear")
     axes = [(-torch.arange(-4, 5).square() / (2 * width**2)).exp() for width in (1.5, 1.2, 1.2)]
     psf = torch.einsum("i,j,k->ijk", *axes)[None, None]
-    physics = dinv.physics.Blur(
-        psf / psf.sum(), "circular", use_fft=True, noise_model=dinv.physics.GaussianNoise(NOISE)
-    )
+    noise = dinv.physics.GaussianNoise(NOISE)
+    physics = dinv.physics.Blur(psf / psf.sum(), "circular", use_fft=True, noise_model=noise)
     return (0.1 + torch.sigmoid(20 * bodies - 6) * (0.55 + 0.1 * texture))[None], physics
 
 

@@ -27,9 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, module in COMMANDS.items():
         text = module.__doc__ or ""
         layout = argparse.RawDescriptionHelpFormatter
-        module.configure(
-            commands.add_parser(name, help=text.partition("\n")[0], description=text, formatter_class=layout)
-        )
+        command = commands.add_parser(name, help=text.partition("\n")[0], description=text, formatter_class=layout)
+        module.configure(command)
     with as_command(), warnings.catch_warnings():
         args = parser.parse_args(argv)
         warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")

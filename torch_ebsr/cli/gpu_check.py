@@ -34,9 +34,8 @@ def run(args: argparse.Namespace) -> int:
     small = resize(photograph, (side, side))
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     print(f"torch-ebsr {__version__}, torch {torch.__version__}, CUDA {torch.version.cuda}")
-    print(
-        f"Python {platform.python_version()}, {platform.platform()}, {torch.get_num_threads()} threads, device: {name}"
-    )
+    system = f"Python {platform.python_version()}, {platform.platform()}"
+    print(f"{system}, {torch.get_num_threads()} threads, device: {name}")
     print(f"Results of {SCALE * side}x{SCALE * side} pixels at x{SCALE}. Agreement with the CPU is PSNR in dB.\n")
     print("| Case | Outcome | Agreement | CPU seconds | Device seconds |\n|---|---|---|---|---|")
     passed = True

@@ -58,9 +58,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _outcome(provenance: dict[str, Any]) -> str:
-    scores = (
-        f"validation PSNR {provenance['start_psnr']:.2f} dB before, and {provenance['validation_psnr']:.2f} dB after"
-    )
+    before, after = provenance["start_psnr"], provenance["validation_psnr"]
+    scores = f"validation PSNR {before:.2f} dB before, and {after:.2f} dB after"
     if provenance["steps"] and not provenance["best_step"]:
         return f"{scores}. No trained weights did better, so the file has those of the start: try a lower --rate"
     return f"{scores} {provenance['best_step']} steps"

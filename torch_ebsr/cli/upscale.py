@@ -82,9 +82,8 @@ def _examine(
     """What makes each page's call, and the degradation if that is to be told or saved. Pages share their kernel."""
     intensity, options = IntensityRange.of(_pages(stack, "range", args)), own_compression(solver, stack.first, args)
     intensity = intensity.for_any_type(stack.first) if args.dtype else intensity
-    options["progress"] = partial(
-        tqdm, unit="tile", leave=False, delay=1, disable=args.quiet or not distributed.is_first()
-    )
+    hidden = args.quiet or not distributed.is_first()
+    options["progress"] = partial(tqdm, unit="tile", leave=False, delay=1, disable=hidden)
     prepare = partial(prepare_call, solver, device=device, intensity=intensity, options=options)
     known, _ = solver.known_degradation(stack.first.pixels.shape)
     if not (known.blur.search or args.photo or args.save_kernel or args.save_degradation):
@@ -115,9 +114,8 @@ def _do(job: Job, solver: EBSRSolver, device: torch.device, args: argparse.Names
     if not paths:
         return "skipped"
     stack = Stack(job.source, args.max_pixels, hdu=args.hdu, bands=args.bands)
-    check_format(
-        retyped(stack.first, args.dtype), job.output, len(stack), output_size(solver, stack.first.pixels.shape)
-    )
+    size = output_size(solver, stack.first.pixels.shape)
+    check_format(retyped(stack.first, args.dtype), job.output, len(stack), size)
     prepare, found = _examine(stack, solver, device, args)
     makers: dict[Path, Callable[..., Picture]] = {
         job.output: partial(solved_picture, fill_missing=args.fill_missing, dtype=args.dtype),

@@ -58,10 +58,8 @@ class Decimation:
         """Refuse another scale, because a kernel lies on the output grid."""
         pairs = zip(sizes.factors(self.scale), sizes.factors(scale), strict=True)
         if any(abs(own / wanted - 1) > SCALE_SLACK for own, wanted in pairs):
-            own, wanted = (
-                "×".join(f"{factor:.3g}" for factor in dict.fromkeys(sizes.factors(each)))
-                for each in (self.scale, scale)
-            )
+            distinct = (dict.fromkeys(sizes.factors(each)) for each in (self.scale, scale))
+            own, wanted = ("×".join(f"{factor:.3g}" for factor in factors) for factors in distinct)
             raise ValueError(f"the degradation is for scale {own}, but this is scale {wanted}: find it again there")
 
 

@@ -38,11 +38,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, Step):
         return {"step": type(value).__name__.lower(), **{name: plain(part) for name, part in vars(value).items()}}
     if is_dataclass(value):
-        record = {
-            field.name: plain(getattr(value, field.name))
-            for field in fields(value)
-            if field.metadata.get("saved", True)
-        }
+        names = [field.name for field in fields(value) if field.metadata.get("saved", True)]
+        record = {name: plain(getattr(value, name)) for name in names}
         return {"model": _model_name(value), **record} if isinstance(value, Noise) else record
     if isinstance(value, np.ndarray):
         return value.tolist()

@@ -200,9 +200,8 @@ class Degradation:
         """
         # No value is suspect here, because none is compared with a prior.
         checks.check_images(hr := plain_tensor(hr), torch.finfo(torch.float32).max)
-        value_range = checks.value_range(
-            hr, self.data_range if data_range is None else checks.checked_range(data_range)
-        )
+        data_range = self.data_range if data_range is None else checks.checked_range(data_range)
+        value_range = checks.value_range(hr, data_range)
         size = (hr.shape[-2], hr.shape[-1])
         grid = Grid(sizes.input_size(size, self.scale, None), size, self.align)
         images = hr.reshape(-1, *hr.shape[-3:]).to(working_dtype(hr.dtype))
@@ -296,9 +295,8 @@ def changed(
         parts["mask"] = mask.clone() if isinstance(mask, Tensor) else mask
     own = parts.get("motion") or Motion()
     if motion is not None or reference not in (None, own.reference):
-        parts["motion"] = Motion(
-            own.model if motion is None else motion, own.reference if reference is None else reference
-        )
+        model = own.model if motion is None else motion
+        parts["motion"] = Motion(model, own.reference if reference is None else reference)
     return parts
 
 

@@ -19,12 +19,8 @@ ERROR_TO_LEVEL = 1.74
 
 def _blur(kernel: Array, scale: tuple[float, float]) -> str:
     profiles = kernel.sum(1), kernel.sum(0)
-    gains = np.array(
-        [
-            np.abs(np.exp(2j * np.pi * np.outer(FREQUENCIES / factor, np.arange(len(profile)))) @ profile)
-            for profile, factor in zip(profiles, scale, strict=True)
-        ]
-    )
+    phases = [np.outer(FREQUENCIES / factor, np.arange(side)) for side, factor in zip(kernel.shape, scale, strict=True)]
+    gains = np.abs([np.exp(2j * np.pi * phase) @ profile for phase, profile in zip(phases, profiles, strict=True)])
     softness = next(words for least, words in SOFTNESS.items() if gains[:, -1].min() >= least)
     if has_gaps(place_kernel(kernel, 1)) and softness == SOFTNESS[0.0]:
         softness = "shaken or out of focus"

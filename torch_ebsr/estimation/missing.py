@@ -26,8 +26,7 @@ def fill_missing(planes: Tensor, valid: Tensor) -> Tensor:
     start = fill(planes, valid).flatten(0, 1)[:, None]
     precision = PRECISION * valid.expand_as(planes).reshape(start.shape).to(start.dtype)
     variances = as_tensor(VARIANCES, start)[:, None, None].expand(len(start), -1, *start.shape[2:])
-    observation = Observation(
-        start, Reduction(place_kernel("none", 1), "symmetric", start), precision, precision.rsqrt()
-    )
+    identity = Reduction(place_kernel("none", 1), "symmetric", start)
+    observation = Observation(start, identity, precision, precision.rsqrt())
     smooth = solve(observation, Penalty(as_tensor(_FILTERS, start), variances, "symmetric"), SMOOTHING, start).image
     return torch.where(valid, planes, smooth.view_as(planes))

@@ -130,9 +130,8 @@ class _Run:
         self.metrics = usable_metrics(metrics, has_originals)
         if not has_originals and self.metrics != metrics:
             names = ", ".join(metric.name for metric in self.metrics)
-            warnings.warn(
-                f"{setting.dataset} has no pairs, so it is scored without originals, by {names}", stacklevel=4
-            )
+            message = f"{setting.dataset} has no pairs, so it is scored without originals"
+            warnings.warn(f"{message}, by {names}", stacklevel=4)
         indices = range(len(setting.images.names))
         self.mine = indices[distributed.my_slice()] if distribute else indices
         self.saved: dict[str, SavedRow] = {}

@@ -27,9 +27,8 @@ def retyped(picture: Picture, dtype: str | None) -> Picture:
     if alpha is not None:
         opaque = 1 if values.dtype.kind == "f" else picture.metadata.maxval or np.iinfo(values.dtype).max
         shares = alpha.cpu().numpy() / opaque
-        alpha = torch.from_numpy(
-            (shares if target.kind == "f" else (shares * np.iinfo(target).max).round()).astype(target)
-        )
+        levels = shares if target.kind == "f" else (shares * np.iinfo(target).max).round()
+        alpha = torch.from_numpy(levels.astype(target))
     if values.dtype.kind == "f":
         values = np.where(np.isinf(values), values, values.clip(*[sign * np.finfo(target).max for sign in (-1, 1)]))
     return replace(picture, pixels=torch.from_numpy(values.astype(target)), alpha=alpha).described(maxval=None)

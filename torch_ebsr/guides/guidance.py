@@ -136,11 +136,8 @@ def _is_clean_bicubic(source: Source, piece: Piece) -> bool:
     if source.planes.bounds is not None or not source.noises[0].is_even:
         return False
     own, bicubic = source.taps.select(piece.images), place_kernel("bicubic", piece.scale)
-    if (
-        own.tracked is not None
-        or own.margins != bicubic.margins
-        or not np.allclose(own.weights, bicubic.weights, atol=1e-6)
-    ):
+    is_bicubic = own.margins == bicubic.margins and np.allclose(own.weights, bicubic.weights, atol=1e-6)
+    if own.tracked is not None or not is_bicubic:
         return False
     least, most = source.plane_noise[piece.images].aminmax()
     return bool(least <= CLEAN_NOISE_STD and most <= TEXTURE_NOISE_STD)

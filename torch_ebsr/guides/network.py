@@ -81,9 +81,8 @@ class Guide(nn.Module):
     def __init__(self, network: GuideLike, *, data_range: DataRange | None = None, tile: int = TILE) -> None:
         super().__init__()
         self.tile = checks.whole_number("the guide's tile", tile, 0)
-        self.ranges = (
-            RANGES if data_range is None else (checks.value_range(torch.empty(0), checks.checked_range(data_range)),)
-        )
+        stated = None if data_range is None else checks.checked_range(data_range)
+        self.ranges = RANGES if stated is None else (checks.value_range(torch.empty(0), stated),)
         #: A network that was loaded here is nobody else's, and so follows the input to its device.
         self.path = os.fspath(network) if isinstance(network, str | os.PathLike) else None
         model: Any = network if self.path is None else load_descriptor(self.path, _OWN_CODE).eval()
@@ -106,9 +105,8 @@ class Guide(nn.Module):
                 f"a guide must take and give grey or RGB, but this is a network for {descriptor.purpose.lower()} "
                 f"from {channels} to {descriptor.output_channels} channels"
             )
-        self._needs = _Needs(
-            descriptor.scale, channels, self.ranges[0], (sizes.multiple_of,), sizes.minimum, sizes.square
-        )
+        limits = (sizes.multiple_of,), sizes.minimum, sizes.square
+        self._needs = _Needs(descriptor.scale, channels, self.ranges[0], *limits)
         # The descriptor's own call records no gradients.
         self._call = descriptor._call_fn
         return descriptor.model

@@ -28,9 +28,8 @@ USELESS, GOOD = 0.22, 0.52
 
 def allowed(state: Iterate, change: Tensor, stopping: Stopping) -> Tensor:
     """How far a posterior's mean moves if its prior's does by ``change``: the part that the data do not contradict."""
-    return posterior_mean(
-        state.observation.without_data(), state.penalty._replace(centre=change), stopping, change
-    ).image
+    penalty = state.penalty._replace(centre=change)
+    return posterior_mean(state.observation.without_data(), penalty, stopping, change).image
 
 
 @torch.no_grad()
@@ -50,10 +49,8 @@ def skill(enlarge: Callable[[Tensor], Tensor], scale: int, prior: Prior, clean: 
     clean = torch.cat(crops).clamp(0, 1)
     small = resize(clean, (rows, columns))
     truth, values, drawn = (255 * (image.mean(1, keepdim=True) - 0.5) for image in (clean, small, enlarge(small)))
-    noise_std, operator = (
-        values.new_full((len(values), 1, 1, 1), NOISE_STD),
-        Reduction(place_kernel("bicubic", scale), "symmetric", values),
-    )
+    noise_std = values.new_full((len(values), 1, 1, 1), NOISE_STD)
+    operator = Reduction(place_kernel("bicubic", scale), "symmetric", values)
     *_, state = infer(Observation(values, operator, noise_std**-2, noise_std), prior, prior.schedule)
     linear = resize(values, size := (scale * rows, scale * columns))
     for _ in range(LINEAR_STEPS):

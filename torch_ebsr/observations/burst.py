@@ -97,6 +97,5 @@ class CompressedBurst(Burst):
     def renewed(self, predicted: Tensor) -> Burst:
         weighed = Burst.renewed(replace(self, values=self.decoded), predicted)
         frames = self._frames(predicted.where(self.limits > 0, self.decoded)).flatten(0, 1)[:, None]
-        return replace(
-            weighed, values=self.blocks.inverse(self.cells.expected(self.blocks(frames))).reshape_as(predicted)
-        )
+        targets = self.blocks.inverse(self.cells.expected(self.blocks(frames)))
+        return replace(weighed, values=targets.reshape_as(predicted))

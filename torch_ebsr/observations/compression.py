@@ -52,12 +52,10 @@ class Compression:
     offset: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tables", _tables(self.tables))
+        vars(self).update(tables=_tables(self.tables))
         for name, limits in (("subsampling", (1, 4)), ("offset", (0,))):
             if (pair := getattr(self, name)) is not None:
-                object.__setattr__(
-                    self, name, tuple(checks.whole_number(name, n, *limits) for n in checks.pair(name, pair))
-                )
+                vars(self)[name] = tuple(checks.whole_number(name, n, *limits) for n in checks.pair(name, pair))
 
     @property
     def quality(self) -> int:

@@ -35,6 +35,5 @@ class WithOutliers(Observation):
 
     def renewed(self, predicted: Tensor) -> "WithOutliers":
         usual = self.usual.renewed(predicted)
-        return self._weighed(
-            usual, (CAUTION * (usual.values + self.excess - predicted)).square().clamp_max(MOST_STD**2)
-        )
+        residual = usual.values + self.excess - predicted
+        return self._weighed(usual, (CAUTION * residual).square().clamp_max(MOST_STD**2))

@@ -52,9 +52,8 @@ class Operator(ABC):
     def description(self) -> Tensor:
         """``(1 or N, 2)``: a kernel's width and the scale, as numbers near zero within the ranges of training."""
         width = self.energies[:, None].log().clamp(-5.2, 0)
-        return as_tensor([-1.2, 2 * (math.log(min(self.scale, 4)) - 0.9)], width).addcmul(
-            width, as_tensor([-0.5, 0], width)
-        )
+        offsets = as_tensor([-1.2, 2 * (math.log(min(self.scale, 4)) - 0.9)], width)
+        return offsets.addcmul(width, as_tensor([-0.5, 0], width))
 
     def described_as(self, description: Tensor) -> "Operator":
         """This operator with another `description`, as for a prior that is shown only some of its planes."""

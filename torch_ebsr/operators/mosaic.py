@@ -12,9 +12,8 @@ MOSAICS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 def mosaic_mask(pattern: str, like: Tensor) -> Tensor:
     """``(3, h, w)``: where each colour is measured, in images with the size of ``like``."""
-    block = constant(
-        np.array(list(pattern)).reshape(2, 2) == np.array(list("RGB"))[:, None, None], torch.bool, like.device
-    )
+    is_measured = np.array(list(pattern)).reshape(2, 2) == np.array(list("RGB"))[:, None, None]
+    block = constant(is_measured, torch.bool, like.device)
     height, width = like.shape[-2:]
     return block.repeat(1, (height + 1) // 2, (width + 1) // 2)[:, :height, :width]
 

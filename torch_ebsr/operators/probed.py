@@ -23,9 +23,8 @@ WINDOW = 9
 
 def signs(seed: int, like: Tensor) -> Tensor:
     """Random ±1 in the shape of ``like``, the same for each entry of its first axis."""
-    return as_tensor(
-        2 * np.random.default_rng(seed).integers(2, size=like.shape[1:], dtype=np.int8) - 1, like
-    ).expand_as(like)
+    bits = np.random.default_rng(seed).integers(2, size=like.shape[1:], dtype=np.int8)
+    return as_tensor(2 * bits - 1, like).expand_as(like)
 
 
 class Probed(Operator):
@@ -41,9 +40,8 @@ class Probed(Operator):
         self.rows = math.ceil(self.numbers / (self.coupled * self.width))
         with torch.no_grad():
             flat = real_numbers(self.like).new_ones(self.count, *linear.shape)
-            squares = torch.stack(
-                [real_numbers(linear(signs(seed, flat))).square() for seed in range(PROBES // 2)]
-            ).mean(0)
+            responses = [real_numbers(linear(signs(seed, flat))) for seed in range(PROBES // 2)]
+            squares = torch.stack(responses).square_().mean(0)
             level = real_numbers(linear(flat)).square().sum(1)
             # Signs alone can cancel in every probe, as in a row that adds two pixels.
             uneven = flat * as_tensor(np.random.default_rng(0).standard_normal(linear.shape), flat)
@@ -79,9 +77,8 @@ class Probed(Operator):
     def _probes(self, precision: Tensor) -> Tensor:
         """``Aᵀ √τ ε`` for random signs ε, whose covariance is ``Aᵀ τ A``."""
         numbers = real_numbers(self.like)
-        return self.adjoint(
-            torch.cat([self.laid_out(signs(seed, numbers)) for seed in range(PROBES)], 1) * precision.sqrt()
-        )
+        white = torch.cat([self.laid_out(signs(seed, numbers)) for seed in range(PROBES)], 1)
+        return self.adjoint(white * precision.sqrt())
 
     @cached_property
     def _unit_probes(self) -> Tensor:
@@ -110,7 +107,6 @@ class Probed(Operator):
         probes = self._unit_probes
         if not may_read(probes):
             return super().correlations
-        sums = (
-            torch.stack([(probes * probes.roll(offset, (2, 3))).sum((1, 2, 3)) for offset in OFFSETS], 1).cpu().double()
-        )
+        products = [(probes * probes.roll(offset, (2, 3))).sum((1, 2, 3)) for offset in OFFSETS]
+        sums = torch.stack(products, 1).cpu().double()
         return (sums / sums[:, :1].clamp_min(1e-30)).numpy()

@@ -87,9 +87,8 @@ class Resizing(Step):
         if size == images.shape[2:]:
             return images
         if self.method != "lanczos":
-            return F.interpolate(
-                images, size, mode=self.method, antialias=self.antialias and self.method in ("bilinear", "bicubic")
-            )
+            antialias = self.antialias and self.method in ("bilinear", "bicubic")
+            return F.interpolate(images, size, mode=self.method, antialias=antialias)
         planes = (Image.fromarray(plane) for plane in images.detach().flatten(0, 1).float().cpu().numpy())
         resized = np.stack([np.asarray(plane.resize(size[::-1], Image.Resampling.LANCZOS)) for plane in planes])
         return torch.from_numpy(resized).to(images).unflatten(0, images.shape[:2])

@@ -36,9 +36,8 @@ def _white_noise(piece: Piece, pixels: Pixels, key: Sequence[int], shape: Sequen
         places.append(rank * side + along % BLOCK)
     field = np.empty((*shape, len(blocks[0]), sides[0], len(blocks[1]), sides[1]), np.float32)
     for (i, row), (j, column) in product(*map(enumerate, blocks)):
-        field[..., i, :, j, :] = np.random.default_rng([*key, row, column]).standard_normal(
-            (*shape, *sides), np.float32
-        )
+        random = np.random.default_rng([*key, row, column])
+        field[..., i, :, j, :] = random.standard_normal((*shape, *sides), np.float32)
     return field.reshape(*shape, len(blocks[0]) * sides[0], -1).take(places[0], -2).take(places[1], -1)
 
 

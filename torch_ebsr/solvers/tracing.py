@@ -99,9 +99,8 @@ def _recorded(solver: Any, images: Tensor, size: Any, given: dict[str, Any]) -> 
     """The call as the operator. The size may be symbolic, and -1 stands for None."""
     sides = [] if size is None else [-1 if side is None else side for side in size]
     tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}
-    plain = "".join(
-        [f"'{name}': {value!r}, " for name, value in given.items() if value is not None and name not in tensors]
-    )
+    values = {name: value for name, value in given.items() if value is not None and name not in tensors}
+    plain = "".join([f"'{name}': {value!r}, " for name, value in values.items()])
     names = "".join([f"'{name}', " for name in tensors])
     weights = [tensor.detach() for tensor in chain(solver.prior.parameters(), solver.prior.buffers())]
     operands = (images.detach(), weights, [tensor.detach() for tensor in tensors.values()])
@@ -121,9 +120,8 @@ def _rebuilt(settings: str) -> Any:
             "a solver with a prior of your own class runs only in the process that built it with that prior"
         )
     with _untraced():
-        return getattr(sys.modules[module], name)(
-            prior=_OWN_PRIORS[prior] if isinstance(prior, int) else new_prior(prior), **arguments
-        )
+        blank = _OWN_PRIORS[prior] if isinstance(prior, int) else new_prior(prior)
+        return getattr(sys.modules[module], name)(prior=blank, **arguments)
 
 
 def _size(sides: list[int]) -> Any:
@@ -163,12 +161,8 @@ def _mapped(
         return [value if axis is None else value.select(axis, index) for value, axis in zip(values, axes, strict=True)]
 
     operator = torch.ops.torch_ebsr.solve.default
-    if (
-        not tensors
-        and text[1] == "([], {})"
-        and all(axis is None for axis in dims[1])
-        and images.ndim > _rebuilt(text[0])._image_axes
-    ):
+    maps_images_alone = not tensors and text[1] == "([], {})" and all(axis is None for axis in dims[1])
+    if maps_images_alone and images.ndim > _rebuilt(text[0])._image_axes:
         return operator(images.movedim(dims[0], 0), weights, tensors, size, *text), 0
     calls = [
         (part(index, [images], dims[:1])[0], part(index, weights, dims[1]), part(index, tensors, dims[2] or []))

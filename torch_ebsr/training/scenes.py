@@ -55,9 +55,8 @@ def add_stripes(patch: Tensor, random: Generator) -> Tensor:
     rows, columns = np.indices(patch.shape[1:]) - patch.shape[1] / 2
     frequency, angle = random.uniform(0.06, 0.42), random.uniform(0, np.pi)
     bend = np.tensordot(random.normal(0, 0.002, 3), [rows**2, rows * columns, columns**2], 1)
-    stripes = np.cos(
-        2 * np.pi * (frequency * (np.cos(angle) * rows + np.sin(angle) * columns + bend) + random.random())
-    )
+    cycles = frequency * (np.cos(angle) * rows + np.sin(angle) * columns + bend)
+    stripes = np.cos(2 * np.pi * (cycles + random.random()))
     smooth = local_mean(patch.mean(0), 9, "symmetric") * random.choice([1, -1])
     region = torch.sigmoid(smooth - smooth.quantile(random.uniform(0, 0.7)))
     return patch + region * torch.tensor(random.uniform(5, 45) * stripes).to(patch)
@@ -148,10 +147,8 @@ def _texture(side: int, scale: int, random: Generator) -> Tensor:
     """
     down, across = torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side)
     angle, stretch = random.uniform(0, math.pi), log_uniform(random, 1, 2.5) ** int(random.random() < 0.5)
-    along, against = (
-        math.cos(angle) * down + math.sin(angle) * across,
-        math.cos(angle) * across - math.sin(angle) * down,
-    )
+    along = math.cos(angle) * down + math.sin(angle) * across
+    against = math.cos(angle) * across - math.sin(angle) * down
     knee = log_uniform(random, 0.02, 0.25) / scale
     gains = ((stretch * along).square() + against.square() + knee**2) ** -random.uniform(0.55, 1.3)
     white = torch.from_numpy(random.standard_normal((2, side, side // 2 + 1, 2), "float32"))

@@ -117,9 +117,8 @@ def shape_of(values: Any) -> tuple[int, ...]:
 def is_map(noise_std: Any, batch_shape: Sequence[int] | None = None) -> bool:
     """Whether noise levels are given for each pixel, and not for each image of a batch."""
     shape = shape_of(noise_std)
-    return (
-        len(shape) > 1 and min(shape[-2:]) > 1 and (batch_shape is None or math.prod(shape) != math.prod(batch_shape))
-    )
+    is_for_images = batch_shape is not None and math.prod(shape) == math.prod(batch_shape)
+    return len(shape) > 1 and min(shape[-2:]) > 1 and not is_for_images
 
 
 def plain_levels(noise_std: Any) -> Any:

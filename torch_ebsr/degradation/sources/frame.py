@@ -81,9 +81,8 @@ class Source(Sample):
         planes = self.planes
         if not (self.outliers and self.noises[0].is_even):
             return None
-        found = (
-            planes.impulses[0] if planes.impulses else torch.zeros((), dtype=torch.bool, device=planes.values.device)
-        )
+        nowhere = torch.zeros((), dtype=torch.bool, device=planes.values.device)
+        found = planes.impulses[0] if planes.impulses else nowhere
         found = found | clipped_lights_under(planes.filled.detach() - planes.black / planes.unit, self.taps)
         return found.expand_as(planes.values) if found.any() else None
 
@@ -139,18 +138,16 @@ class Source(Sample):
             return observation
         low, high = (bound[piece.images, chosen].reshape(-1, 1, 1, 1) for bound in self.planes.bounds)
         # What the noise implies of the lowest value holds only where nothing else is said.
-        return replace(
-            observation, bounds=(low.where(low.isfinite(), (observation.bounds or [low])[0].minimum(high)), high)
-        )
+        low = low.where(low.isfinite(), (observation.bounds or [low])[0].minimum(high))
+        return replace(observation, bounds=(low, high))
 
     def pieces(self, tile: int | None, prior: Prior | type[Prior] = Prior, singly: bool = False) -> list[Piece]:
         """The tiles and chunks that are solved one after the other. ``singly`` puts one image in each."""
         values = self.planes.values
         found = list(pieces(values, self.planes.leading, self.taps, self.boundary, tile, prior, self.hole_depth))
         places = range(len(values))
-        return (
-            [each._replace(images=slice(i, i + 1)) for each in found for i in places[each.images]] if singly else found
-        )
+        singles = (each._replace(images=slice(i, i + 1)) for each in found for i in places[each.images])
+        return list(singles) if singly else found
 
     def stored_chroma(self, piece: Piece) -> Observation | None:
         """Chroma on the input's own grid, if it must be restored even where it is only interpolated."""

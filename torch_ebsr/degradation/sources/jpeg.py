@@ -94,9 +94,8 @@ class JpegSource(Source):
             if chosen.start:
                 values = values.index_select(dim, constant(sample - start // factor, torch.int64, values.device))
         blocks = BlockTransform(axes[0], axes[1], values)
-        errors = Errors._make(
-            part[piece.images] for part in (self.chroma_errors if chosen.start else self.leading_errors)
-        )
+        whole = self.chroma_errors if chosen.start else self.leading_errors
+        errors = Errors._make(part[piece.images] for part in whole)
         cells = Cells.of(blocks(values), self.steps(piece.images, chosen), errors, taps.scale)
         block_std = blocks.spread(cells.block_std) * (CHROMA_SHARE if chosen.start else 1)
         precision = self._precision(piece, chosen, block_std) * sites[0].outer(sites[1])

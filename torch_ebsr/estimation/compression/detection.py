@@ -85,9 +85,8 @@ def _step_evidence(plane: Tensor, offset: tuple[int, int]) -> tuple[Array, int]:
     counts = torch.bincount((bins * BLOCK**2 + _FREQUENCIES).flatten(), minlength=len(_log_ratios()) * BLOCK**2)
     counts = counts.view(-1, BLOCK**2)
     used = counts.any(1)
-    return (counts[used].T.float() @ _log_ratios()[used]).double().numpy(), int(
-        (blocks[:, 1:] >= LEAST_COEFFICIENT).sum()
-    )
+    evidence = (counts[used].T.float() @ _log_ratios()[used]).double().numpy()
+    return evidence, int((blocks[:, 1:] >= LEAST_COEFFICIENT).sum())
 
 
 def _fit(evidence: Array, tables: Array) -> Array:

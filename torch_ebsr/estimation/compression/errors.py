@@ -75,9 +75,8 @@ def estimate_errors(
     total = odds.sum(-1, keepdim=True)
     scores = (total.log() + peak)[..., 0]
     if clipped is not None:
-        scores = scores.maximum(
-            torch.where(clipped[:, ::stride, None] >= CLIPPED_SHARE, scores[..., :1] - CLIPPED_EVIDENCE, -1e30)
-        )
+        is_clipped = clipped[:, ::stride, None] >= CLIPPED_SHARE
+        scores = scores.maximum(torch.where(is_clipped, scores[..., :1] - CLIPPED_EVIDENCE, -1e30))
     scores = scores.mean(1) - noise_margin(levels.clamp_min(1e-3).log(), taps.scale) - EXTRA_MARGIN * levels.sign()
     if noise_std is None:
         scores = scores.masked_fill(levels > _ceiling(cell == 0, steps)[:, None], -1e30)

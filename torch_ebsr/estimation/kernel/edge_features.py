@@ -85,9 +85,8 @@ def _spectrum(tiles: Tensor) -> Tensor:
     energies = window_energies(tiles)
     turned = torch.tensor(_turned_cycles(), device=tiles.device)
     # The mean of the logarithm follows the quiet windows, and so the noise. The other follows the strong edges.
-    return torch.cat(
-        [_shape_and_level(part[:, turned]) for part in (energies.log().mean(1), energies.mean(1).log())], 2
-    )
+    means = energies.log().mean(1), energies.mean(1).log()
+    return torch.cat([_shape_and_level(part[:, turned]) for part in means], 2)
 
 
 def _candidates(tiles: Tensor) -> tuple[Tensor, Tensor, Tensor]:

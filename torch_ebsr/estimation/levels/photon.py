@@ -145,9 +145,8 @@ def fit_law(plane: Tensor, unclipped: Tensor, valid: Tensor, kernel: Array, scal
     score, (floor, gain) = line(light)
     # In a bright scene of little contrast, the slope alone hardly tells where the light begins.
     above = (means - black).clamp_min(1e-6)
-    plain_score, (plain_gain,) = _best(
-        lambda rows: table.read(rows * above).mean(1), (table.own - above.log()).mean()[None]
-    )
+    plain_start = (table.own - above.log()).mean()[None]
+    plain_score, (plain_gain,) = _best(lambda rows: table.read(rows * above).mean(1), plain_start)
     is_plain = (len(means) * (score - plain_score) < PREFERENCE) & (lowest > black)
     floor, gain = floor.where(~is_plain, plain_gain * (darkest - black)), gain.where(~is_plain, plain_gain)
     variances = floor + gain * light

@@ -64,9 +64,8 @@ def patch_model(weights: bytes, width: int, scale: int, shape: tuple[int, int]) 
     covariances, pixels = patch_covariances(np.frombuffer(weights).reshape(-1, width), scale, shape), math.prod(shape)
     # Helmert's contrasts: an orthonormal basis of the patches with zero mean.
     order = np.arange(1, pixels)
-    zero_mean = (np.triu(np.ones((pixels, len(order)))) - np.eye(pixels, len(order), -1) * order) / np.hypot(
-        order, order**0.5
-    )
+    contrasts = np.triu(np.ones((pixels, len(order)))) - np.eye(pixels, len(order), -1) * order
+    zero_mean = contrasts / np.hypot(order, order**0.5)
     basis = zero_mean @ np.linalg.eigh(zero_mean.T @ covariances[len(SLOPES) // 2] @ zero_mean)[1]
     spectra = np.maximum(((covariances @ basis) * basis).sum(1), 1e-300)
     return basis, spectra / spectra.mean(1, keepdims=True)
@@ -117,9 +116,8 @@ def spectral_floor(y: Tensor, clipped: Tensor) -> Tensor:
     window = rows[:, None] * columns
     power = torch.view_as_real(torch.fft.rfft2(y * window)).square().sum(-1)
     height, width = y.shape[1:]
-    high = torch.cat(
-        [power[..., width // 4 :].flatten(1), power[:, height // 4 : -height // 4, : width // 4].flatten(1)], 1
-    )
+    parts = power[..., width // 4 :], power[:, height // 4 : -height // 4, : width // 4]
+    high = torch.cat([part.flatten(1) for part in parts], 1)
     unclipped = (window.square() * (1 - clipped)).sum((1, 2)).clamp_min(1e-6)
     # The power of white noise is exponentially distributed, with a median of log 2 times its mean.
     # On CUDA, `median` is refused under torch.use_deterministic_algorithms.

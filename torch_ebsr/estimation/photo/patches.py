@@ -60,11 +60,8 @@ def _texture(luma: Tensor) -> list[Tensor]:
         directed = (down.square() - across.square()).mean((1, 2)).hypot(2 * (down * across).mean((1, 2)))
         bend = plane[:, 1:-1, 1:-1] - F.avg_pool2d(plane, 3, 1)
         skew = (bend * bend.square()).mean((1, 2)) / (bend.square().mean((1, 2)) + FLAT_POWER) ** 1.5
-        features += [
-            2 * (energy.log() - squares.log().mean((1, 2))).sqrt() - 2,
-            3 * directed / energy - 1,
-            skew.asinh(),
-        ]
+        peaked = (energy.log() - squares.log().mean((1, 2))).sqrt()
+        features += [2 * peaked - 2, 3 * directed / energy - 1, skew.asinh()]
     return features
 
 

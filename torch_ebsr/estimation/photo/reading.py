@@ -98,9 +98,8 @@ class Photograph:
         The edges are those of the image's `sharpest_tiles`, so that a background out of focus does not count.
         """
         with torch.device("cpu"):
-            edges = Features._make(
-                part.expand(len(self.overview), *part.shape[1:]) for part in read_features(tiles[None])
-            )
+            features = read_features(tiles[None])
+            edges = Features._make(part.expand(len(self.overview), *part.shape[1:]) for part in features)
             parts = shipped_photo_network().reading(edges, self.overview, min(scale))
         reading = Reading._make(part.double().quantile(0.5, 0) for part in parts)
         if reading.plain_odds.sigmoid() > PLAIN_ENOUGH:

@@ -68,9 +68,8 @@ def _register(reference: Tensor, references: list[Tensor], frames: Tensor, motio
         found = dense_flow(references, [gain * level + offset for level in levels], found)
         gain, offset, _ = compare(found)
     least = -1 if isinstance(motion, Tensor) else SIGNIFICANT / grid[0].numel() ** 0.5
-    return Registration(
-        found, gain.flatten(), offset.flatten(), _belong(correlation.flatten(), reference, frames, least)
-    )
+    belongs = _belong(correlation.flatten(), reference, frames, least)
+    return Registration(found, gain.flatten(), offset.flatten(), belongs)
 
 
 def _originals(frames: Tensor, reference: int) -> list[int]:
@@ -95,10 +94,8 @@ def register(frames: Tensor, reference: int, motion: str | Tensor, progress: Pro
         still = frames.new_zeros(count, 2, *frames.shape[1:])
     else:
         still = torch.eye(3, dtype=frames.dtype, device=frames.device).repeat(count, 1, 1)
-    result = Registration(
-        still, frames.new_ones(count), frames.new_zeros(count), frames.new_zeros(count, dtype=torch.bool)
-    )
-    result.belongs[reference] = True
+    belongs = torch.arange(count, device=frames.device) == reference
+    result = Registration(still, frames.new_ones(count), frames.new_zeros(count), belongs)
     if min(frames.shape[1:]) < (2 if isinstance(motion, Tensor) else LEAST_SIDE):
         return result
     originals = _originals(frames, reference)

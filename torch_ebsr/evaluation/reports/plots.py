@@ -102,9 +102,8 @@ def sweep_plot(rows: Sequence[Row]) -> "Figure":
     figure.set_size_inches(_PANEL[0] * len(metrics), _PANEL[1] * len(titles) + legend_height)
     for title, line in zip(titles, figure.subplots(len(titles), len(metrics), squeeze=False), strict=True):
         for metric, axes in zip(metrics, line, strict=True):
-            handles |= _draw(
-                axes, [row for row in rows if _panel_title(row, axis) == title], metric.name, axis, methods
-            )
+            shown = [row for row in rows if _panel_title(row, axis) == title]
+            handles |= _draw(axes, shown, metric.name, axis, methods)
             arrow = {None: "", True: " ↑", False: " ↓"}[metric.higher_is_better]
             axes.set_ylabel(printed_title(metric.name) + arrow, parse_math=False)
             axes.set_title(title, fontsize="medium", parse_math=False)

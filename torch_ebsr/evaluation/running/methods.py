@@ -62,10 +62,8 @@ def malvar(small: Tensor) -> Tensor:
 
 
 def _nbsr(protocol: Protocol, options: dict[str, Any]) -> Method:
-    shared = ("noise_std", "backend", "jpeg")
-    return protocol.build(
-        NBSRSolver, noise_model="white", **{name: options[name] for name in shared if name in options}
-    )
+    shared = {name: options[name] for name in ("noise_std", "backend", "jpeg") if name in options}
+    return protocol.build(NBSRSolver, noise_model="white", **shared)
 
 
 # Each gets the protocol and the solver's options, among which are those that its name stands for.

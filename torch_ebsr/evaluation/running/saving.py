@@ -69,9 +69,8 @@ def write_inputs(
     images = open_images(data, protocol)
     folder = free_input_folder(folder, name or images.name, images, protocol, overwrite)
     if not protocol.has_whole_levels:
-        warnings.warn(
-            f"{protocol.name!r} does not round its inputs, but PNG does: see {folder / 'exact'}", stacklevel=2
-        )
+        message = f"{protocol.name!r} does not round its inputs, but PNG does"
+        warnings.warn(f"{message}: see {folder / 'exact'}", stacklevel=2)
     for case in cases(images, protocol):
         save_image(case.small[0], folder / f"{case.name}.png", case.levels, overwrite)
         for number, frame in enumerate([] if case.frames is None else case.frames[0]):

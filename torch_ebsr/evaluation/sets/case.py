@@ -114,11 +114,8 @@ def _ready_made(sample: Sample, small: Tensor, name: str, protocol: Protocol) ->
     case = Case(name, protocol, original[..., :height, :width], small, sample.levels)
     if sample.kernel is not None and protocol.blind and protocol.name != "real":
         case = replace(case, protocol=_turned_to_fit(sample.kernel, case))
-    return (
-        replace(case, small=protocol.record(small, name, sample.levels))
-        if protocol.noise or protocol.jpeg or protocol.photons
-        else case
-    )
+    is_degraded = protocol.noise or protocol.jpeg or protocol.photons
+    return replace(case, small=protocol.record(small, name, sample.levels)) if is_degraded else case
 
 
 def cases_of(images: Images, index: int, protocol: Protocol) -> Iterator[Case]:

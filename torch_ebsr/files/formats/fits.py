@@ -38,9 +38,8 @@ def _other_sign(values: NDArray[Any]) -> NDArray[Any]:
 
 def _zero(dtype: np.dtype[Any]) -> int:
     """The BZERO with which values of this type are stored."""
-    return (
-        -128 if dtype == np.int8 else 1 << (8 * dtype.itemsize - 1) if dtype.kind == "u" and dtype.itemsize > 1 else 0
-    )
+    is_unsigned = dtype.kind == "u" and dtype.itemsize > 1
+    return -128 if dtype == np.int8 else 1 << (8 * dtype.itemsize - 1) if is_unsigned else 0
 
 
 def _picture(stored: NDArray[Any], header: Any) -> Picture:
@@ -112,9 +111,8 @@ def open_fits(file: BinaryIO, hdu: str | None) -> Iterator[Contents]:
         def pictures() -> Iterator[Picture]:
             # Some programs do not pad the last block. Of a compressed image, only the number of blocks is known.
             place = image.fileinfo()
-            if place["datLoc"] + (
-                place["datSpan"] - _BLOCK if hasattr(image, "tile_shape") else image.size
-            ) > file.seek(0, 2):
+            length = place["datSpan"] - _BLOCK if hasattr(image, "tile_shape") else image.size
+            if place["datLoc"] + length > file.seek(0, 2):
                 raise ValueError("it is cut short")
             if others := [unit.name or "one without a name" for unit in units if unit is not image and unit.size]:
                 warn(file, f"only one image is used, which leaves out {', '.join(others)}")

@@ -58,9 +58,8 @@ def _times(stream: Any, path: PathLike) -> list[Any]:
     # Sound may go on after the last frame, so it counts towards the file's duration.
     for part in stream.container.demux():
         if part.size:
-            end = max(
-                end, (part.pts or part.dts or 0) * part.time_base + ((part.duration or 0) * part.time_base or period)
-            )
+            start = (part.pts or part.dts or 0) * part.time_base
+            end = max(end, start + ((part.duration or 0) * part.time_base or period))
             is_cut = part.is_corrupt
         if part.size and part.stream_index == stream.index:
             count += 1

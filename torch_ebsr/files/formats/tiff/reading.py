@@ -93,9 +93,8 @@ def _check_complete(tiff: TiffFile, pages: int) -> None:
 def _check_developed(page: TiffPage) -> None:
     """A raw file often starts with a preview, and lists the sensor's data under it."""
     below = [other.aspage() for other in page.pages or ()]
-    if (_DNG_VERSION in page.tags and page.is_reduced) or any(
-        other.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW) for other in (page, *below)
-    ):
+    has_raw = any(other.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW) for other in (page, *below))
+    if has_raw or (_DNG_VERSION in page.tags and page.is_reduced):
         raise ValueError(RAW)
     if any(other.imagewidth > page.imagewidth for other in below):
         raise ValueError("its first page is only a preview of a larger image: export that image as a plain TIFF")
