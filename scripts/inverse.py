@@ -58,15 +58,11 @@ def total_variation(y: Tensor, physics: Any, weight: float) -> Tensor:
     return x
 
 
-def _crops(args: Namespace, side: int) -> Tensor:
-    images = [image for name in ("Set12", "Set14") for image in load_folder(args.data / name).values()]
-    return torch.cat([center_crop(image.mean(1, keepdim=True), [side, side]) for image in images[::2]])
-
-
 @torch.no_grad()
 def scores(args: Namespace) -> str:
     """On the middle of every second image of Set12 and Set14, against the best of eight weights for each image."""
-    x, rows = _crops(args, SIDE), []
+    images = [image for name in ("Set12", "Set14") for image in load_folder(args.data / name).values()]
+    x, rows = torch.cat([center_crop(image.mean(1, keepdim=True), [SIDE, SIDE]) for image in images[::2]]), []
     for name, physics in problems(SIDE).items():
         y, factor = physics(x), physics.noise_model.sigma / NOISE
         tried = [psnr(total_variation(y, physics, weight * factor**2).clamp(0, 1), x) for weight in TV_WEIGHTS]

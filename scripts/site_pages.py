@@ -8,6 +8,7 @@ from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parent.parent
+README = ROOT / "README.md"
 # Files outside docs/ that the README links to, and that the site shows as they are.
 PLAIN_FILES = ("LICENSE", "CITATION.cff")
 
@@ -22,21 +23,17 @@ def _site_links(text: str) -> str:
     return text
 
 
-def _readme() -> str:
-    return (ROOT / "README.md").read_text(encoding="utf-8")
-
-
 def on_config(config: MkDocsConfig) -> None:
     """The menu is the README's tables of pages, each under the heading of its first column."""
     config.nav = [{"Home": "index.md"}]
-    section = _site_links(_readme()).partition("\n## Documentation\n")[2].partition("\n## ")[0]
+    section = _site_links(README.read_text("utf-8")).partition("\n## Documentation\n")[2].partition("\n## ")[0]
     for heading, rows in re.findall(r"^\| (.+?) \|.*\n\|-.*\n((?:\|.*\n)+)", section, re.MULTILINE):
         pages = re.findall(r"^\| \[(.+?)\]\((.+?)\)", rows, re.MULTILINE)
         config.nav.append({heading: [{title: path} for title, path in pages]})
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
-    contents: dict[str, str | bytes] = {"index.md": _readme()}
+    contents: dict[str, str | bytes] = {"index.md": README.read_text("utf-8")}
     contents |= {f"{name}.txt": (ROOT / name).read_bytes() for name in PLAIN_FILES}
     for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
         text, resources = MarkdownExporter().from_filename(str(path), {"unique_key": path.stem})

@@ -37,9 +37,8 @@ def work(place: int, data: Data, settings: Settings, device: torch.device, weigh
     for batch in itertools.count():
         vector_to_parameters(weights.to(device, copy=True), parameters)
         with exact_on(device), keeping({}):
-            loss = reconstruction_loss(
-                prior, data, settings, np.random.default_rng([settings.batch_seed or 0, place, batch])
-            )
+            random = np.random.default_rng([settings.batch_seed or 0, place, batch])
+            loss = reconstruction_loss(prior, data, settings, random)
             gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         ready.put(torch.cat([part.flatten() for part in gradients]).cpu().numpy())
 
@@ -68,10 +67,8 @@ def main() -> None:
 
     began, share, step = time.monotonic(), 0.0, 0
     while share < 1:
-        gradients = torch.stack([torch.from_numpy(ready.get(timeout=120)) for _ in range(GRADIENTS)]).nan_to_num(
-            0, 0, 0
-        )
-        total = gradients.renorm(2, 0, MAX_GRADIENT_NORM).mean(0)
+        gradients = torch.stack([torch.from_numpy(ready.get(timeout=120)) for _ in range(GRADIENTS)])
+        total = gradients.nan_to_num(0, 0, 0).renorm(2, 0, MAX_GRADIENT_NORM).mean(0)
         for parameter, part in zip(parameters, total.split([one.numel() for one in parameters]), strict=True):
             parameter.grad = part.view_as(parameter)
         optimizer.tie(gradients=True)

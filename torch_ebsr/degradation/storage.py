@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..simulation.step import Step
 from ..utils.checks import whole_number
+from ..utils.records import check_version
 from .blur import Blur, Decimation
 from .motion import Motion
 from .noise import NOISE_MODELS, Noise
@@ -144,11 +145,7 @@ def read(record: Any, name: str, make: Callable[..., Any]) -> Any:
     """The degradation that ``make`` gives for the fields of a record. Whatever fails on the way is damage."""
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{name} is not a degradation file: --save-degradation and Degradation.save write those")
-    if record.get("version") not in (1, FORMAT_VERSION):
-        raise ValueError(
-            f"{name} has format version {record.get('version')!r}, and this release reads up to {FORMAT_VERSION}: "
-            "upgrade torch_ebsr"
-        )
+    check_version(name, record.get("version"), FORMAT_VERSION)
     try:
         found = make(**_parts(record))
         if not found.blur.search:

@@ -205,11 +205,9 @@ class Degradation:
         size = (hr.shape[-2], hr.shape[-1])
         grid = Grid(sizes.input_size(size, self.scale, None), size, self.align)
         images = hr.reshape(-1, *hr.shape[-3:]).to(working_dtype(hr.dtype))
-        if self.histories:
+        if self.histories and len(images):
             run = partial(run_history, size=grid.input_size, value_range=value_range, generator=generator)
-            small = (
-                _for_each("histories", self.histories, images, run) if len(images) else self.blur.reduce(images, grid)
-            )
+            small = _for_each("histories", self.histories, images, run)
         else:
             small = self._made(images, grid, value_range, generator)
         small = mosaicked(small, self.mosaic) if self.mosaic else small

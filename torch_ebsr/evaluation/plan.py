@@ -45,41 +45,21 @@ def named_folders(folders: Sequence[Path], inputs: Sequence[PathLike] | None) ->
     return {name: (folder, None) for name, folder in zip(_names(folders), folders, strict=True)}
 
 
-def protocols_for(
-    data: Any,
-    protocol: Any,
-    scales: Sequence[Scale] | None,
-    *,
-    default_scale: Scale | None = None,
-    reading: Mapping[str, Any] | None = None,
-    **recipe: Any,
-) -> list[Protocol]:
-    """The protocols that names stand for, with `sweep`'s arguments. Real pairs tell their own scale."""
-    protocols, given = [], listed("protocol", protocol)
-    for name in given:
-        if isinstance(name, Protocol):
-            changed = any(value is not None for key, value in recipe.items() if key != "seed") or recipe.get("seed")
-            if changed or list(scales or [name.scale]) != [name.scale]:
-                raise ValueError(
-                    "a Protocol has its own scale, kernel, noise, seed and jpeg: set them in Protocol.named"
-                )
-            protocols.append(name)
-            continue
-        if name in SUITES:
-            shared = {key: value for key, value in recipe.items() if value is not None}
-            if scales or shared.keys() - {"seed", "score_on"}:
-                raise ValueError(f"the suite {name!r} has its own scales, kernels and noise: name a protocol instead")
-            protocols += SUITES[name](**shared)
-            continue
-        own = listed("scale", list(scales)) if scales else [1] * (callable(name) or ONLY_AT.get(name) == [1])
-        if name == "real" and not scales:
-            own = paired_scales(data, **reading or {})
-        if not own and default_scale is None:
-            raise ValueError(f"the protocol {name!r} needs a scale")
-        options = recipe | ({"frames": None} if name != "burst" and "burst" in given else {})
-        for scale in own or [default_scale or 1]:
-            protocols += sweep(name, scale, **options)
-    return protocols
+def _protocols(name: Any, scales: Sequence[Scale], default_scale: Scale | None = None, **recipe: Any) -> list[Protocol]:
+    """The protocols that a name stands for, with `sweep`'s arguments."""
+    given = {key: value for key, value in recipe.items() if value is not None}
+    if isinstance(name, Protocol):
+        if given.keys() - {"seed"} or given.get("seed") or list(scales or [name.scale]) != [name.scale]:
+            raise ValueError("a Protocol has its own scale, kernel, noise, seed and jpeg: set them in Protocol.named")
+        return [name]
+    if name in SUITES:
+        if scales or given.keys() - {"seed", "score_on"}:
+            raise ValueError(f"the suite {name!r} has its own scales, kernels and noise: name a protocol instead")
+        return SUITES[name](**given)
+    usual = 1 if callable(name) or ONLY_AT.get(name) == [1] else default_scale
+    if not scales and usual is None:
+        raise ValueError(f"the protocol {name!r} needs a scale")
+    return [one for scale in listed("scale", scales or [usual]) for one in sweep(name, scale, **recipe)]
 
 
 def settings_for(
@@ -94,9 +74,14 @@ def settings_for(
     device: torch.device | str | None = None,
     **reading: Any,
 ) -> list[Setting]:
-    """One data set under each protocol. ``recipe`` is for `protocols_for`, and ``reading`` for `open_images`."""
-    settings = []
-    for one in protocols_for(data, protocol, scales, reading=reading, **recipe):
+    """One data set under each protocol. ``recipe`` is for `sweep`, and ``reading`` for `open_images`."""
+    names, protocols, settings = listed("protocol", protocol), list[Protocol](), []
+    for each in names:
+        # Real pairs tell their own scale.
+        own = scales or (paired_scales(data, **reading) if each == "real" else [])
+        options = {**recipe, "frames": None} if each != "burst" and "burst" in names else recipe
+        protocols += _protocols(each, own, **options)
+    for one in protocols:
         images = open_images(data, one, **reading, **({"name": name} if isinstance(data, str | os.PathLike) else {}))
         if isinstance(images, ImageFolder) and images.seem_inputs and not (images.inputs or one.photographed):
             doubt = f"{images.name} is named like a folder of inputs, but its images are taken as originals"

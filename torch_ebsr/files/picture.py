@@ -18,8 +18,8 @@ from .outliers import outliers
 
 _DEEP_DTYPES = {"I": np.int32, "F": np.float32, **dict.fromkeys(("I;16", "I;16L", "I;16B", "I;16N"), np.uint16)}
 # For each EXIF orientation: whether to swap the axes, and which to reverse after that.
-_TURNS = {2: (False, [2]), 3: (False, [1, 2]), 4: (False, [1]), 5: (True, []), 6: (True, [2]), 7: (True, [1, 2])}
-_TURNS[8] = (True, [1])
+TURNS = {2: (False, [2]), 3: (False, [1, 2]), 4: (False, [1]), 5: (True, []), 6: (True, [2]), 7: (True, [1, 2])}
+TURNS[8] = (True, [1])
 
 
 def _profile_space(profile: bytes | None) -> bytes:
@@ -134,9 +134,9 @@ class Picture:
 
     def upright(self, orientation: int) -> "Picture":
         """Turned as an EXIF orientation from 1 to 8 asks."""
-        if orientation not in _TURNS:
+        if orientation not in TURNS:
             return self
-        swap, reversed_axes = _TURNS[orientation]
+        swap, reversed_axes = TURNS[orientation]
 
         def turn(planes: Tensor) -> Tensor:
             return torch.from_numpy(np.flip((planes.mT if swap else planes).numpy(), tuple(reversed_axes)).copy())

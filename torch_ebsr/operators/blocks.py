@@ -55,9 +55,8 @@ class BlockTransform:
     """The DCT of each block: ``(N, 1, h, w) -> (N, blocks, 64)``."""
 
     def __init__(self, rows: BlockAxis, columns: BlockAxis, like: Tensor) -> None:
-        self.pixels, self.places = (
-            [constant(index, torch.int64, like.device) for index in pair] for pair in zip(rows, columns, strict=True)
-        )
+        self.pixels = [constant(axis.pixels, torch.int64, like.device) for axis in (rows, columns)]
+        self.places = [constant(axis.places, torch.int64, like.device) for axis in (rows, columns)]
         self.basis = as_tensor(DCT, like)
         self.shape = (len(rows.pixels) // BLOCK, len(columns.pixels) // BLOCK)
 

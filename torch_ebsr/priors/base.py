@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..observations.base import Traits
 from ..operators import Operator
 from ..operators.symmetry import Ties
+from ..utils.records import check_version
 from .schedule import Schedule
 
 # Of state dicts.
@@ -70,9 +71,7 @@ def describe_degradation(operator: Operator, noise_std: Tensor) -> Tensor:
 
 
 def _check_version(module: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    version = int(state.get(f"{prefix}format_version", FORMAT_VERSION))
-    if version != FORMAT_VERSION:
-        raise ValueError(f"the state dict has format version {version}, and this release reads {FORMAT_VERSION}")
+    check_version("the state dict", int(state.get(f"{prefix}format_version", FORMAT_VERSION)), FORMAT_VERSION)
 
 
 class Prior(nn.Module, ABC):

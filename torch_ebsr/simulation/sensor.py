@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..operators.mosaic import mosaic_mask
 from .step import Step, bell, normal_like, smoothed
 
 
@@ -36,8 +37,7 @@ def _demosaiced(images: Tensor, correction: float) -> Tensor:
 
     Green is bilinear at a ``correction`` of 0. At 1 it follows the curvature of the pixel's own colour.
     """
-    rows, columns = (torch.arange(side, device=images.device) % 2 for side in images.shape[2:])
-    sites = torch.stack([rows[:, None] + columns == total for total in range(3)]).to(images)
+    sites = mosaic_mask("RGGB", images).to(images)
     raw = (images * sites).sum(1, keepdim=True)
     # Mirroring about the outermost pixels keeps the pattern.
     wide = F.pad(raw, (2, 2, 2, 2), "reflect")

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -28,11 +29,9 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
 
 def positive_number(name: str, value: Any) -> float:
     """``value`` as a float above zero. Text is accepted, because YAML reads ``1e-3`` as text."""
-    try:
+    with suppress(TypeError, ValueError):
         if 0 < float(value) < math.inf:
             return float(value)
-    except (TypeError, ValueError):
-        pass
     raise ValueError(f"{name} must be a number above 0, got {value!r}")
 
 

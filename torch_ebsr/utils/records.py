@@ -16,6 +16,13 @@ class Format(NamedTuple):
     version: int
 
 
+def check_version(name: object, version: Any, latest: int) -> None:
+    """Raise unless this release reads what was stored in that version."""
+    if version not in range(1, latest + 1):
+        advice = f"this release reads up to version {latest}: upgrade torch_ebsr"
+        raise ValueError(f"{name} has format version {version!r}, and {advice}")
+
+
 def plain_values(path: PathLike, load: Callable[[PathLike], Any] | None = None) -> dict[str, Any]:
     """The dictionary in a file of torch's, or of the kind that ``load`` reads. It is empty for any other file."""
     with open(path, "rb") as file, warnings.catch_warnings():
@@ -32,11 +39,7 @@ def read_record(path: PathLike, file_format: Format) -> dict[str, Any]:
     record = plain_values(path)
     if record.get("format") != file_format.name:
         raise ValueError(f"{path} is not a {file_format.name} file, or is damaged")
-    if record.get("version") not in range(1, file_format.version + 1):
-        raise ValueError(
-            f"{path} has format version {record.get('version')!r}, and this release reads up to version "
-            f"{file_format.version}: upgrade torch_ebsr"
-        )
+    check_version(path, record.get("version"), file_format.version)
     return record
 
 

@@ -151,14 +151,10 @@ class PhotonNoise(Noise):
         return levels - planes.offset[place].flatten() - 1e-6 * levels.abs()
 
     def converted(self, factor: float, shift: float = 0.0) -> "PhotonNoise":
-        return replace(
-            self,
-            std=self.std * factor,
-            gain=self.gain * factor,
-            offset=self.offset * factor + shift,
-            saturation=None if self.saturation is None else self.saturation * factor + shift,
-            std_map=None if self.std_map is None else self.std_map * factor,
-        )
+        gain, offset = self.gain * factor, self.offset * factor + shift
+        saturation = None if self.saturation is None else self.saturation * factor + shift
+        std_map = None if self.std_map is None else self.std_map * factor
+        return replace(self, std=self.std * factor, gain=gain, offset=offset, saturation=saturation, std_map=std_map)
 
     def at_least(self, floor: float) -> "PhotonNoise":
         std_map = None if self.std_map is None else self.std_map.clamp_min(floor)

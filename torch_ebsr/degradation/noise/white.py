@@ -116,9 +116,8 @@ class Noise:
 
     def placed(self, like: Tensor) -> "Noise":
         """This noise with its numbers in the dtype and on the device of ``like``."""
-        placed: dict[str, Any] = {
-            name: placed_like(value, like) for name, value in vars(self).items() if isinstance(value, Tensor)
-        }
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        placed: dict[str, Any] = {name: placed_like(value, like) for name, value in tensors.items()}
         return replace(self, **placed)
 
     def converted(self, factor: float, shift: float = 0.0) -> "Noise":

@@ -51,10 +51,9 @@ class JpegSource(Source):
 
     def _errors(self, chosen: slice, taps: Taps, noise_std: Tensor | None, clipped: Tensor | None = None) -> Errors:
         samples = (self._chroma_samples if chosen.start else self.planes.values[:, chosen]).flatten(0, 1)[:, None]
-        axes = []
-        for size, start, factor in zip(samples.shape[2:], self.grid_offset, self._subsampling(chosen), strict=True):
-            axes.append(BlockAxis.sampled(size, start // factor))
-        blocks = BlockTransform(axes[0], axes[1], samples)
+        sides = zip(samples.shape[2:], self.grid_offset, self._subsampling(chosen), strict=True)
+        rows, columns = (BlockAxis.sampled(size, start // factor) for size, start, factor in sides)
+        blocks = BlockTransform(rows, columns, samples)
         # A block's first coefficient is its mean times its side.
         shares = None if clipped is None else blocks(clipped.reshape(samples.shape))[..., 0] / BLOCK
         errors = estimate_errors(blocks(samples), self.steps(slice(None), chosen), taps, noise_std, shares)

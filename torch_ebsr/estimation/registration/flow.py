@@ -4,7 +4,6 @@ It minimises a robust brightness error plus the total variation of the flow's de
 Brox, Bruhn, Papenberg and Weickert, 2004). Each warp linearises the error, and solves for a step.
 """
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -18,20 +17,13 @@ SOLVE = Stopping(steps=25, tolerance=1e-2)
 SMOOTHNESS, ERROR_FLOOR, SLOPE_FLOOR = 6.0, 1.0, 0.01
 
 
-def _enlarged(flow: Tensor, size: torch.Size) -> Tensor:
-    """To the next finer level of a `pyramid`."""
-    finer = F.interpolate(flow, [2 * side - 1 for side in flow.shape[2:]], mode="bilinear", align_corners=True)
-    return 2 * F.pad(finer, (0, 1, 0, 1), "replicate")[..., : size[0], : size[1]]
-
-
 def _improve(flow: Tensor, base: Tensor, warper: Warper, frames: Tensor) -> Tensor:
     """One warp. The pixels of ``(F, h, w)`` frames lie at ``base + flow`` in the reference that ``warper`` reads."""
     warped, inside = warper(base + flow)
     slopes, error = gradients((warped + frames) / 2), (warped - frames)[:, None]
     data = inside[:, None] * (smoothed(error.square()) + ERROR_FLOOR**2).rsqrt()
-    down, across = (
-        SMOOTHNESS * (flow.diff(dim=dim).square().sum(1, keepdim=True) + SLOPE_FLOOR**2).rsqrt() for dim in (2, 3)
-    )
+    squares = (flow.diff(dim=dim).square().sum(1, keepdim=True) for dim in (2, 3))
+    down, across = (SMOOTHNESS * (square + SLOPE_FLOOR**2).rsqrt() for square in squares)
 
     def roughness(field: Tensor) -> Tensor:
         vertical, horizontal = F.pad(down * field.diff(dim=2), (0, 0, 1, 1)), F.pad(across * field.diff(dim=3), (1, 1))
@@ -61,5 +53,7 @@ def dense_flow(references: list[Tensor], frames: list[Tensor], matrices: Tensor)
         for _ in range(WARPS):
             flow = _improve(flow, base, warper, frames[level])
         if level:
-            flow = _enlarged(flow, frames[level - 1].shape[1:])
+            height, width = frames[level - 1].shape[1:]
+            finer = F.interpolate(flow, [2 * side - 1 for side in flow.shape[2:]], mode="bilinear", align_corners=True)
+            flow = 2 * F.pad(finer, (0, 1, 0, 1), "replicate")[..., :height, :width]
     return base + flow - grid

@@ -5,9 +5,7 @@ from PIL import Image, JpegImagePlugin
 
 from ...observations.compression import Compression
 from ...operators.blocks import BLOCK
-
-# For each EXIF orientation: whether the stored rows and columns are reversed, before the two axes swap from 5 on.
-_REVERSED = {2: (0, 1), 3: (1, 1), 4: (1, 0), 6: (1, 0), 7: (1, 1), 8: (0, 1)}
+from ..picture import TURNS
 
 
 def stored_compression(image: Image.Image, orientation: int = 1) -> Compression | None:
@@ -23,11 +21,9 @@ def stored_compression(image: Image.Image, orientation: int = 1) -> Compression 
     except KeyError:  # Lossless JPEG has no tables.
         return None
     factors = [max(max(samples) // samples[-1], 1) for samples in across[::-1]]
+    (swap, reversed_axes), sides = TURNS.get(orientation, (False, [])), image.size[::-1]
+    if swap:
+        tables, factors, sides = tables.swapaxes(1, 2), factors[::-1], sides[::-1]
     # Blocks start at the stored image's first pixel. A reversed axis therefore starts with the partial block.
-    reversed_axes = _REVERSED.get(orientation, (0, 0))
-    offset = [
-        -size % (BLOCK * n) * flip for size, n, flip in zip(image.size[::-1], factors, reversed_axes, strict=True)
-    ]
-    if orientation in (5, 6, 7, 8):
-        tables, factors, offset = tables.swapaxes(1, 2), factors[::-1], offset[::-1]
-    return Compression(tables.clip(min=1), (factors[0], factors[1]), (offset[0], offset[1]))
+    top, left = (-sides[axis] % (BLOCK * factors[axis]) if axis + 1 in reversed_axes else 0 for axis in (0, 1))
+    return Compression(tables.clip(min=1), (factors[0], factors[1]), (top, left))

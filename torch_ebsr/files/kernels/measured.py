@@ -19,9 +19,8 @@ def _background(kernel: Array) -> float:
     """The level of a border that is flat, where a blur that is cut off would still fall towards the corners."""
     if min(kernel.shape) < _LEAST_SIDE:
         return 0.0
-    (ends, middle), (sides, centre) = (
-        (np.r_[: side // 8 + 1, -(side // 8 + 1) : 0], [(side - 1) // 2, side // 2]) for side in kernel.shape
-    )
+    ends, sides = (np.r_[: side // 8 + 1, -(side // 8 + 1) : 0] for side in kernel.shape)
+    middle, centre = ([(side - 1) // 2, side // 2] for side in kernel.shape)
     corners = kernel[np.ix_(ends, sides)]
     level, noise = corners.mean(), corners.std()
     rise = abs(np.r_[kernel[[0, -1]][:, centre], kernel[middle][:, [0, -1]]].mean() - level)

@@ -33,10 +33,6 @@ def split_choice(name: PathLike) -> tuple[Path, str]:
     return Path(name), ""
 
 
-def _weights(picture: Picture) -> Array:
-    return (picture.pixels.double() * (1 if picture.alpha is None else picture.alpha.double())).numpy()
-
-
 def _matrices(path: Path, hdu: str | None) -> Matrices:
     with path.open("rb") as file:
         start = file.read(16)
@@ -52,7 +48,8 @@ def _matrices(path: Path, hdu: str | None) -> Matrices:
     elif path.suffix.lower() in IMAGE_SUFFIXES:
         stack = Stack(path, hdu=hdu)
         check_size(stack.pixels, len(stack))
-        found = list(map(_weights, stack))
+        pages = ((page.pixels.double(), page.alpha) for page in stack)
+        found = [(pixels if alpha is None else pixels * alpha.double()).numpy() for pixels, alpha in pages]
     # Version 4 has no header, and starts with a small number of 32 bits. `save -ascii` writes text.
     elif start.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0\0" in start[:4]):
         return matlab_matrices(path, is_hdf5=start.startswith(b"MATLAB 7.3"))

@@ -63,12 +63,6 @@ def table_is_a_scale(page: TiffPage) -> bool:
     return page.bitspersample == 8 and steps.sum() <= _LONGEST_SCALE and bool(steps[len(steps) // 2 :].any())
 
 
-def _with_mark(colour: NDArray[Any], missing: NDArray[Any], mark: float) -> NDArray[Any]:
-    """A palette's colours with ``mark`` at the ``missing`` pixels, and one level away from it at all others."""
-    moved = np.where(colour == mark, np.uint8(abs(mark - 1)), colour)
-    return np.where(missing, np.uint8(mark), moved)
-
-
 def _look_up(page: TiffPage, indices: NDArray[Any]) -> NDArray[Any]:
     if page.colormap is None:
         raise ValueError("its palette is missing")
@@ -123,7 +117,9 @@ def to_picture(page: TiffPage, samples: NDArray[Any], nodata: float | None = Non
         colour, missing = _look_up(page, colour[..., 0]), colour[..., :1] == nodata
         if nodata is not None:
             nodata = nodata if nodata in range(256) else 0
-            colour = _with_mark(colour, missing, nodata)
+            # All pixels that are not missing must lie at least one level away from the mark.
+            moved = np.where(colour == nodata, np.uint8(abs(nodata - 1)), colour)
+            colour = np.where(missing, np.uint8(nodata), moved)
     elif model not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB):
         colour = _to_rgb(page, colour, profile)
     picture = Picture.from_array(np.concatenate([colour, alpha], -1) if has_alpha else colour, has_alpha, profile)
