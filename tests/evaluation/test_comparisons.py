@@ -141,7 +141,7 @@ def test_a_bad_checkpoint_is_refused_and_runs_no_code(folder, tmp_path, capsys, 
         assert path in error and message in error
     assert not (tmp_path / "ran").exists()
     monkeypatch.setitem(sys.modules, "spandrel", None)
-    assert main(["evaluate", "set", "--model", "net=net_x2.pth"]) == 1 and "'models'" in capsys.readouterr().err
+    assert main(["evaluate", "set", "--model", "net=net_x2.pth"]) == 1 and "[models]" in capsys.readouterr().err
 
 
 def test_a_factory_builds_an_unpublished_network(folder, tmp_path, monkeypatch, capsys):

@@ -172,5 +172,5 @@ def test_refusals(tmp_path, monkeypatch, capsys):
     fits.writeto(path, np.zeros(9), overwrite=True)
     with pytest.raises(ValueError, match="no image"):
         Stack(path)
-    monkeypatch.setitem(sys.modules, "astropy.io", None)
+    monkeypatch.setitem(sys.modules, "astropy.io.fits", None)
     assert upscale(path, "-o", tmp_path / "b.tif") == 1 and "torch-ebsr[fits]" in capsys.readouterr().err
