@@ -81,7 +81,8 @@ def run(args: argparse.Namespace) -> int:
     pictures = list(declared(pictures, len(pictures), args.nodata, args.mask, args.mosaic))
     size = output_size(solver, pictures[place].pixels.shape)
     check_format(retyped(pictures[place], args.dtype), args.output, size=size)
-    options = own_compression(solver, pictures[place], args) | {"fill_missing": args.fill_missing, "progress": progress}
+    options = own_compression(solver, pictures[place], args)
+    options.update(fill_missing=args.fill_missing, progress=progress)
     try:
         picture, weights, found = fuse_pictures(solver, pictures, place, device, dtype=args.dtype, **options)
     except (MemoryError, RuntimeError) as error:  # Torch reports a lack of memory as a RuntimeError.

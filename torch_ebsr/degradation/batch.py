@@ -70,8 +70,9 @@ class Batch:
         self.given, self.grid, self.color = given, grid, color
         self.mosaic, self._own_kernels = known.mosaic, known.blur.channels > 1
         axes = 4 if known.motion else 3
-        #: The shape of the batch, and that in which the caller expects each result.
-        self.shape, self.image_shape = given.shape[:-axes], (given.shape[-3], *grid.size)
+        self.shape = given.shape[:-axes]
+        #: The shape in which the caller expects each result.
+        self.image_shape: tuple[int, ...] = (given.shape[-3], *grid.size)
         #: ``(N, F, C, h, w)``, in which a single image is a burst of one frame.
         self.frames = given.reshape(-1, given.shape[-4] if known.motion else 1, *given.shape[-3:])
         self.reference = known.motion.reference_among(given.shape[-4]) if known.motion else 0

@@ -140,7 +140,8 @@ def _solve(
     replacements: dict[int, Any] = {id(tensor): weight for tensor, weight in zip(blanks, weights, strict=True)}
     solver = object.__new__(type(blank))
     vars(solver).update(vars(blank), _modules={"prior": copy.deepcopy(blank.prior, replacements)})
-    return solver._run(images, Call(size=_size(size), **plain, **dict(zip(names, tensors, strict=True)))).contiguous()
+    plain.update(zip(names, tensors, strict=True))
+    return solver._run(images, Call(size=_size(size), **plain)).contiguous()
 
 
 def _shape_only(
