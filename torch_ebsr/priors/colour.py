@@ -34,6 +34,8 @@ WINDOW = 5
 FLAT = 1.0
 # The most by which the network changes the logarithm of chroma's variances.
 MOST_CHANGE = 8.0
+# This share of the noise's variance is added to those. Less would hardly smooth more, and CG would not converge.
+LEAST_VARIANCE = 0.006
 
 
 class _Colours(NamedTuple):
@@ -208,4 +210,4 @@ class _LearnedChromaPrior(ChromaPrior):
         weights = F.pixel_shuffle(weights.unflatten(1, (4, 2)).transpose(1, 2).flatten(1, 2), 2)[..., :height, :width]
         centre = (weights[:, :1] * colours.chroma + weights[:, 1:] * colours.luma * colours.slopes) * contrast
         variances = self.variances(shares * changes.clamp(-MOST_CHANGE, MOST_CHANGE).exp()[:, None])
-        return variances, centre.reshape(-1, 1, height, width)
+        return variances + LEAST_VARIANCE * estimate.noise_std.square(), centre.reshape(-1, 1, height, width)

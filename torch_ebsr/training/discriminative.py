@@ -29,6 +29,9 @@ ERROR_FLOOR = 10.0
 # The robust loss is quadratic for errors below this, and its floor is one more than this squared.
 ROBUST_KNEE = 2.0
 TOLERANCE = 5e-3
+# The last solve of chroma may take this many times the steps. A gradient is that of the finished solve, and an
+# unfinished one would look too noisy, and ask for ever smaller variances.
+CHROMA_STEP_FACTOR = 5
 _VALIDATION = Settings(narrow_kernels=0)
 
 
@@ -73,6 +76,15 @@ def _partly_tracked(tracked: int, observation: Observation, prior: Prior, schedu
         yield state
 
 
+def _finished(observation: Observation, prior: Prior, schedule: Schedule) -> Iterator[Iterate]:
+    """`infer` for chroma, with gradients through its last solve."""
+    schedule = schedule._replace(tolerance=None, last_factor=CHROMA_STEP_FACTOR)
+    iterates = infer(observation, prior, schedule, track_evidence=False)
+    with torch.no_grad():
+        next(iterates)
+    return iterates
+
+
 def patch_losses(errors: Tensor, robust: bool) -> Tensor:
     """The logarithm of each patch's squared error, or of the square of its absolute error."""
     if robust:
@@ -91,9 +103,7 @@ def reconstruction_loss(prior: Prior, data: Data, settings: Settings, random: Ge
         # What is solved with more iterations than a single frame is trained with more.
         iterations = max(iterations, int(random.integers(recipe.iterations, plan.schedule.iterations + 1)))
     schedule = plan.schedule.stated(iterations, tolerance=TOLERANCE)
-    plan = plan._replace(
-        schedule=schedule, infer=partial(_partly_tracked, tracked), infer_chroma=partial(_partly_tracked, 1)
-    )
+    plan = plan._replace(schedule=schedule, infer=partial(_partly_tracked, tracked), infer_chroma=_finished)
     with rough_gradients(recipe.gradient_limit / (len(problem.sharp) * problem.sharp.shape[-1])):
         return patch_losses(problem.errors(solve_of(problem, plan).mean()), settings.robust).mean()
 
