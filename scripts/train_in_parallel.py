@@ -27,7 +27,7 @@ from torch_ebsr.utils.devices import exact_on, keeping
 
 RECIPE = {"validation": 0.06, "symmetric": True, "robust": True, "stripes": 0.1, "soft": 0.15, "long_runs": 0.05}
 # The gradients in a step, the threads that take it, and the steps between two savings.
-GRADIENTS, THREADS, SAVING_INTERVAL = 2, 3, 250
+GRADIENTS, THREADS, SAVING_INTERVAL = 3, 3, 250
 
 
 def work(place: int, data: Data, settings: Settings, device: torch.device, weights: Tensor, ready: Queue) -> None:
@@ -47,10 +47,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("-o", "--output", required=True, help="the prior file, which is written again and again")
-    for name, default in {"start": "adaptive3", "minutes": 10.0, "rate": 0.3, "decay": 1.0, "batch-seed": 0}.items():
+    for name, default in {"start": "adaptive3", "minutes": 10.0, "rate": 0.1, "decay": 1.0, "batch-seed": 0}.items():
         parser.add_argument(f"--{name}", type=type(default), default=default, help="as for torch-ebsr train")
     parser.add_argument("--batch-size", type=int, default=32, help="the patches of 96×96 pixels in one gradient")
-    parser.add_argument("--workers", type=int, default=10)
+    parser.add_argument("--workers", type=int, default=8, help="eight keep an H100 busy")
     parser.add_argument("--device", type=torch.device, default="cuda")
     given = vars(parser.parse_args())
     folders, output, workers, device = (given.pop(name) for name in ("folders", "output", "workers", "device"))

@@ -12,7 +12,7 @@ from torch_ebsr.evaluation import psnr
 from torch_ebsr.inference.implicit import rough_gradients
 from torch_ebsr.operators.color import COLOR_SPACES
 from torch_ebsr.operators.symmetry import TURNS
-from torch_ebsr.priors import ColourPrior, load_prior
+from torch_ebsr.priors import ColourPrior, colour, load_prior
 from torch_ebsr.training import Settings, discriminative
 from torch_ebsr.training.data import Data
 from torch_ebsr.training.optimizer import Optimizer, _orthogonalise
@@ -38,7 +38,8 @@ def solver(prior, scale=2, **options):
 
 
 @pytest.mark.parametrize("options", [{}, {"scale": 4}, {"scale": 1, "jpeg": 60}])
-def test_it_starts_as_the_prior_that_it_adopts(small, options):
+def test_it_starts_as_the_prior_that_it_adopts(small, options, monkeypatch):
+    monkeypatch.setattr(colour, "LEAST_VARIANCE", 0)
     adopted = ColourPrior().adopted(load_prior("adaptive2"))
     torch.testing.assert_close(
         solver(adopted, **options)(small), solver("adaptive2", **options)(small), atol=1e-4, rtol=0
@@ -74,6 +75,14 @@ def test_the_ensemble_is_the_mean_over_turned_images(prior, small):
     plain, small = solver(prior, 1, cg_steps=200, cg_tolerance=1e-6), small[:, :11, :14]
     expected = sum(turn.undo(plain(turn.apply(small))) for turn in TURNS) / len(TURNS)
     assert psnr(solver(prior, 1, cg_steps=200, cg_tolerance=1e-6, ensemble=True)(small), expected) > 70
+
+
+@pytest.mark.parametrize("name", ["foe", "adaptive2", "adaptive3"])
+def test_more_steps_do_not_spoil_a_flat_colour_under_strong_noise(name):
+    flat = torch.tensor([0.2, 0.5, 0.8]).view(3, 1, 1).expand(3, 48, 48)
+    noisy = flat + 0.15 * torch.randn(flat.shape, generator=torch.Generator().manual_seed(0))
+    usual, long = (psnr(solver(name, 1, noise_std=0.15, cg_steps=steps)(noisy), flat) for steps in (None, 400))
+    assert long > usual - 1 > 28
 
 
 def test_tiles_join(prior, astronaut):

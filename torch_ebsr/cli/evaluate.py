@@ -1,7 +1,7 @@
 """Score methods on benchmark folders, and print one table.
 
 examples:
-  torch-ebsr evaluate Set5 --suite restoration -m foe -m adaptive2 -m tv --latex table.tex
+  torch-ebsr evaluate Set5 --suite restoration -m foe -m adaptive3 -m tv --latex table.tex
   torch-ebsr evaluate Set5 Set14 --protocol bicubic --scale 2 --scale 3 --published
   torch-ebsr evaluate Set5 -s 4 --noise 0 --noise 5 --metric psnr --metric lr-psnr --plot sweep.pdf
   torch-ebsr evaluate Set5 -s 4 -m bicubic --model NET=net_x4.pth --guide NET --against NET

@@ -1,8 +1,8 @@
 """Fit a prior to folders of sharp images, for use with --prior FILE.
 
 examples:
-  torch-ebsr train cells -o mine.pt --start adaptive2 --degradation microscope.json --minutes 20
-  torch-ebsr train sharp -o mine.pt --start adaptive2 --inputs small --scale 2 --minutes 20
+  torch-ebsr train cells -o mine.pt --start adaptive3 --degradation microscope.json --minutes 20
+  torch-ebsr train sharp -o mine.pt --start adaptive3 --inputs small --scale 2 --minutes 20
 
 Progress is saved in OUTPUT.checkpoint, and the same command resumes from it.
 """

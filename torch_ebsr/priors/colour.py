@@ -101,7 +101,7 @@ def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
 
 
 class ColourPrior(TwoGridPrior):
-    """Until it is trained, what it adds to a `TwoGridPrior` has no effect, apart from `MOST_NOISE`."""
+    """Untrained, what it adds to a `TwoGridPrior` has no effect, apart from `MOST_NOISE` and `LEAST_VARIANCE`."""
 
     variations = TwoGridPrior.variations + KINDS
     schedule = TwoGridPrior.schedule._replace(halves_jpeg_chroma=True)

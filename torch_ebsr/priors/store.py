@@ -22,10 +22,10 @@ KINDS: dict[str, Callable[[], Prior]] = {
     "two-grid": TwoGridPrior,
     "colour": ColourPrior,
 }
-# A released name keeps its weights, so that cited numbers stay true. Those of "adaptive3" are not final yet.
+# A released name keeps its weights, so that cited numbers stay true.
 PRIOR_NAMES = ("foe", "adaptive", "gsm", "dct", "adaptive2", "adaptive3")
 #: The prior of ``--photo`` and of the demo.
-BEST_PRIOR = "adaptive2"
+BEST_PRIOR = "adaptive3"
 WEIGHTS = Path(__file__).with_name("weights")
 PRIOR_FORMAT = Format("torch_ebsr prior", 1)
 

@@ -40,7 +40,7 @@ class EBSRSolver(Solver[Solution]):
         degradation: A `Degradation`, or the path of a saved one. It takes the place of the kernel, the compression,
             the alignment, the boundary and the noise, and gives the scale if that is left out.
         bounds: The (lowest, highest) value of the result, in the input's units. Either may be None.
-        prior: ``"foe"`` (the paper's), ``"adaptive2"`` (the best), another shipped name, the path of a prior file,
+        prior: ``"foe"`` (the paper's), ``"adaptive3"`` (the best), another shipped name, the path of a prior file,
             or a `Prior`.
         guide: A network for bicubic reductions, whose image becomes the prior's mean: a module, a callable, a spandrel
             model, the path of a checkpoint, or a `Guide`. It implies ``color="all"``.
