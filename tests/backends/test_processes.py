@@ -18,7 +18,8 @@ from torch_ebsr.cli import main
 from torch_ebsr.files import Picture, write_picture
 
 SET_UP = """
-import os, signal, torch, torch_ebsr
+import os, signal, sys, torch, torch_ebsr
+assert "torch._dynamo" not in sys.modules  # It would take 150 MiB.
 torch.manual_seed(0)
 one, two = torch.rand(1, 200, 200), torch.rand(2, 1, 70, 70)
 def solve():

@@ -100,6 +100,13 @@ class Solver(nn.Module, Generic[Solved]):
     operator: LinearOperator | None = None
     #: The trailing axes of the input that give one result.
     _image_axes = 3
+    #: The module and the name of the package's own class among the bases, by which a trace rebuilds the solver.
+    _own_class: str
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith(f"{__package__}."):
+            cls._own_class = f"{cls.__module__!r}, {cls.__name__!r}"
 
     def __init__(
         self,

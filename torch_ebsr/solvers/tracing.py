@@ -42,18 +42,11 @@ def register_prior(prior: Prior) -> None:
         _OWN_PRIORS[id(prior)] = prior
 
 
-@torch.compiler.assume_constant_result
-def _own_class(kind: type) -> str:
-    """The module and the name of the package's own class among the bases of ``kind``."""
-    owner = next(base for base in kind.__mro__ if base.__module__.startswith(f"{__package__}."))
-    return f"{owner.__module__!r}, {owner.__name__!r}"
-
-
 def _describe(solver: Any) -> str:
     """The class of ``solver``, the plain arguments that rebuild it, and its kind of prior, as a Python literal."""
     kind, arguments = prior_kind(solver.prior), ", ".join(list(solver._literals.values()))
     prior = f"'{kind}'" if kind else f"{id(solver.prior)}"
-    return f"({FORMAT_VERSION}, {_own_class(type(solver))}, {{{arguments}}}, {prior})"
+    return f"({FORMAT_VERSION}, {solver._own_class}, {{{arguments}}}, {prior})"
 
 
 def is_traced() -> bool:
