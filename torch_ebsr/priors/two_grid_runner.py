@@ -9,8 +9,7 @@ from ..backends.fused import team
 from ..backends.fused.arrays import aligned, array, flat
 from ..backends.fused.simd import SHORT
 from .compiled.blocks import BlockRunner, frame, inside
-from .compiled.ends import RESPONSES
-from .compiled.two_grids import CHANNELS, DOWN, MOST_PLANES, READ, UP, WRITE, Maps, Weights, run_layer
+from .compiled.two_grids import CHANNELS, DOWN, MOST_PLANES, READ, RESPONSES, UP, WRITE, Maps, Weights, run_layer
 from .tied import derived
 from .two_grid_network import RESPONSE_INPUTS, TwoGridNetwork, compressed
 
@@ -42,7 +41,7 @@ class TwoGridsRunner:
         self.shapes = [(rows, columns, CHANNELS), (rows // 2, columns // 2, CHANNELS)]
         self.frames = [frame(count, *shape) for shape in self.shapes]
         self.memory = inside(self.frames[0], self.shapes[0])
-        self.levels = [aligned((count, rows, depth * columns), np.float32, zeroed=False) for depth in (SHORT, 1)]
+        self.log_energy, self.reach = (np.empty((count, rows, depth * columns), np.float32) for depth in (SHORT, 1))
         self.is_new = True
 
     def __call__(
@@ -52,12 +51,11 @@ class TwoGridsRunner:
         if memory is not self.memory and not (memory is None and self.is_new):
             self.memory[:] = 0 if memory is None else memory
         self.is_new = False
-        variances, centre = (
-            aligned((len(padded), depth, *evidence.shape[2:]), np.float32, zeroed=False) for depth in (SHORT, 1)
-        )
+        shapes = ((len(padded), depth, *evidence.shape[2:]) for depth in (SHORT, 1))
+        variances, centre = (aligned(shape, np.float32, zeroed=False) for shape in shapes)
         shown = array(compressed(evidence))
         fine, coarse = (array(part.flatten(2)) for part in self.frames)
-        maps = Maps(array(padded[:, 0]), shown, fine, coarse, self.levels[0], self.levels[1], variances, centre)
+        maps = Maps(array(padded[:, 0]), shown, fine, coarse, self.log_energy, self.reach, variances, centre)
         widened = network._replace(centre=F.pad(network.centre, (0, 0, 0, SHORT - 4)))
         matrices = ("filters", "pooling", "encode", "down", "up", "decode", "centre")
         parts = ((name in matrices, getattr(widened, name)) for name in Weights._fields)

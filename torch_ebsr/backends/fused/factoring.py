@@ -4,7 +4,7 @@ from typing import Any
 
 from ..factoring import DIAGONAL
 from .plan import NEIGHBOURS, PRECONDITIONER, PRODUCT, RESIDUAL, SHIFT, SOLUTION, Layout
-from .rows import row_start
+from .rows import fetch_next_row, row_start
 from .simd import SHORT, load_short, maximum, splat_short, square_root, store, total
 from .team import inlined, inner
 
@@ -72,6 +72,7 @@ def gather_row(work: Any, at: Layout, row: int, line: Any) -> float:
     store(line, SHORT + at.width, splat_short(work, 0.0))
     for column in range(0, at.width, SHORT):
         pixel, place = start + column, SHORT + column
+        fetch_next_row(work, at, pixel, RESIDUAL, NEIGHBOURS + 4)
         value = load_short(work, PRECONDITIONER * at.plane + pixel) * load_short(line, place)
         value = value + load_short(work, (NEIGHBOURS + 3) * at.plane + pixel + 1) * load_short(line, place + 1)
         store(work, PRODUCT * at.plane + pixel, load_short(work, PRODUCT * at.plane + pixel) + value)

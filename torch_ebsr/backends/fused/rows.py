@@ -2,15 +2,27 @@
 
 from typing import Any
 
-from .plan import DIRECTION, GUARD, PRODUCT, SHIFT, STRIP_PADDING, Layout, Table
+from . import simd
+from .plan import DIRECTION, GUARD, PRECONDITIONER, PRODUCT, SHIFT, STRIP_PADDING, Layout, Table
 from .simd import LANES, REGISTER, SHORT, load, load_one, load_short, splat, splat_one, splat_short, store, total
 from .team import inlined, inner
+
+# With larger planes, a solve waits for memory.
+MOST_CACHED_PIXELS = 2**17
 
 
 @inlined
 def row_start(at: Layout, plane: int, row: int) -> int:
     """Where a row of a plane starts, after its boundary pixel."""
     return plane * at.plane + (row + GUARD) * at.pitch
+
+
+@inlined
+def fetch_next_row(work: Any, at: Layout, pixel: int, first: int, stop: int) -> None:
+    """Start to fetch the pixel below from each of these planes."""
+    if at.plane > MOST_CACHED_PIXELS:
+        for plane in range(first, stop):
+            simd.prefetch(work, plane * at.plane + pixel + at.pitch)
 
 
 @inlined
@@ -144,6 +156,7 @@ def stencil_row(work: Any, at: Layout, row: int, carried: Any, keeps: bool) -> f
     dot = zero = splat_one(work, 0.0)
     for column in range(0, at.width + 2, REGISTER):
         pixel = row_start(at, 0, row) + column - 1
+        fetch_next_row(work, at, pixel, 0, PRECONDITIONER)
         direction = load_one(work, DIRECTION * at.plane + pixel)
         own = _beside(work, at, pixel, 1, load_one(work, pixel + SHIFT) * direction)
         other = _beside(work, at, pixel, 2, load_one(carried, column))

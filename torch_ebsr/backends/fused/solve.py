@@ -46,17 +46,16 @@ class _Workspace:
         if count % self.threads == 0 or count >= 4 * self.threads or is_small:
             self.threads = groups = min(self.threads, count)
         self.work = aligned((groups, at.size), self.dtype)
+        self.sums = np.zeros((groups, 2, 2 * at.height + 2))
+        self.strips = np.empty((0, 0), self.dtype)
+        self.lines = aligned((self.threads, 2 * max(at.pitch, at.small_pitch)), self.dtype)
 
     def scratch(self, filters: int) -> tuple[NDArray[Any], ...]:
         """The work arrays, the rows' sums, and each thread's strip and lines."""
-        at = self.layout
-        self.work[:, at.observed :] = 0
-        return (
-            self.work,
-            np.zeros((len(self.work), 2, 2 * at.height + 2)),
-            aligned((self.threads, 3 * filters * (at.pitch + STRIP_PADDING) + 2 * LANES), self.dtype),
-            aligned((self.threads, 2 * max(at.pitch, at.small_pitch)), self.dtype),
-        )
+        self.work[:, self.layout.observed :] = 0
+        if self.strips.shape[1] < (length := 3 * filters * (self.layout.pitch + STRIP_PADDING) + 2 * LANES):
+            self.strips = aligned((self.threads, length), self.dtype)
+        return self.work, self.sums, self.strips, self.lines
 
 
 _OWN = threading.local()

@@ -60,14 +60,9 @@ def compiled(function: Callable[..., Any], **options: bool) -> Any:
     return njit(function, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)
 
 
-def inner(function: Callable[..., Any]) -> Any:
-    """A function that only compiled code calls."""
-    return compiled(function, no_cpython_wrapper=True)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """An inner function that is too small to be worth a call."""
-    return compiled(function, no_cpython_wrapper=True, forceinline=True)
+#: For a function that only compiled code calls, and for one of those that is too small to be worth a call.
+inner = partial(compiled, no_cpython_wrapper=True)
+inlined = partial(inner, forceinline=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

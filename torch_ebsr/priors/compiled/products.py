@@ -8,17 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...backends.fused.simd import (
-    HAS_LONG_REGISTERS,
-    LONG,
-    SHORT,
-    load_long,
-    load_short,
-    maximum,
-    splat_long,
-    splat_short,
-    store,
-)
+from ...backends.fused import simd
+from ...backends.fused.simd import LONG, SHORT, load_long, load_short, maximum, splat_long, splat_short, store
 from ...backends.fused.team import inlined, inner
 
 # A product takes this many rows at once, whose sums fill the registers of AVX2.
@@ -73,7 +64,7 @@ def multiply(work: Any, target: int, source: int, rows: int, weights: Any, first
 
     The rows are rounded up to a multiple of `ROWS`.
     """
-    if HAS_LONG_REGISTERS and width % LONG == 0:
+    if simd.HAS_LONG_REGISTERS and width % LONG == 0:
         _long_product(work, target, source, rows, weights, first, depth, width)
     else:
         _short_product(work, target, source, rows, weights, first, depth, width)
@@ -116,6 +107,13 @@ def _spread_tile(
         _spread(work, half + line * WINDOW * SHORT, SHORT, work, first + line * plane, WINDOW * plane)
 
 
+@inlined
+def _prefetch_line(image: Any, tile: int, line: int, across: int, pitch: int, channels: int) -> None:
+    top, left = divmod(tile, across)
+    for place in range(0, TILE * channels, SHORT):
+        simd.prefetch(image, (TILE * top + line) * pitch + (TILE * left + 1) * channels + place)
+
+
 @inner
 def convolve(
     work: Any, target: Any, source: Any, shape: Any, tiles: range, weights: Any, bias: Any, is_second: bool
@@ -138,8 +136,15 @@ def convolve(
                 corner = TILE * (top * pitch + left * channels) + channel
                 _spread_tile(source, corner, pitch, channels, work, half, plane + tile * channels + channel, plane)
         # Each product takes the place of the one before's input, so that all stay in the cache.
-        for index in range(WINDOW**2):
-            multiply(work, index * plane, (index + 1) * plane, count, weights, index * channels**2, channels, channels)
+        for turn in range(WINDOW**2 * TILES_AT_ONCE // ROWS):
+            # Meanwhile, a line of the next tiles and one of these tiles' target are on their way from memory.
+            tile, line = divmod(turn, WINDOW)
+            _prefetch_line(source, first + TILES_AT_ONCE + tile, line, across, pitch, channels)
+            _prefetch_line(target, first + tile, line, across, pitch, channels)
+            index, group = divmod(turn, TILES_AT_ONCE // ROWS)
+            if group * ROWS < count:
+                place = index * plane + group * ROWS * channels
+                multiply(work, place, place + plane, ROWS, weights, index * channels**2, channels, channels)
         for tile in range(count):
             top, left = divmod(first + tile, across)
             for channel in range(0, channels, SHORT):

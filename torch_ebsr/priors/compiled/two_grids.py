@@ -1,16 +1,22 @@
-"""The layers of `TwoGridNetwork` that look at no neighbours, compiled."""
+"""The layers of `TwoGridNetwork` that look at no neighbours, compiled, on a run of blocks in one row.
+
+A block of 2×2 pixels has 16 filters, so one short vector holds a pixel's responses.
+"""
 
 import math
 from typing import Any, NamedTuple
 
 from ...backends.fused.rows import copy
-from ...backends.fused.simd import SHORT, load_short, splat_short, square_root, store, total
-from ...backends.fused.team import inner, join, kernel, share
-from ..limits import FLAT_ENERGY
-from .ends import FIRST, RESPONSES, RUN, SECOND, THIRD, decode, respond
-from .products import multiply
+from ...backends.fused.simd import SHORT, load_short, maximum, minimum, splat_short, square_root, store, total
+from ...backends.fused.team import inlined, inner, join, kernel, share
+from ..limits import FLAT_ENERGY, LOG_VARIANCE_RANGE, MEMORY_LIMIT
+from .products import ROWS, multiply
 
-CHANNELS = 64
+CHANNELS = RESPONSES = 64
+# Blocks of a row that go through a layer together.
+RUN = 4 * ROWS
+# Places in a thread's scratch space.
+FIRST, SECOND, THIRD = 0, 4 * RUN * RESPONSES, 8 * RUN * RESPONSES
 # The work space has room for so many planes of evidence.
 MOST_PLANES = 8
 READ, DOWN, UP, WRITE = range(4)
@@ -50,16 +56,47 @@ class Maps(NamedTuple):
     centre: Any
 
 
+@inlined
+def _clamp(work: Any, value: Any, low: float, high: float) -> Any:
+    return minimum(maximum(value, splat_short(work, low)), splat_short(work, high))
+
+
+@inlined
+def _exp(work: Any, value: Any) -> Any:
+    """For values from 0 to 16: the series of a 32nd of the value, squared five times."""
+    small, result = value * splat_short(work, 1 / 32), splat_short(work, 1.0)
+    for order in range(7, 0, -1):
+        result = splat_short(work, 1.0) + result * small * splat_short(work, 1 / order)
+    for _ in range(5):
+        result = result * result
+    return result
+
+
+@inner
+def _respond(work: Any, weights: Weights, padded: Any, log_energy: Any, row: int, left: int, count: int) -> None:
+    """Put the filters' responses at `SECOND`, their energies at `THIRD`, and the logarithms in ``log_energy``."""
+    for block in range(count):
+        for down in range(4):
+            for right in range(4):
+                work[FIRST + SHORT * block + 4 * down + right] = padded[2 * row + down, 2 * (left + block) + right]
+    multiply(work, SECOND, FIRST, count, weights.filters, 0, SHORT, RESPONSES)
+    for place in range(0, count * RESPONSES, SHORT):
+        store(work, FIRST + place, load_short(work, SECOND + place) * load_short(work, SECOND + place))
+    multiply(work, THIRD, FIRST, count, weights.pooling, 0, RESPONSES, SHORT)
+    for place in range(0, count * SHORT, SHORT):
+        store(work, THIRD + place, load_short(work, THIRD + place) + load_short(weights.floor, 0))
+    for place in range(count * SHORT):
+        log_energy[place] = math.log(work[THIRD + place])
+
+
 @inner
 def _read(work: Any, weights: Weights, maps: Maps, image: int, row: int, left: int, count: int) -> None:
     """The first features, in the place of the last call's."""
-    features, log_energy = (
-        maps.fine[image, row + 1, CHANNELS * (left + 1) :],
-        maps.log_energy[image, row, SHORT * left :],
-    )
+    features = maps.fine[image, row + 1, CHANNELS * (left + 1) :]
+    log_energy = maps.log_energy[image, row, SHORT * left :]
     planes = maps.evidence.shape[1]
     depth = RESPONSES + SHORT + 4 * planes
-    respond(work, weights, maps.padded[image], log_energy, row, left, count)
+    _respond(work, weights, maps.padded[image], log_energy, row, left, count)
     for block in range(count):
         inputs, energy = FIRST + depth * block, load_short(work, THIRD + SHORT * block)
         activity = max(total(energy - load_short(weights.floor, 0)) / SHORT, 0)
@@ -71,23 +108,19 @@ def _read(work: Any, weights: Weights, maps: Maps, image: int, row: int, left: i
             store(work, inputs + pixel, load_short(work, SECOND + RESPONSES * block + pixel) * factor)
         level = splat_short(work, 0.4) * load_short(log_energy, SHORT * block) - splat_short(work, 2.4)
         store(work, inputs + RESPONSES, level)
-        for index in range(4 * planes):
-            pixel, plane = divmod(index, planes)
-            shown = maps.evidence[image, plane, 2 * row + pixel // 2, 2 * (left + block) + pixel % 2]
-            work[inputs + RESPONSES + SHORT + index] = shown
+    for plane in range(planes):
+        for pixel in range(4):
+            shown = maps.evidence[image, plane, 2 * row + pixel // 2, 2 * left + pixel % 2 :]
+            for block in range(count):
+                work[FIRST + depth * block + RESPONSES + SHORT + planes * pixel + plane] = shown[2 * block]
     multiply(work, SECOND, FIRST, count, weights.encode, 0, depth, CHANNELS)
     for channel in range(0, CHANNELS, SHORT):
         bias, carry = load_short(weights.encode_bias, channel), load_short(weights.carry, channel)
-        gain, offset = (
-            load_short(weights.gain, CHANNELS * image + channel),
-            load_short(weights.offset, CHANNELS * image + channel),
-        )
+        gain = load_short(weights.gain, CHANNELS * image + channel)
+        offset = load_short(weights.offset, CHANNELS * image + channel)
         for place in range(channel, CHANNELS * count, CHANNELS):
-            store(
-                features,
-                place,
-                (load_short(work, SECOND + place) + bias) * gain + offset + load_short(features, place) * carry,
-            )
+            fresh = (load_short(work, SECOND + place) + bias) * gain + offset
+            store(features, place, fresh + load_short(features, place) * carry)
 
 
 @inner
@@ -117,18 +150,31 @@ def _up(work: Any, weights: Weights, maps: Maps, image: int, row: int, left: int
 
 @inner
 def _write(work: Any, weights: Weights, maps: Maps, image: int, row: int, left: int, count: int) -> None:
-    features, log_energy = (
-        maps.fine[image, row + 1, CHANNELS * (left + 1) :],
-        maps.log_energy[image, row, SHORT * left :],
-    )
-    decode(work, weights, features, log_energy, maps.variances[image], row, left, count)
+    """γ and the mean from the features, which are then limited."""
+    features = maps.fine[image, row + 1, CHANNELS * (left + 1) :]
+    log_energy, variances = maps.log_energy[image, row, SHORT * left :], maps.variances[image]
+    for place in range(0, CHANNELS * count, SHORT):
+        value = load_short(features, place)
+        store(work, FIRST + place, value)
+        store(features, place, _clamp(work, value, -MEMORY_LIMIT, MEMORY_LIMIT))
+    multiply(work, SECOND, FIRST, count, weights.decode, 0, CHANNELS, RESPONSES)
+    for block in range(count):
+        level = load_short(log_energy, SHORT * block)
+        for pixel in range(0, RESPONSES, SHORT):
+            place = SECOND + RESPONSES * block + pixel
+            exponent = load_short(work, place) + load_short(weights.decode_bias, pixel) + level
+            store(work, place, _exp(work, _clamp(work, exponent, LOG_VARIANCE_RANGE[0], LOG_VARIANCE_RANGE[1])))
+    for index in range(SHORT):
+        for down in range(2):
+            target, values = variances[index, 2 * row + down, 2 * left :], work[SECOND + 2 * SHORT * down + index :]
+            for block in range(count):
+                target[2 * block], target[2 * block + 1] = values[RESPONSES * block], values[RESPONSES * block + SHORT]
     multiply(work, SECOND, FIRST, count, weights.centre, 0, CHANNELS, SHORT)
     for block in range(count):
+        reach = maps.reach[image, row, left + block]
         for pixel in range(4):
-            mean = (work[SECOND + SHORT * block + pixel] + weights.centre_bias[pixel]) * maps.reach[
-                image, row, left + block
-            ]
-            maps.centre[image, 0, 2 * row + pixel // 2, 2 * (left + block) + pixel % 2] = mean
+            mean = work[SECOND + SHORT * block + pixel] + weights.centre_bias[pixel]
+            maps.centre[image, 0, 2 * row + pixel // 2, 2 * (left + block) + pixel % 2] = mean * reach
 
 
 @kernel
