@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..operators.kernels import Array, as_tensor
-from ..operators.penalty import OFFSETS
+from ..operators.penalty import OFFSETS, STRIP_PIXELS
 from ..utils.tensors import joined
 
 #: A row's pixels, in raster order. The last is its own.
@@ -20,8 +20,6 @@ PATTERN = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 0))
 DATA_WEIGHT = 2.0
 #: A block's diagonal, once it is scaled to 1, is raised to this. That keeps its pivots positive in float32.
 DIAGONAL = 1.001
-#: The pixels whose blocks a CPU holds in its cache.
-STRIP_PIXELS = 16384
 
 # For each two pixels of the pattern, the earlier one and the offset to the later.
 _PAIRS = [(min(p, q), tuple(np.subtract(max(p, q), min(p, q)).tolist())) for p in PATTERN for q in PATTERN]

@@ -87,7 +87,7 @@ def stored_samples(decoded: Tensor, subsampling: tuple[int, int], offset: tuple[
         if factor == 2:
             reach = len(_UNDO_INTERPOLATION) // 2
             windows = extend(decoded, (reach, reach), (0, 0), "symmetric").unfold(-2, 2 * reach + 1, 1)
-            decoded = windows @ as_tensor(_UNDO_INTERPOLATION / _UNDO_INTERPOLATION.sum(), decoded)
+            decoded = as_tensor(_UNDO_INTERPOLATION / _UNDO_INTERPOLATION.sum(), decoded) @ windows.mT
     return decoded
 
 

@@ -1,5 +1,7 @@
 """``K``, the prior's filters, with its explicit adjoint, and local means."""
 
+from functools import reduce
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -39,10 +41,8 @@ def local_mean(x: Tensor, side: int, boundary: str) -> Tensor:
     x = extend(x, margin, margin, boundary)
     for dim in (-2, -1):
         # The gradient of `unfold` would be many times slower than that of slices.
-        first, *others = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))
-        x = first + others[0] if others else first.clone()
-        for other in others[1:]:
-            x += other
+        slices = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))
+        x = reduce(torch.add, slices) if x.requires_grad and side > 1 else x.unfold(dim, side, 1).sum(-1)
     return x.div_(side**2)
 
 

@@ -23,6 +23,8 @@ TAP_PAIRS = [
     for second in range(first, 9)
 ]
 
+#: The pixels whose weights a CPU holds in its cache.
+STRIP_PIXELS = 16384
 _MARGIN = (1, 1)
 # For each first tap and offset, which tap is the second.
 _SELECTION = np.zeros((9, len(OFFSETS), 9))
@@ -88,13 +90,12 @@ class Stencil:
         torch.reciprocal(variances, out=precisions[..., :width])
         precisions = precisions.flatten(2)[..., :-2]
         planes = variances.new_zeros(count, len(OFFSETS), (height + 2) * (width + 2))
-        for first, pairs in enumerate(weights):
+        step = STRIP_PIXELS if variances.is_cpu else precisions.shape[2]
+        for (number, strip), (first, pairs) in product(enumerate(precisions.split(step, 2)), enumerate(weights)):
             # Matrix products, because cuDNN may round a convolution to TF32 and so make the stencil indefinite.
-            start = first // 3 * (width + 2) + first % 3
+            start = number * step + first // 3 * (width + 2) + first % 3
             used = 1 + max(offset for offset, tap, _ in TAP_PAIRS if tap == first)
-            planes[:, :used].narrow(2, start, precisions.shape[2]).baddbmm_(
-                pairs[:used].expand(count, -1, -1), precisions
-            )
+            planes[:, :used].narrow(2, start, strip.shape[2]).baddbmm_(pairs[:used].expand(count, -1, -1), strip)
         #: ``(offsets, N, 1, H + 2, W + 2)``
         self.planes = planes.view(count, 1, -1, height + 2, width + 2).movedim(2, 0)
 

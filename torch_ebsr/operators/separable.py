@@ -30,6 +30,10 @@ class Banded:
     def __matmul__(self, x: Tensor) -> Tensor:
         return joined([strip @ x[..., span, :] for strip, span in self.strips], -2)
 
+    def along_rows(self, x: Tensor) -> Tensor:
+        """``x`` times the transposes."""
+        return joined([x[..., span] @ strip.mT for strip, span in self.strips], -1)
+
 
 class SeparableBlur:
     """``A`` for kernels with these ``factors`` and data of these ``sizes``. The boundary is built into the matrices."""
@@ -49,11 +53,11 @@ class SeparableBlur:
             masks.append(np.zeros(matrix.shape[2:], bool))
             np.put_along_axis(masks[-1], index, True, 1)
         self.vertical, self.horizontal = matrices
-        # The product with the large image is the costly one.
-        self._down, self._up = Banded(self.vertical, masks[0]), Banded(self.vertical.mT, masks[0].T)
+        self._down, self._across = map(Banded, matrices, masks)
+        self._up, self._back = (Banded(matrix.mT, mask.T) for matrix, mask in zip(matrices, masks, strict=True))
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._down @ x @ self.horizontal.mT
+        return self._across.along_rows(self._down @ x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._up @ (y @ self.horizontal)
+        return self._up @ self._back.along_rows(y)

@@ -161,7 +161,7 @@ class ColourPrior(TwoGridPrior):
             planes = [estimate.evidence(), _Colours.of(shown.image, estimate.chroma() / contrast).shown]
             shown = shown._replace(evidence=lambda: torch.cat(planes, 1))
         variances, memory = super().forward(shown)
-        return variances * contrast.square(), ColourMemory(memory, contrast, self.amounts(estimate))
+        return variances.mul_(contrast.square()), ColourMemory(memory, contrast, self.amounts(estimate))
 
     def chroma_prior(self, luma: Tensor, variances: Tensor, boundary: str, memory: ColourMemory | None) -> Prior | None:
         return memory and _LearnedChromaPrior(self, memory, luma, variances, boundary)

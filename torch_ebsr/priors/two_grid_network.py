@@ -21,7 +21,7 @@ RESPONSE_INPUTS = 80
 
 def compressed(evidence: Tensor) -> Tensor:
     """Small values as they are, and large ones as their roots."""
-    return evidence * (evidence.abs() + 1).rsqrt()
+    return evidence * evidence.abs().add_(1).rsqrt_()
 
 
 def _in_blocks(x: Tensor) -> Tensor:

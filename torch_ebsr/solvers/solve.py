@@ -1,6 +1,7 @@
 """Solving with a degradation that is complete: the mean, samples or error bars, in the user's batch and size."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,8 +13,9 @@ from ..degradation.batch import Batch
 from ..degradation.sources.frame import Source
 from ..degradation.value import Degradation
 from ..observations.compression import Compression
+from ..priors.store import prior_kind
 from ..utils.devices import constant
-from ..utils.tensors import to_dtype, working_dtype
+from ..utils.tensors import is_ordinary, to_dtype, working_dtype
 from .pieces import Plan, solved_pieces
 from .posterior import drawn, drawn_std
 
@@ -79,8 +81,12 @@ class Solve:
     def mean(self) -> Tensor:
         def solve(places: Sequence[int], source: Source) -> list[Tensor]:
             image = source.planes.canvas(self.grid.scale, self.solved_dtype)
-            for piece, planes, *_ in solved_pieces(source, self.plan):
-                piece.write(image, source.planes.restore(planes, piece.images, self.solved_dtype))
+            # Inference mode makes each operation cheaper. A user's network, operator or prior may need autograd.
+            is_own = prior_kind(self.plan.prior) and not (self.plan.guidance or source.is_general)
+            is_unwatched = is_ordinary(image) and not torch.is_grad_enabled()
+            with torch.inference_mode() if is_own and is_unwatched else nullcontext():
+                for piece, planes, *_ in solved_pieces(source, self.plan):
+                    piece.write(image, source.planes.restore(planes, piece.images, self.solved_dtype))
             return [image]
 
         return self._finish(self.collect(solve)[0])
