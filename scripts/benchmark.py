@@ -8,7 +8,6 @@ import argparse
 import io
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -19,6 +18,7 @@ from importlib.resources import files
 from itertools import product
 from pathlib import Path
 from statistics import median
+from subprocess import PIPE, Popen
 from typing import Any, NamedTuple
 
 import torch
@@ -39,6 +39,8 @@ from torch_ebsr.utils.launches import LaunchCounter
 CLOCK = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
 STATED: dict[str, Any] = {"kernel": "bicubic", "jpeg": "off", "noise_model": "white", "color": "all", "data_range": 1.0}
 PHOTO = {"kernel": "auto:photo", "jpeg": "auto", "noise_model": "camera", "color": "all", "boundary": "open"}
+# A checkout that lacks the prior of a case runs this one.
+FORMER_PRIOR = "adaptive2"
 # It uses nothing that a release lacks. For each line that it reads, it makes a call and prints its time and its peak.
 WORKER = f"""
 import json, sys, time, torch, torch_ebsr
@@ -74,7 +76,7 @@ CASES = {
         ),
         *(Case(f"{prior}, luma", STATED | {"prior": prior, "color": "luma"}) for prior in ("foe", "adaptive2")),
         Case("adaptive2, Gaussian of 3.2", STATED | {"prior": "adaptive2", "kernel": "gaussian:3.2"}),
-        Case("adaptive2, as --photo, on a JPEG", PHOTO | {"prior": "adaptive2"}, 2, quality=85),
+        Case("adaptive3, as --photo, on a JPEG", PHOTO | {"prior": "adaptive3"}, 2, quality=85),
     ],
     "small": [
         *(Case(prior, STATED | {"prior": prior}, 2, 64) for prior in ("foe", "adaptive2")),
@@ -117,7 +119,6 @@ def small_input(image: Tensor, case: Case) -> Tensor:
 
 def measure(case: Case, image: Tensor, checkouts: Sequence[Path], rounds: int) -> list[object]:
     weights = f"torch_ebsr/priors/weights/{case.options.get('prior', 'foe')}.pt"
-    checkouts = [checkout for checkout in checkouts if (checkout / weights).exists()]
     small, peaks = small_input(image, case), [0.0] * len(checkouts)
     kind, options = "MultiFrameSolver" if case.frames else "EBSRSolver", case.options | {"scale": case.scale}
 
@@ -130,11 +131,11 @@ def measure(case: Case, image: Tensor, checkouts: Sequence[Path], rounds: int) -
 
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
         torch.save(small, Path(scratch, "small.pt"))
-        command = [sys.executable, "-c", WORKER, kind, json.dumps(options)]
-        start = partial(
-            subprocess.Popen, command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=scratch, text=True
-        )
-        workers = [stack.enter_context(start(env=os.environ | {"PYTHONPATH": str(path)})) for path in checkouts]
+        start, workers = partial(Popen, stdin=PIPE, stdout=PIPE, cwd=scratch, text=True), []
+        for path in checkouts:
+            given = options if (path / weights).exists() else options | {"prior": FORMER_PRIOR}
+            command = [sys.executable, "-c", WORKER, kind, json.dumps(given)]
+            workers.append(stack.enter_context(start(command, env=os.environ | {"PYTHONPATH": str(path)})))
         network = partial(timed, Imdn(case.scale), small[:1] if case.frames else small)
         imdn, ours, *theirs = in_turns([network, *(partial(ask, index) for index in range(len(workers)))], rounds)
     output = f"{case.side}×{case.side} at ×{case.scale}"
@@ -170,7 +171,7 @@ def gpu(image: Tensor, rounds: int) -> str:
     for prior, (scale, side, images) in product(("foe", "adaptive3"), ((4, 512, 1), (4, 512, 16), (2, 64, 256))):
         small, network = small_input(image, Case("", {}, scale, side, images)).cuda(), Imdn(scale).cuda()
         usual, fixed = (EBSRSolver(scale, prior=prior, fixed_steps=way, **STATED).cuda() for way in (False, True))
-        calls = [partial(usual, small), replay(fixed, small), partial(network, small)]
+        calls: list[Callable[[], object]] = [partial(usual, small), replay(fixed, small), partial(network, small)]
         times = in_turns([partial(finished, call) for call in calls], rounds)
         rows.append([prior, f"{images} of {side}×{side} at ×{scale}", *times])
     return markdown([torch.cuda.get_device_name(), "Result", "Call", "As a graph", "IMDN"], rows)
