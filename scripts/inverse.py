@@ -17,6 +17,7 @@ from torch_ebsr.integrations.deepinv import EBSRReconstructor
 from torch_ebsr.operators.cg import Stopping, conjugate_gradient
 
 NOISE, SIDE = 0.01, 96
+PRIORS = ("foe", "adaptive2", "adaptive3")
 TV_WEIGHTS = 1e-4 * 2.0 ** torch.arange(8)
 
 
@@ -67,10 +68,10 @@ def scores(args: Namespace) -> str:
         y, factor = physics(x), physics.noise_model.sigma / NOISE
         tried = [psnr(total_variation(y, physics, weight * factor**2).clamp(0, 1), x) for weight in TV_WEIGHTS]
         best, places = torch.stack(tried).max(0)
-        ours = [psnr(EBSRReconstructor(prior)(y, physics).clamp(0, 1), x) for prior in ("foe", "adaptive2")]
-        figures = [part.mean() for part in (best, *ours, ours[1] - best)]
-        rows.append([name, *map(float, figures), float((ours[1] - best).min()), f"{places.min()} to {places.max()}"])
-    return markdown(["Problem", "Total variation", "foe", "adaptive2", "Gain", "Least gain", "Best weights"], rows)
+        ours = [psnr(EBSRReconstructor(prior)(y, physics).clamp(0, 1), x) for prior in PRIORS]
+        cells = [f"{own.mean():.2f} ({(own - best).min():+.2f})" for own in ours]
+        rows.append([name, float(best.mean()), *cells, f"{places.min()} to {places.max()}"])
+    return markdown(["Mean (least gain)", "Total variation", *PRIORS, "Best weights"], rows)
 
 
 def _volume(side: int) -> tuple[Tensor, Any]:
@@ -91,9 +92,9 @@ def volume(_: Namespace) -> str:
     y = physics(x)
     padded, psf = F.pad(y.clamp_min(1e-3), (12,) * 6, "circular")[0, 0].numpy(), physics.filter[0, 0].numpy()
     theirs = [torch.tensor(richardson_lucy(padded, psf, 10 * 2**n)[12:-12, 12:-12, 12:-12]) for n in range(6)]
-    ours = [EBSRReconstructor(prior)(y, physics)[0, 0] for prior in ("foe", "adaptive2")]
+    ours = [EBSRReconstructor(prior)(y, physics)[0, 0] for prior in PRIORS]
     row = [float(psnr(image, x[0, 0])) for image in (y[0, 0], max(theirs, key=lambda one: psnr(one, x[0, 0])), *ours)]
-    return markdown(["Input", "Richardson–Lucy at its best", "foe", "adaptive2"], [row])
+    return markdown(["Input", "Richardson–Lucy at its best", *PRIORS], [row])
 
 
 @torch.no_grad()
@@ -107,7 +108,7 @@ def times(args: Namespace) -> str:
     cases["RGB, a mosaic"] = rgb, known.Demosaicing((3, 256, 256), **noise)
     cases["RGB, a hole of 128×128"] = rgb, known.Inpainting((3, 256, 256), hole, **noise)
     cases["A volume of 16 slices"] = _volume(256)
-    ram, model = dinv.models.RAM(pretrained=False), EBSRReconstructor("adaptive2")
+    ram, model = dinv.models.RAM(pretrained=False), EBSRReconstructor(PRIORS[-1])
     model(rgb, known.Denoising())  # Loads the compiled kernels.
     for name, (x, physics) in cases.items():
         denoiser = dinv.models.DRUNet(x.shape[1], x.shape[1], pretrained=None)
@@ -115,7 +116,7 @@ def times(args: Namespace) -> str:
         ours = timed(model, y, physics)
         theirs = [timed(peer, y, physics) for peer in peers]
         rows.append([name, ours, *theirs, ours / theirs[1]] if theirs else [name, ours, "", "", ""])
-    return markdown(["Seconds at 256×256", "adaptive2", "DPIR", "RAM", "Share of RAM's time"], rows)
+    return markdown(["Seconds at 256×256", PRIORS[-1], "DPIR", "RAM", "Share of RAM's time"], rows)
 
 
 if __name__ == "__main__":

@@ -36,6 +36,9 @@ FLAT = 1.0
 MOST_CHANGE = 8.0
 # This share of the noise's variance is added to those. Less would hardly smooth more, and CG would not converge.
 LEAST_VARIANCE = 0.006
+# Real cameras leave coarser noise than the simulated ones. So where such noise is removed at scale 1, the variances
+# are lowered to this share, which was chosen on the validation sets.
+CAMERA_SHARE = 0.6
 
 
 class _Colours(NamedTuple):
@@ -71,6 +74,10 @@ def _kinds(estimate: Estimate) -> list[bool]:
     return [estimate.operator.scale == 1, is_burst, traits.is_compressed, traits.is_correlated, traits.is_general]
 
 
+def _camera_share(estimate: Estimate) -> float:
+    return CAMERA_SHARE if estimate.traits.is_correlated and estimate.operator.scale == 1 else 1.0
+
+
 def _contrast(noise_std: Tensor) -> Tensor:
     return (noise_std / MOST_NOISE).clamp_min(1)
 
@@ -101,7 +108,7 @@ def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
 
 
 class ColourPrior(TwoGridPrior):
-    """Untrained, what it adds to a `TwoGridPrior` has no effect, apart from `MOST_NOISE` and `LEAST_VARIANCE`."""
+    """Untrained, what it adds to a `TwoGridPrior` has no effect, apart from the constants above."""
 
     variations = TwoGridPrior.variations + KINDS
     schedule = TwoGridPrior.schedule._replace(halves_jpeg_chroma=True)
@@ -161,7 +168,8 @@ class ColourPrior(TwoGridPrior):
             planes = [estimate.evidence(), _Colours.of(shown.image, estimate.chroma() / contrast).shown]
             shown = shown._replace(evidence=lambda: torch.cat(planes, 1))
         variances, memory = super().forward(shown)
-        return variances.mul_(contrast.square()), ColourMemory(memory, contrast, self.amounts(estimate))
+        gain = _camera_share(estimate) * contrast.square()
+        return variances.mul_(gain), ColourMemory(memory, contrast, self.amounts(estimate))
 
     def chroma_prior(self, luma: Tensor, variances: Tensor, boundary: str, memory: ColourMemory | None) -> Prior | None:
         return memory and _LearnedChromaPrior(self, memory, luma, variances, boundary)
@@ -209,5 +217,6 @@ class _LearnedChromaPrior(ChromaPrior):
         changes, weights = linear(features, owner.chroma_decode(amounts)[0]).movedim(3, 1).tensor_split([FILTERS], 1)
         weights = F.pixel_shuffle(weights.unflatten(1, (4, 2)).transpose(1, 2).flatten(1, 2), 2)[..., :height, :width]
         centre = (weights[:, :1] * colours.chroma + weights[:, 1:] * colours.luma * colours.slopes) * contrast
-        variances = self.variances(shares * changes.clamp(-MOST_CHANGE, MOST_CHANGE).exp()[:, None])
+        changes = _camera_share(estimate) * changes.clamp(-MOST_CHANGE, MOST_CHANGE).exp()
+        variances = self.variances(shares * changes[:, None])
         return variances + LEAST_VARIANCE * estimate.noise_std.square(), centre.reshape(-1, 1, height, width)
