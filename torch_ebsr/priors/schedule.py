@@ -33,8 +33,8 @@ class Schedule(NamedTuple):
     tolerance: float | None = None
     #: The last solve is the stiff one, and may take this many times the steps.
     last_factor: int = 2
-    #: An adaptive solve takes this many times the steps up to ×2, where the data are stiff. Chroma gains nothing by it.
-    small_scale_factor: int = 2
+    #: An adaptive solve takes twice the steps up to this scale, where the data are stiff or the noise may be strong.
+    small_scale: int = 2
     #: Whether solves are factored, and take the steps and the tolerance that the operator calls for.
     is_adaptive: bool = False
     #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
@@ -64,7 +64,7 @@ class Schedule(NamedTuple):
     def for_chroma(self) -> "Schedule":
         """For the chroma planes of an image whose luma has been solved."""
         steps = max(round(CHROMA_SHARE * self.steps), min(self.steps, LEAST_CHROMA_STEPS))
-        return Schedule(2, steps, self.tolerance, small_scale_factor=1, is_adaptive=True, working_noise_std=0.7)
+        return Schedule(2, steps, self.tolerance, small_scale=1, is_adaptive=True, working_noise_std=0.7)
 
     def stoppings(self, observation: Observation) -> list[Stopping]:
         """One for each iteration."""
@@ -75,7 +75,7 @@ class Schedule(NamedTuple):
             stopping, last_factor = stopping._replace(factored=True, settled=SETTLED * (self.tolerance is None)), 1
         elif self.is_adaptive:
             # A kernel that blurs needs three times the steps.
-            factor = 3 if operator.blurs else self.small_scale_factor if operator.scale <= 2 else 1
+            factor = 3 if operator.blurs else 2 if operator.scale <= self.small_scale else 1
             stopping = stopping.times(factor)._replace(factored=True)
             # A bound's pull inflates the first residual, and ringing from an open boundary hardly shows in it.
             if observation.bounds is None and not (operator.boundary == "open" and operator.has_gaps):
