@@ -58,8 +58,8 @@ class ScreenNetwork(nn.Module):
 
 @cache
 def shipped_screen() -> ScreenNetwork:
-    """Loaded once, at first use. On the meta device the layers draw no random numbers."""
-    with torch.device("meta"):
+    """Loaded once, at first use. The global random state is left as it was."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):  # On "meta", torch would import its compiler.
         network = ScreenNetwork()
     network.load_state_dict(torch.load(WEIGHTS, map_location="cpu", weights_only=True), assign=True)
     return network.requires_grad_(False)
