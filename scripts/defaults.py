@@ -58,7 +58,7 @@ def score(large: Tensor, sharp: Tensor, scale: int) -> float:
     return float(psnr(large[:, : sharp.shape[1], : sharp.shape[2]] / 255, sharp / 255, color="luma", border=scale))
 
 
-def gains(args: argparse.Namespace, enlarge: Callable[[Tensor, int], Tensor]) -> str:
+def gains(enlarge: Callable[[Tensor, int], Tensor], args: argparse.Namespace) -> str:
     """The mean gain, and in brackets the least."""
     rows, sets = [], [originals(args, name) for name in SETS]
     for name, degrade in INPUTS.items():
@@ -73,28 +73,25 @@ def gains(args: argparse.Namespace, enlarge: Callable[[Tensor, int], Tensor]) ->
     return markdown(("Input", *(f"{name} ×{scale}" for name, scale in product(SETS, SCALES))), rows)
 
 
-def solver(args: argparse.Namespace) -> str:
-    return gains(args, lambda small, scale: to_dtype(255 * EBSRSolver(scale)(small / 255), torch.uint8))
+def solver(small: Tensor, scale: int) -> Tensor:
+    """The transform must give the same pixels, which the corner of each input shows."""
+    corner = small[:, :48, :48]
+    if not pil_to_tensor(SuperResolve(scale)(to_pil_image(corner))).equal(EBSRSolver(scale)(corner)):
+        raise SystemExit("the transform and the solver differ")
+    return EBSRSolver(scale)(small)
 
 
-def transform(args: argparse.Namespace) -> str:
-    return gains(args, lambda small, scale: pil_to_tensor(SuperResolve(scale)(to_pil_image(small))))
-
-
-def command(args: argparse.Namespace) -> str:
-    def upscale(small: Tensor, scale: int) -> Tensor:
-        with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
-            to_pil_image(small).save(given := Path(folder, "small.png"))
-            main(["upscale", str(given), "-o", str(result := Path(folder, "large.png")), "-q", "--scale", str(scale)])
-            return read_picture(result).pixels
-
-    return gains(args, upscale)
+def command(small: Tensor, scale: int) -> Tensor:
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
+        to_pil_image(small).save(given := Path(folder, "small.png"))
+        main(["upscale", str(given), "-o", str(result := Path(folder, "large.png")), "-q", "--scale", str(scale)])
+        return read_picture(result).pixels
 
 
 def finding_out(args: argparse.Namespace) -> str:
     """What is lost on clean input against stating everything, as the mean and the most."""
     rows = []
-    for name, scale, prior in product(SETS, SCALES, ("foe", "adaptive2")):
+    for name, scale, prior in product(SETS, SCALES, args.prior):
         unstated, losses = EBSRSolver(scale, prior=prior), []
         stated = EBSRSolver(scale, "bicubic", prior=prior, jpeg="off", noise_model="white", noise_std=12**-0.5)
         for sharp in originals(args, name):
@@ -105,4 +102,6 @@ def finding_out(args: argparse.Namespace) -> str:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, {section.__name__: section for section in (solver, transform, command, finding_out)})
+    run_sections(
+        __doc__, {"solver": partial(gains, solver), "command": partial(gains, command), "finding_out": finding_out}
+    )
