@@ -1,7 +1,7 @@
 """Which backend does the arithmetic. Each is a module with the functions of `plain`, and gives the same results."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from types import ModuleType
@@ -78,7 +78,7 @@ def solve(
     centre is not read. The first residual is formed from ``y − A start``, because the difference of the two products
     with ``Aᵀ τ`` loses too many digits in float32.
     """
-    with torch.no_grad():
+    with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
         if penalty.in_color:
             is_plain = penalty.ties is not None or chosen_backend(observation.values) != "accelerator"
             return (plain if is_plain else accelerator).solve(observation, penalty, stopping, start, source)

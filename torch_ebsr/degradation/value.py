@@ -291,10 +291,9 @@ def changed(
         parts["histories"] = ()
     if mask is not None:
         parts["mask"] = mask.clone() if isinstance(mask, Tensor) else mask
-    own = parts.get("motion") or Motion()
-    if motion is not None or reference not in (None, own.reference):
-        model = own.model if motion is None else motion
-        parts["motion"] = Motion(model, own.reference if reference is None else reference)
+    model, known = (own.model, own.reference) if (own := parts.get("motion")) else (Motion.model, None)
+    if motion is not None or reference not in (None, known):
+        parts["motion"] = Motion(model if motion is None else motion, known if reference is None else reference)
     return parts
 
 

@@ -85,11 +85,8 @@ class _Stationary(torch.autograd.Function):
                 coupled = max(no_data.operator.coupled, 3 if penalty.in_color else 1)
                 sizes = (weighted_first * weighted_second / precisions).view(len(image) // coupled, -1).norm(dim=1)
                 shares = (ctx.limit / sizes).clamp_max(1).repeat_interleave(coupled).view(-1, 1, 1)
-                multiplier, first, weighted_first = (
-                    multiplier * shares[..., None],
-                    first * shares,
-                    weighted_first * shares,
-                )
+                multiplier = multiplier * shares[..., None]
+                first, weighted_first = first * shares, weighted_first * shares
             for_filters = (weighted_first @ second.mT - weighted_second @ first.mT).sum(0).view_as(filters)
             for_variances = weighted_first.mul_(weighted_second).neg_().view(variances.shape)
             for_residual = no_data.operator(multiplier) if ctx.needs_input_grad[6] else None

@@ -55,7 +55,7 @@ def infer(
         image, predicted = mean.image, mean.predicted()
         observation, residual = observation.renewed(predicted), working.values - predicted
         working, softening = observation.softened(schedule.working_noise_std)
-        working = working.with_values(observation.values.addcmul(1 - softening, residual))
+        working = working.with_values((observation.values + residual).lerp(observation.values, softening))
         # 4: γ from the responses K x and their spread under v.
         shown = residual if track_evidence else residual.detach()
         variances, centre, memory = _updated(prior, schedule, observation, mean, shown, memory)
@@ -93,9 +93,8 @@ def _stabilised(
 def _first_penalty(prior: Prior, schedule: Schedule, observation: Observation, image: Tensor) -> Penalty:
     shown, slope = _stabilised(prior, schedule, observation, image)
     boundary = observation.operator.boundary
-    return Penalty(
-        prior.filters, _scaled(prior.initial_variances(shown, boundary), slope, 2), boundary, None, prior.in_color
-    )
+    variances = _scaled(prior.initial_variances(shown, boundary), slope, 2)
+    return Penalty(prior.filters, variances, boundary, None, prior.in_color)
 
 
 def _updated(

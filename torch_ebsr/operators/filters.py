@@ -40,9 +40,11 @@ def local_mean(x: Tensor, side: int, boundary: str) -> Tensor:
     margin = (side // 2, side // 2)
     x = extend(x, margin, margin, boundary)
     for dim in (-2, -1):
-        # The gradient of `unfold` would be many times slower than that of slices.
-        slices = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))
-        x = reduce(torch.add, slices) if x.requires_grad and side > 1 else x.unfold(dim, side, 1).sum(-1)
+        if side > 1 and (x.is_cpu or x.requires_grad):  # The sum over `unfold` is slow there, as is its gradient.
+            first, second, *rest = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))
+            x = reduce(Tensor.add_, rest, first + second)
+        else:
+            x = x.unfold(dim, side, 1).sum(-1)
     return x.div_(side**2)
 
 

@@ -1,11 +1,24 @@
 """Bicubic interpolation on the grid that a kernel defines."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .boundary import extend
-from .kernels import Taps, as_tensor, cubic
+from .kernels import Array, Taps, as_tensor, cubic
+
+
+@lru_cache(maxsize=8)
+def _neighbours(taps: Taps) -> tuple[int, int, Array, Array]:
+    """The first and last input pixel that one pixel's block reads, with distances and weights by kernel and axis."""
+    # Negative lobes can put a centroid outside the kernel.
+    reach = max(taps.weights.shape[1:])
+    positions = (np.arange(taps.scale) - taps.centroids.round(12).clip(-reach, reach)[..., None]) / taps.scale
+    first, last = int(positions.min() // 1) - 1, int(positions.max() // 1) + 2
+    distances = positions[..., None] - np.arange(first, last + 1)
+    return first, last, distances, cubic(distances)
 
 
 def interpolate(y: Tensor, taps: Taps, boundary: str = "symmetric") -> Tensor:
@@ -13,13 +26,9 @@ def interpolate(y: Tensor, taps: Taps, boundary: str = "symmetric") -> Tensor:
 
     For a centred, symmetric kernel and the symmetric boundary this is MATLAB's ``imresize``.
     """
-    # Negative lobes can put a centroid outside the kernel.
-    reach = max(taps.weights.shape[1:])
-    positions = (np.arange(taps.scale) - taps.centroids.round(12).clip(-reach, reach)[..., None]) / taps.scale
-    first, last = int(positions.min() // 1) - 1, int(positions.max() // 1) + 2
-    # For each kernel and axis, from the output pixels in an input pixel's block to that pixel's neighbours.
-    distances = positions[..., None] - np.arange(first, last + 1)
-    weights = as_tensor(cubic(distances), y)
+    # The cache must keep no graph alive.
+    first, last, distances, cubics = (_neighbours if taps.tracked is None else _neighbours.__wrapped__)(taps)
+    weights = as_tensor(cubics, y)
     if taps.tracked is not None:  # The weights follow the centroid, to first order.
         profiles = (taps.tracked.sum(2), taps.tracked.sum(1))
         moments = torch.stack([part @ as_tensor(np.arange(part.shape[1]), part) for part in profiles], 1).to(y)

@@ -61,9 +61,8 @@ class _Colours(NamedTuple):
         luma_power, chroma_power, shared = moments.split([1, 1, 2], 1)
         predicted = (shared * chroma).sum(1, keepdim=True) / (chroma_power * luma_power.sqrt())
         wide = extend(smooth[:, 1:], (1, 1), (1, 1), "symmetric")
-        steps = (wide[..., 2:, 1:-1] - wide[..., :-2, 1:-1]).square() + (
-            wide[..., 1:-1, 2:] - wide[..., 1:-1, :-2]
-        ).square()
+        down, across = wide[..., 2:, 1:-1] - wide[..., :-2, 1:-1], wide[..., 1:-1, 2:] - wide[..., 1:-1, :-2]
+        steps = down.square() + across.square()
         sizes = (torch.cat([power, steps.sum(1, keepdim=True)], 1) / FLAT).log1p()
         return cls(luma, chroma, shared / luma_power, torch.cat([3 * predicted, sizes], 1))
 
@@ -201,7 +200,7 @@ class _LearnedChromaPrior(ChromaPrior):
         planes = extend(planes, (0, planes.shape[2] % 2), (0, planes.shape[3] % 2), "symmetric")
         features = self.memory.network.features
         if self.is_coarse:
-            features = F.avg_pool2d(features.movedim(3, 1), 2).movedim(1, 3)
+            features = features.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).mean((2, 4))
         features = features[:, : shares.shape[3], : shares.shape[4]]
         levels = 0.4 * shares.mean(1).log().movedim(1, -1) + 1
         return torch.cat([features, levels, to_blocks(planes.movedim(1, -1))], 3)

@@ -161,7 +161,7 @@ class TwoGridPrior(Prior):
         biases = conditions[:, :-2].split([count // 2 for count in LAYERS], 1)
         return TwoGridNetwork(
             filters=placed.reshape(-1, 16),
-            pooling=self.log_pooling.exp().repeat(1, 4),
+            pooling=torch.cat([self.log_pooling.exp()] * 4, 1),
             floor=self.log_floor.exp(),
             encode=encode,
             encode_bias=self.encode_bias,

@@ -20,7 +20,7 @@ _reading = ContextVar("the host may read", default=True)
 
 def constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Numbers of the host as a tensor on ``device``. It may be shared, so it must not be changed."""
-    array, kept = np.array(values, order="C"), _kept.get()
+    array, kept = np.array(values, np.float32 if dtype == torch.float32 else None, order="C"), _kept.get()
     if kept is None or device.type == "cpu":
         return torch.from_numpy(array).to(dtype).to(device)
     key = (array.tobytes(), array.shape, array.dtype, dtype, device, torch.is_inference_mode_enabled())

@@ -41,7 +41,7 @@ from .team import barrier, inner, join, kernel, share
 
 
 class Arrays(NamedTuple):
-    """The arguments and results of a solve. Absent ones are empty."""
+    """The arguments and results of a solve. Absent ones are empty, and γ has one row if all are the same."""
 
     variances: Any
     precision: Any
@@ -96,7 +96,7 @@ def _build(me: Member, at: Layout, stencil: Any, variances: Any, diagonal: Any, 
         for index in range(filters):
             start = LANES + (newest + index) * pitch
             if 0 <= row + 1 < at.height:
-                invert(me.strip, start + 1, variances[index, row + 1])
+                invert(me.strip, start + 1, variances[index, min(row + 1, variances.shape[1] - 1)])
             else:
                 clear(me.strip, start, at.pitch)
         if row < rows.start - 1:

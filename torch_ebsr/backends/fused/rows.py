@@ -4,7 +4,20 @@ from typing import Any
 
 from . import simd
 from .plan import DIRECTION, GUARD, PRECONDITIONER, PRODUCT, SHIFT, STRIP_PADDING, Layout, Table
-from .simd import LANES, REGISTER, SHORT, load, load_one, load_short, splat, splat_one, splat_short, store, total
+from .simd import (
+    LANES,
+    REGISTER,
+    SHORT,
+    load,
+    load_one,
+    load_short,
+    splat,
+    splat_one,
+    splat_short,
+    store,
+    total,
+    window,
+)
 from .team import inlined, inner
 
 # With larger planes, a solve waits for memory.
@@ -120,33 +133,31 @@ def fold_row(work: Any, at: Layout, plane: int, row: int) -> None:
 
 
 @inlined
-def _column(
-    work: Any, at: Layout, pixel: int, right: int, sums: tuple[Any, Any, Any, Any]
-) -> tuple[Any, Any, Any, Any]:
-    """Add the terms of the offsets that lead ``right`` columns aside, and one or two rows down.
-
-    An offset shares its plane with its opposite. The first two sums are for this row, and the others for the next two.
-    """
-    near, far = (5 + right) * at.plane + pixel + SHIFT, (10 + right) * at.plane + pixel + SHIFT
-    centre = DIRECTION * at.plane + pixel
-    source = load_one(work, centre - right)
-    return (
-        sums[0] + load_one(work, near) * load_one(work, centre + at.pitch + right),
-        sums[1] + load_one(work, far) * load_one(work, centre + 2 * at.pitch + right),
-        sums[2] + load_one(work, near - right) * source,
-        sums[3] + load_one(work, far - right) * source,
-    )
+def _around(work: Any, pixel: int) -> tuple[Any, Any, Any, Any, Any]:
+    """The vectors that start from two pixels before to two after. Shifts are quicker than loads across cache lines."""
+    low, high = load_one(work, pixel - 2), load_one(work, pixel - 2 + REGISTER)
+    return low, window(low, high, 1), window(low, high, 2), window(low, high, 3), window(low, high, 4)
 
 
 @inlined
-def _beside(work: Any, at: Layout, pixel: int, right: int, result: Any) -> Any:
-    """Add the terms of an offset along the row, and of its opposite."""
-    weights, centre = right * at.plane + pixel + SHIFT, DIRECTION * at.plane + pixel
-    result = result + load_one(work, weights) * load_one(work, centre + right)
-    return result + load_one(work, weights - right) * load_one(work, centre - right)
+def _below(work: Any, at: Layout, pixel: int, down: int, direction: Any, held: Any) -> tuple[Any, Any, Any]:
+    """What the five offsets that lead ``down`` rows give this row, and what their opposites give that one.
+
+    The second sum moves on a pixel at a time, and so lags by two. Its stages are ``held`` for the next vector.
+    """
+    middle = 5 * down * at.plane + pixel + SHIFT
+    a, b, c = load_one(work, middle - 2 * at.plane), load_one(work, middle - at.plane), load_one(work, middle)
+    d, e = load_one(work, middle + at.plane), load_one(work, middle + 2 * at.plane)
+    seen = _around(work, DIRECTION * at.plane + pixel + down * at.pitch)
+    first = e * direction
+    second = d * direction + window(held[0], first, -1)
+    third = c * direction + window(held[1], second, -1)
+    fourth = b * direction + window(held[2], third, -1)
+    own = a * seen[0] + b * seen[1] + c * seen[2] + d * seen[3] + e * seen[4]
+    return own, a * direction + window(held[3], fourth, -1), (first, second, third, fourth)
 
 
-@inner
+@inlined
 def stencil_row(work: Any, at: Layout, row: int, carried: Any, keeps: bool) -> float:
     """Apply the stencil to the search direction. Returns the row's part of their dot product.
 
@@ -154,19 +165,21 @@ def stencil_row(work: Any, at: Layout, row: int, carried: Any, keeps: bool) -> f
     must therefore have been passed. Their own products are written only if ``keeps``.
     """
     dot = zero = splat_one(work, 0.0)
-    for column in range(0, at.width + 2, REGISTER):
+    near_held = far_held = (zero, zero, zero, zero)
+    for column in range(0, at.width + 4, REGISTER):
         pixel = row_start(at, 0, row) + column - 1
         fetch_next_row(work, at, pixel, 0, PRECONDITIONER)
-        direction = load_one(work, DIRECTION * at.plane + pixel)
-        own = _beside(work, at, pixel, 1, load_one(work, pixel + SHIFT) * direction)
-        other = _beside(work, at, pixel, 2, load_one(carried, column))
+        seen, one, two = _around(work, DIRECTION * at.plane + pixel), at.plane + SHIFT, 2 * at.plane + SHIFT
+        own = load_one(carried, at.pitch + column + 2) + load_one(work, pixel + SHIFT) * seen[2]
+        own = own + load_one(work, pixel + one) * seen[3] + load_one(work, pixel + one - 1) * seen[1]
+        own = own + load_one(work, pixel + two) * seen[4] + load_one(work, pixel + two - 2) * seen[0]
         # Written out: as a loop, one instruction reads many planes, which defeats the prefetcher and triples the time.
-        sums = _column(work, at, pixel, -2, (own, other, load_one(carried, at.pitch + column), zero))
-        sums = _column(work, at, pixel, 0, _column(work, at, pixel, -1, sums))
-        sums = _column(work, at, pixel, 2, _column(work, at, pixel, 1, sums))
-        store(carried, column, sums[2])
-        store(carried, at.pitch + column, sums[3])
+        near, for_near, near_held = _below(work, at, pixel, 1, seen[2], near_held)
+        far, for_far, far_held = _below(work, at, pixel, 2, seen[2], far_held)
+        store(carried, at.pitch + column, for_near + load_one(carried, column))
+        store(carried, column, for_far)
         if keeps:
-            store(work, PRODUCT * at.plane + pixel, sums[0] + sums[1])
-        dot = dot + (sums[0] + sums[1]) * direction
+            store(work, PRODUCT * at.plane + pixel, own + near + far)
+        dot = dot + (own + near + far) * seen[2]
+    store(carried, at.pitch + column + REGISTER, zero)
     return total(dot)

@@ -42,8 +42,8 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(context.make_array(signature.args[0])(context, builder, args[0]).data, [args[1]])
 
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
+def _shuffle(builder: Any, vector: Any, lanes: list[int], second: Any = None) -> Any:
+    return builder.shuffle_vector(vector, second or vector, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
 
 
 def _makers(lanes: int) -> tuple[Any, Any]:
@@ -101,6 +101,18 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.none(array, types.intp), generate
 
 
+@intrinsic(prefer_literal=True)
+def window(_: Any, low: Any, high: Any, start: Any) -> Any:
+    """One vector from two that lie end to end, from the constant lane ``start`` of the first on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(
+            builder, args[0], [start.literal_value % low.lanes + lane for lane in range(low.lanes)], args[1]
+        )
+
+    return low(low, low, start), generate
+
+
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes, in a fixed order."""
@@ -116,13 +128,18 @@ def total(_: Any, vector: Any) -> Any:
     return vector.dtype(vector), generate
 
 
-def _define(function: Any, instruction: str) -> None:
+def _lanewise(emit: Any) -> Any:
+    """A function of two vectors, from one that takes LLVM's builder before them."""
+
     @intrinsic
     def lanewise(_: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=("contract",))
+        return a(a, a), lambda context, builder, signature, args: emit(builder, *args)
 
-        return a(a, a), generate
+    return lanewise
+
+
+def _define(function: Any, instruction: str) -> None:
+    lanewise = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
 
     @overload(function, jit_options={"forceinline": True})
     def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the same signature as the lambda's.
@@ -135,20 +152,8 @@ _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
-
-
-def _chooser(comparison: str) -> Any:
-    @intrinsic
-    def choose(_: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.select(builder.fcmp_ordered(comparison, *args), *args)
-
-        return a(a, a), generate
-
-    return choose
-
-
-maximum, minimum = _chooser(">"), _chooser("<")
+maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 
 @intrinsic

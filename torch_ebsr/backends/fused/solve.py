@@ -48,7 +48,7 @@ class _Workspace:
         self.work = aligned((groups, at.size), self.dtype)
         self.sums = np.zeros((groups, 2, 2 * at.height + 2))
         self.strips = np.empty((0, 0), self.dtype)
-        self.lines = aligned((self.threads, 2 * max(at.pitch, at.small_pitch)), self.dtype)
+        self.lines = aligned((self.threads, 2 * max(at.pitch, at.small_pitch) + SHORT), self.dtype)
 
     def scratch(self, filters: int) -> tuple[NDArray[Any], ...]:
         """The work arrays, the rows' sums, and each thread's strip and lines."""
@@ -63,7 +63,7 @@ _OWN = threading.local()
 
 def _workspace(operator: Reduction) -> _Workspace:
     """It lasts as long as the operator. Threads may share an operator, but never scratch memory."""
-    spaces = vars(_OWN).setdefault(str(torch.get_num_threads()), WeakKeyDictionary())
+    spaces = vars(_OWN).get(key := str(torch.get_num_threads())) or vars(_OWN).setdefault(key, WeakKeyDictionary())
     if operator not in spaces:
         spaces[operator] = _Workspace(operator)
     return spaces[operator]
@@ -79,22 +79,25 @@ def solve(
     space = _workspace(operator)
     (count, _, *small), large, sides = operator.data_shape, space.layout[:2], observation.values.shape[1]
 
-    def fitted(name: str, tensor: Tensor | None, *shape: int) -> NDArray[Any]:
+    def fitted(name: str, tensor: Tensor | None, *shape: int) -> Any:
         if tensor is None:
             return np.empty((0, 0, 0, 0), space.dtype)
         return np.ascontiguousarray(checks.broadcast(name, tensor, shape).numpy(), space.dtype)
 
     filters = fitted("filters", penalty.filters, len(penalty.filters), 3, 3)
+    variances = checks.broadcast("variances", penalty.variances, (count, len(filters), *large))
     # The loop's solves have one side and a start, and ask for the prediction next.
     is_asked = sides == 1 and start is not None and not operator.sampling
     data = Arrays(
-        variances=fitted("variances", penalty.variances, count, len(filters), *large),
+        variances=np.ascontiguousarray(
+            (variances if variances.stride(2) else variances[:, :, :1]).numpy(), space.dtype
+        ),
         precision=fitted("precision", observation.precision, count, 1, *small),
         observed=fitted("values", observation.values, count, sides, *small),
         data_diagonal=fitted("diagonal", observation.diagonal, count, 1, *large),
         source=fitted("source", source, count, sides, *large),
         start=fitted("start", start, count, sides, *large),
-        image=aligned((count, sides, *large), space.dtype, zeroed=False),
+        image=np.empty((count, sides, *large), space.dtype),
         pixel_variances=np.empty((count, 1, *large), space.dtype),
         steps=np.empty((count, sides), np.int64),
         predicted=np.empty((count if is_asked else 0, 1, *small), space.dtype),
@@ -102,15 +105,18 @@ def solve(
     )
     samples = Samples(*space.positions, data.precision.ravel(), data.observed.ravel())
     system = (space.layout, space.plan, stencil_table(filters.tobytes(), space.dtype), data, samples)
-    tolerance = max(stopping.tolerance, float(np.finfo(space.dtype).eps))
+    tolerance = max(stopping.tolerance, torch.finfo(operator.like.dtype).eps)
     team.run(solve_planes, space.threads, space.scratch(len(filters)), *system, stopping.steps, tolerance)
     image, pixel_variances, steps, predicted = map(torch.from_numpy, data[6:10])
     return plain.Solved(image, pixel_variances, steps, predicted if is_asked else None)
 
 
 @lru_cache(maxsize=64)
-def _layout(boundary: str, height: int, width: int) -> Layout:
-    return make_layout(place_kernel("none", 1), boundary, height, width)
+def _energy_plan(filters: bytes, weights: bytes, dtype: Any, boundary: str, *size: int) -> tuple[Layout, Any, Any]:
+    kernels, (a, b, c) = np.frombuffer(filters, dtype).reshape(-1, 9), np.frombuffer(weights, dtype).reshape(3, -1, 1)
+    taps = np.zeros((2, 9 * (len(c) + -len(c) % energy.AT_ONCE)), dtype)
+    taps[:, : kernels.size] = (kernels * np.sqrt(a)).ravel(), (kernels**2 * b).ravel()
+    return make_layout(place_kernel("none", 1), boundary, *size), taps, c.flatten()
 
 
 def response_energy(filters: Tensor, image: Tensor, pixel_variances: Tensor, weights: Tensor, boundary: str) -> Tensor:
@@ -120,11 +126,9 @@ def response_energy(filters: Tensor, image: Tensor, pixel_variances: Tensor, wei
     fits = [(tensor.shape, tensor.dtype) for tensor in tensors] == [(shape, image.dtype) for shape in shapes]
     if not fits or width < SHORT or is_watched(*tensors):
         return plain.response_energy(*tensors, boundary)
-    kernels, (a, b, c) = array(filters).reshape(-1, 9), array(weights)[..., None]
-    taps = np.zeros((2, 9 * (len(c) + -len(c) % energy.AT_ONCE)), c.dtype)
-    taps[:, : kernels.size] = (kernels * np.sqrt(a)).ravel(), (kernels**2 * b).ravel()
-    at, threads = _layout(boundary, height, width), team.size_for(image.numel())
-    result = aligned((count, len(filters), height, width), c.dtype, zeroed=False)
-    scratch, inputs = aligned((threads, 6 * at.pitch), c.dtype), (array(image), array(pixel_variances))
-    team.run(energy.response_energy, threads, scratch, at, inputs, taps, c.ravel(), result)
+    dtype, threads = array(weights).dtype, team.size_for(image.numel())
+    at, *terms = _energy_plan(filters.numpy().tobytes(), weights.numpy().tobytes(), dtype, boundary, height, width)
+    result = aligned((count, len(filters), height, width), dtype, zeroed=False)
+    scratch, inputs = np.zeros((threads, 6 * at.pitch), dtype), (array(image), array(pixel_variances))
+    team.run(energy.response_energy, threads, scratch, at, inputs, *terms, result)
     return torch.from_numpy(result)

@@ -34,6 +34,8 @@ SPINS_BEFORE_SLEEP = 2_500_000
 CROWDED_SPINS = 25_000
 # With less work than this for each, threads spend more time at the barriers than they save.
 MIN_PIXELS_PER_THREAD = 8192
+# The shared array of a team of one.
+_ALONE = np.eye(LOCKS, dtype=np.int64)[SIZE]
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t)
 
 
@@ -104,8 +106,6 @@ def barrier(team: Any, size: int) -> None:
 class _Team:
     """The shared array of up to ``size`` threads, whose locks start closed and last as long as this object."""
 
-    array = np.zeros(0, np.int64)
-
     def __init__(self, size: int) -> None:
         self.array = np.zeros(LOCKS + 2 * size, np.int64)
         for place in range(LOCKS, len(self.array)):
@@ -153,14 +153,13 @@ def run(function: Any, size: int, *arguments: Any) -> None:
     """Call ``function(team, *arguments, 0)`` on at most ``size`` threads, or as few as half if cores are taken."""
     if (left := cores_left()) is not None:
         size = min(size, max(left, size // 2, 1))
-    team = _Team(size if size > 1 else 0)
+    if size == 1:
+        function(_ALONE.copy(), *arguments, 0)
+        return
+    team = _Team(size)
     team.array[SPINS] = SPINS_BEFORE_SLEEP if left is None else CROWDED_SPINS
     # No Python code runs between OpenMP and the kernel, so Ctrl-C cannot take a member out of a waiting team.
     member = partial(function, team.array, *arguments)
-    if size == 1:
-        team.array[SIZE] = 1
-        member(0)
-        return
     member(0)  # With a size of 0 this only compiles, here, where an error can be raised.
     team.array[TICKET] = 0
     if openmp := gnu_openmp():

@@ -17,7 +17,7 @@ from ..planes import Planes
 from ..sample import Sample
 
 
-def checked_numbers(name: str, given: Any, least: float = -torch.inf) -> Tensor:
+def checked_numbers(name: str, given: Any, least: float = torch.finfo(torch.float64).min) -> Tensor:
     """One number, or one for each channel. Floats keep their dtype.
 
     Those on a device go unchecked, because a look would make the host wait.
@@ -29,7 +29,7 @@ def checked_numbers(name: str, given: Any, least: float = -torch.inf) -> Tensor:
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(f"{name} must be a number, or one for each channel, got {given!r}") from None
     is_seen = values.device.type == "cpu" and may_read(values)
-    if not values.numel() or (is_seen and not (values.isfinite() & (values >= least)).all()):
+    if not values.numel() or (is_seen and not all(least <= end.item() < torch.inf for end in values.aminmax())):
         raise ValueError(f"{name} must be finite{' and not negative' * (least == 0)}, got {given!r}")
     return values
 

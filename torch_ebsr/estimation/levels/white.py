@@ -7,6 +7,7 @@ summed out for each patch, so that only σ is shared, and no patch can explain t
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -78,33 +79,27 @@ def spread_blocks(y: Tensor, shape: tuple[int, int]) -> Tensor:
     return y.flatten(3).flatten(1, 2)
 
 
-def _terms(signal: Tensor, rungs: Tensor) -> tuple[Tensor, Tensor]:
-    """The log-likelihood of ``D`` squared coefficients is linear in them, for a ``(..., M, D)`` ``signal``.
+def _model(keys: list[Any], like: Tensor) -> tuple[Tensor, Tensor]:
+    """The bases of `patch_model` for these arguments, and the ``(M, D)`` variances under each slope and strength."""
+    basis, spectra = (np.stack(part) for part in zip(*(patch_model(*key) for key in keys), strict=True))
+    return as_tensor(basis, like), as_tensor(spectra[:, :, None] * STRENGTHS[:, None], like).flatten(1, 2)
 
-    These are its ``(..., K, M, D)`` factors and ``(..., K, M)`` constants, at ``(..., K)`` rungs of the noise's level.
+
+def _terms(signal: Tensor, rungs: Tensor) -> Tensor:
+    """The log-likelihood of ``D`` coefficients ``c`` is linear in ``−c²/2``, for a ``(..., M, D)`` ``signal``.
+
+    These are its ``(..., K, M, D + 1)`` factors, with the constant last, at ``(..., K)`` rungs of the noise's level.
     """
     variances = signal.unsqueeze(-3) + as_tensor(np.exp(2 * LADDER), signal)[rungs][..., None, None]
-    odds = as_tensor(SLOPE_LOG_ODDS.repeat(len(STRENGTHS)), signal)
-    return variances.reciprocal().mul_(-0.5), odds.sub(variances.log().sum(-1), alpha=0.5)
+    odds = as_tensor(SLOPE_LOG_ODDS.repeat(len(STRENGTHS))[:, None], signal)
+    return torch.cat([variances.reciprocal(), odds.sub(variances.log().sum(-1, True), alpha=0.5)], -1)
 
 
 @lru_cache(maxsize=8)
-def _tabulated_terms(signal: bytes, width: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _tabulated(key: Any, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     with torch.inference_mode(False), torch.device("cpu"):
-        return _terms(torch.tensor(np.frombuffer(signal).reshape(-1, width), dtype=dtype), torch.arange(len(LADDER)))
-
-
-def _log_likelihoods(energies: Tensor, signal: Array, rungs: Tensor) -> Tensor:
-    """``(N, P, K)``, from the patches' ``(N, P, D)`` squared coefficients and ``(1 or N, K)`` rungs."""
-    if len(signal) == 1 and is_ordinary(energies):
-        table = _tabulated_terms(signal.tobytes(), signal.shape[2], energies.dtype)
-        factors, constants = (part.index_select(0, rungs.flatten()).unflatten(0, rungs.shape) for part in table)
-    else:
-        factors, constants = _terms(as_tensor(signal, energies), rungs)
-    terms = (energies @ factors.flatten(1, 2).squeeze(0).mT).unflatten(2, constants.shape[1:]).add_(constants[:, None])
-    peak = terms.detach().amax(-1, keepdim=True)
-    # The clamp keeps exp away from underflow, where it is many times slower.
-    return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
+        (basis,), (signal,) = _model([key], torch.empty(0, dtype=dtype))
+        return basis, _terms(signal, torch.arange(len(LADDER)))
 
 
 def spectral_floor(y: Tensor, clipped: Tensor) -> Tensor:
@@ -129,6 +124,7 @@ def _flat_shares(patches: Tensor) -> Tensor:
     """The share of the windows in each of ``(N, P, h, w)`` that are constant, or repeat a row or a column."""
     if min(patches.shape[2:]) < FLAT_SIDE:
         return patches.new_zeros(())
+    patches = patches.contiguous(memory_format=torch.channels_last)  # A CPU then pools many patches at once.
     down = F.max_pool2d(patches.diff(dim=2).abs(), (FLAT_SIDE - 1, FLAT_SIDE), 1)
     across = F.max_pool2d(patches.diff(dim=3).abs(), (FLAT_SIDE, FLAT_SIDE - 1), 1)
     return (down.minimum(across) == 0).mean((2, 3), dtype=patches.dtype)
@@ -136,28 +132,39 @@ def _flat_shares(patches: Tensor) -> Tensor:
 
 def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
     patches, share = spread_blocks(y, shape), spread_blocks(clipped, shape).mean(-1)
-    share = share.maximum(_flat_shares(patches.detach().unflatten(2, shape)))
+    share = share.maximum(_flat_shares(patches.detach().unflatten(2, shape)))[..., None]
     weights = (share < 0.99).to(y.dtype)
     weights = weights / weights.sum(1, keepdim=True).clamp_min(1)
-    models = [patch_model(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
-    basis, spectra = (np.stack(part) for part in zip(*models, strict=True))
-    energies = (patches @ as_tensor(basis, y)).square() / (1 - share[..., None]).clamp_min(0.5) ** CLIPPING_POWER
-    signal = (spectra[:, :, None] * STRENGTHS[:, None]).reshape(len(spectra), -1, spectra.shape[2])
+    keys = [(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
+    is_tabulated = len(keys) == 1 and is_ordinary(y)
+    basis, model = _tabulated(keys[0], y.dtype) if is_tabulated else _model(keys, y)
+    gains = -0.5 * (1 - share).clamp_min(0.5) ** -CLIPPING_POWER
+    energies = F.pad((patches @ basis).square() * gains, (0, 1), value=1)
+
+    def fits(rungs: Tensor) -> Tensor:
+        """``(N, P, K)``: the patches' log-likelihoods at ``(1 or N, K)`` rungs."""
+        factors = model.index_select(0, rungs.flatten())[None] if is_tabulated else _terms(model, rungs)
+        factors = factors.view(-1, rungs.shape[1] * factors.shape[2], factors.shape[3]).squeeze(0)
+        terms = (energies @ factors.mT).view(*energies.shape[:2], rungs.shape[1], -1)
+        peak = terms.detach().amax(-1, keepdim=True)
+        # The clamp keeps exp away from underflow, where it is many times slower.
+        return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
+
     octaves = constant([range(BELOW, len(LADDER), RUNGS_PER_OCTAVE)], torch.int64, y.device)
-    coarse = _log_likelihoods(energies, signal, octaves)
-    least = (coarse[..., :1] - CLIPPED_EVIDENCE).where(share[..., None] >= CLIPPED_SHARE, -1e30)
+    coarse = fits(octaves)
+    least = (coarse[..., :1] - CLIPPED_EVIDENCE).where(share >= CLIPPED_SHARE, -1e30)
     margins = noise_margin(as_tensor(LADDER, y), taps.scale)
 
-    def total(fits: Tensor, rungs: Tensor) -> Tensor:
-        return (fits.maximum(least) * weights[..., None]).sum(1) - margins[rungs]
+    def total(fitted: Tensor, rungs: Tensor) -> Tensor:
+        return (fitted.maximum(least) * weights).sum(1) - margins.take(rungs)
 
     # The best octave, then the peaks of two ever narrower parabolas.
     best = octaves[0, total(coarse, octaves).argmax(1)].to(y.dtype)
     for step in (3, 1):
         centre = best.detach().round().long().clamp(step, len(LADDER) - 1 - step)
         rungs = centre[:, None] + constant([-step, 0, step], torch.int64, y.device)
-        low, middle, high = total(_log_likelihoods(energies, signal, rungs), rungs).unbind(1)
-        best = centre + step * (0.5 * (high - low) / (2 * middle - low - high).clamp_min(1e-9)).clamp(-1, 1)
+        low, middle, high = total(fits(rungs), rungs).unbind(1)
+        best = centre.add(((high - low) / (2 * middle - low - high).clamp_min(1e-9)).clamp(-2, 2), alpha=step / 2)
     estimate = (LADDER[0] + (LADDER[1] - LADDER[0]) * best).exp()
     if min(y.shape[1:]) >= FLOOR_MIN_SIDE:
         estimate = estimate.minimum(FLOOR_SLACK * spectral_floor(y, clipped))

@@ -29,12 +29,10 @@ def orthogonal_planes(images: Tensor) -> Tensor:
 
 def spread_patches(image: Tensor) -> Tensor:
     """``(P, C, SIDE, SIDE)``, evenly spread over ``(C, h, w)``. They overlap where the image is small."""
-    rows, columns = (
-        torch.linspace(0, side - SIDE, PER_AXIS, device=image.device).round().long()[:, None]
-        + torch.arange(SIDE, device=image.device)
-        for side in image.shape[1:]
-    )
-    return image[:, rows[:, None, :, None], columns[None, :, None, :]].flatten(1, 2).transpose(0, 1)
+    for dim in (2, 1):
+        starts = torch.linspace(0, image.shape[dim] - SIDE, PER_AXIS, device=image.device).round().long()
+        image = image.index_select(dim, (starts[:, None] + torch.arange(SIDE, device=image.device)).flatten())
+    return image.view(-1, PER_AXIS, SIDE, PER_AXIS, SIDE).permute(1, 3, 0, 2, 4).flatten(0, 1)
 
 
 @cache

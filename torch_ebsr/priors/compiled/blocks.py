@@ -1,6 +1,7 @@
 """Compiled residual blocks, with their gradients, on feature maps whose channels come last."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,26 +74,23 @@ class BlockRunner:
     def __init__(self, pixels: int) -> None:
         self.threads = team.size_for(pixels)
         self.scratch = aligned((self.threads, max(WORK_SIZE, GRADIENT_WORK_SIZE)), np.float32)
+        self.convolve = partial(team.run, _convolve_images, self.threads, self.scratch)
         #: A frame for the hidden layer of each shape. Its inside is always overwritten, and its margins never.
         self.hidden: dict[tuple[int, ...], Tensor] = {}
-
-    def convolve(self, target: Tensor, source: Tensor, shape: Any, weights: Any, biases: Tensor, adds: bool) -> None:
-        maps = (array(part).reshape(len(biases), -1) for part in (target, source))
-        team.run(_convolve_images, self.threads, self.scratch, *maps, shape, weights, array(biases), adds)
 
     def in_place(
         self, current: Tensor, shape: Any, weights: Sequence[Tensor], biases: Tensor, keeps: bool = False
     ) -> list[Tensor]:
         """Run the blocks on framed features. With ``keeps``, return each layer's input."""
-        size, kept, biases = (len(current), *shape), [], per_layer(biases, len(weights))
+        size, kept, by_layer = (len(current), *shape), [], array(per_layer(biases, len(weights)).transpose(0, 1))
         if size not in self.hidden:
             self.hidden[size] = frame(*size)
-        hidden = self.hidden[size]
+        outer, inner = (array(part.flatten(1)) for part in (current, self.hidden[size]))
         for first in range(0, len(weights), 2):
-            self.convolve(hidden, current, shape, derived(weights[first], _transformed), biases[:, first], False)
+            self.convolve(inner, outer, shape, derived(weights[first], _transformed), by_layer[first], False)
             if keeps:
-                kept += [current.clone(), hidden.clone()]
-            self.convolve(current, hidden, shape, derived(weights[first + 1], _transformed), biases[:, first + 1], True)
+                kept += [current.clone(), self.hidden[size].clone()]
+            self.convolve(outer, inner, shape, derived(weights[first + 1], _transformed), by_layer[first + 1], True)
         return kept
 
     def weight_gradient(self, source: Tensor, gradient: Tensor, shape: Any) -> Tensor:
@@ -133,13 +131,14 @@ class _Blocks(torch.autograd.Function):
         runner, shape = ctx.runner, tuple(gradient.shape[1:])
         outer, inner = frame(*gradient.shape), frame(*gradient.shape)
         inside(outer, shape).copy_(gradient)
-        no_biases = gradient.new_zeros(len(gradient), shape[2])
+        no_biases = np.zeros((len(gradient), shape[2]), np.float32)
         for_weights, for_biases = [], []
         for layer in reversed(range(len(ctx.weights))):
             source, target = (outer, inner.zero_()) if layer % 2 else (inner, outer)
             for_weights.append(runner.weight_gradient(ctx.kept[layer], source, shape))
             for_biases.append(source.flatten(1, 2).sum(1))
-            runner.convolve(target, source, shape, _transformed(ctx.weights[layer], True), no_biases, True)
+            maps = array(target.flatten(1)), array(source.flatten(1))
+            runner.convolve(*maps, shape, _transformed(ctx.weights[layer], True), no_biases, True)
             if layer % 2:
                 inner.mul_(ctx.kept[layer].sign())
         return None, None, inside(outer, shape), torch.stack(for_biases[::-1], 1), *for_weights[::-1]
