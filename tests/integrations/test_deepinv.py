@@ -2,12 +2,11 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torch_ebsr import Degradation, EBSRSolver
+from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
-from torch_ebsr.operators.boundary import extend
 
 dinv = pytest.importorskip("deepinv")
-from torch_ebsr.integrations.deepinv import EBSRDenoiser, EBSRReconstructor, _read  # noqa: E402
+from torch_ebsr.integrations.deepinv import EBSRDenoiser, EBSRReconstructor  # noqa: E402
 
 SIZE = (3, 72, 72)
 
@@ -18,16 +17,6 @@ def shake(*shape):
 
 def noise():
     return {"noise_model": dinv.physics.GaussianNoise(0.005)}
-
-
-def as_inverted(x, physics):
-    """``physics.A(x)`` as the solver is told of it."""
-    if (model := _read(physics, x)) is None:
-        return physics.A(x)
-    (top, bottom), (left, right) = model.margins
-    images = x[..., top : x.shape[2] - bottom, left : x.shape[3] - right]
-    images = extend(images, (0, -images.shape[2] % model.scale), (0, -images.shape[3] % model.scale), "symmetric")
-    return model.gain(x) * Degradation.of(model.scale, model.kernel, **model.geometry(True)).apply(images)
 
 
 def all_physics():
@@ -48,7 +37,7 @@ def test_supported_physics(photo, physics):
     model, x = EBSRReconstructor(), photo[None]
     clean = physics.A(x)
     inner = (..., slice(5, -5), slice(5, -5))
-    torch.testing.assert_close(as_inverted(x, physics)[inner], clean[inner], atol=1e-5, rtol=0)
+    torch.testing.assert_close(model.degrade(x, physics)[inner], clean[inner], atol=1e-5, rtol=0)
     loader = torch.utils.data.DataLoader(dinv.datasets.TensorDataset(x=x, y=physics(x)))
     score = dinv.test(model, loader, physics, verbose=False, show_progress_bar=False, compare_no_learning=False)["PSNR"]
     assert score > psnr(F.interpolate(clean, SIZE[1:], mode="bicubic"), x)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..degradation.value import Degradation
 from ..estimation.levels.measured import UnknownNoiseError
 from ..operators.boundary import extend
 from ..operators.linear import LinearOperator, from_real_numbers, real_numbers
@@ -40,7 +41,7 @@ class _Model(NamedTuple):
         """The sum of each filter, which the solver normalises away."""
         return like.new_ones(1, 1, 1, 1) if isinstance(self.kernel, str) else self.kernel.sum((2, 3), True).to(like)
 
-    def geometry(self, whole_blocks: bool) -> dict[str, Any]:
+    def geometry(self, whole_blocks: bool = True) -> dict[str, Any]:
         """The alignment and the boundary, which is open where the solver does not have the padding."""
         exact = self.padding in ("circular", "replicate", "symmetric") and whole_blocks
         return {"align": self.align, "boundary": self.padding if exact else "open"}
@@ -143,21 +144,33 @@ class EBSRReconstructor(Reconstructor):
         self.prior = EBSRSolver(1, prior=prior, **self.options).prior
         self.estimate_noise = estimate_noise
 
+    def degrade(self, x: Tensor, physics: Any) -> Tensor:
+        """The forward model that is inverted: ``physics.A(x)``, for some paddings only away from the border."""
+        if (model := _read(physics, x)) is None or model.mask is not None:
+            return physics.A(x)
+        (top, bottom), (left, right) = model.margins
+        images = x[..., top : x.shape[2] - bottom, left : x.shape[3] - right]
+        images = extend(images, (0, -images.shape[2] % model.scale), (0, -images.shape[3] % model.scale), "symmetric")
+        return model.gain(x) * Degradation.of(model.scale, model.kernel, **model.geometry()).apply(images)
+
+    @property
+    def _reads_noise(self) -> bool:
+        return not self.estimate_noise and self.options.get("noise_std") is None
+
     def forward(self, y: Any, physics: Any, **_: Any) -> Tensor:
         """The images ``(B, ...)`` for the measurements ``y`` that ``physics`` made."""
-        reads_noise = not self.estimate_noise and self.options.get("noise_std") is None
         if (model := _read(physics, y)) is None:
-            return self._through_operator(y, physics, reads_noise)
+            return self._through_operator(y, physics)
         (height, width), gain = _original_size(physics, model, y), model.gain(y)
         geometry = model.geometry(whole_blocks=not (height % model.scale or width % model.scale))
         solver = EBSRSolver(model.scale, model.kernel, prior=self.prior, **geometry, **self.options)
-        levels = _gaussian_levels(physics, y) if reads_noise else None
+        levels = _gaussian_levels(physics, y) if self._reads_noise else None
         noise_std = None if levels is None else _for_solver(levels / gain.abs(), y)
         rows, columns = model.margins
         x = extend(solver(y / gain, noise_std=noise_std, mask=model.mask), rows, columns, "replicate")
         return x[..., :height, :width]
 
-    def _through_operator(self, y: Any, physics: Any, reads_noise: bool) -> Tensor:
+    def _through_operator(self, y: Any, physics: Any) -> Tensor:
         is_stacked = not isinstance(y, Tensor)
         if is_stacked:
             y, operator, levels = _stack_as_one(y, physics)
@@ -166,7 +179,7 @@ class EBSRReconstructor(Reconstructor):
             levels = _gaussian_levels(physics, y)
         solver = EBSRSolver(operator=operator, prior=self.prior, **self.options)
         try:
-            return solver(y, noise_std=levels if reads_noise else None)
+            return solver(y, noise_std=levels if self._reads_noise else None)
         except UnknownNoiseError:
             if self.estimate_noise or is_stacked or type(physics.noise_model) is not known.ZeroNoise:
                 raise
