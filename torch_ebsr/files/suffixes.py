@@ -22,4 +22,18 @@ RAW_SUFFIXES = _dotted(
     "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw x3f"
 )
 #: Formats that people bring, and that neither Pillow nor a reader of our own knows.
-OTHER_SUFFIXES = _dotted("czi dcm exr hdr jxl lif mrc nd2 nii pam pdf svg xcf")
+OTHER_FORMATS = {
+    ".czi": "CZI",
+    ".dcm": "DICOM",
+    ".exr": "OpenEXR",
+    ".hdr": "Radiance HDR",
+    ".jxl": "JPEG XL",
+    ".lif": "LIF",
+    ".mrc": "MRC",
+    ".nd2": "ND2",
+    ".nii": "NIfTI",
+    ".pam": "PAM",
+    ".pdf": "PDF",
+    ".svg": "SVG",
+    ".xcf": "XCF",
+}

@@ -12,7 +12,7 @@ from ...utils.atomic import refuse_existing
 from ..capacity import writable_format
 from ..formats import warn
 from ..picture import Picture
-from ..suffixes import IMAGE_SUFFIXES, OTHER_SUFFIXES, RAW_SUFFIXES, VIDEO_SUFFIXES
+from ..suffixes import IMAGE_SUFFIXES, OTHER_FORMATS, RAW_SUFFIXES, VIDEO_SUFFIXES
 from .guarding import guard_inputs, identity
 from .listing import list_images, other_files
 from .naming import distinct_outputs, name_outputs
@@ -69,7 +69,7 @@ def _is_file_name(output: str, inputs: Sequence[str]) -> bool:
         return False
     if len(inputs) == 1 and not Path(inputs[0]).is_dir() and re.fullmatch(r"\.(?![vx]\d)[a-z][a-z\d]{1,4}", suffix):
         return True
-    known = IMAGE_SUFFIXES | VIDEO_SUFFIXES | RAW_SUFFIXES | OTHER_SUFFIXES | {".npy", *Image.registered_extensions()}
+    known = IMAGE_SUFFIXES | VIDEO_SUFFIXES | RAW_SUFFIXES | {".npy", *OTHER_FORMATS, *Image.registered_extensions()}
     return suffix in known
 
 

@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 from PIL import Image
 
-from ..suffixes import OTHER_SUFFIXES, RAW_SUFFIXES, VIDEO_SUFFIXES
+from ..suffixes import OTHER_FORMATS, RAW_SUFFIXES, VIDEO_SUFFIXES
 from . import peek
 
 RAW = "it is a camera's raw file: develop it first, with darktable or RawTherapee for example, and save it as TIFF"
@@ -43,8 +43,8 @@ def diagnosis(path: Path, start: bytes) -> str | None:
         return "it is a compressed archive: unpack it first"
     if suffix in VIDEO_SUFFIXES:
         return _VIDEO
-    if suffix in OTHER_SUFFIXES:
-        return unread(suffix[1:].upper())
+    if suffix in OTHER_FORMATS:
+        return unread(OTHER_FORMATS[suffix])
     if start[8:12] in (b"avif", b"avis") and "AVIF" not in Image.OPEN:
         return "AVIF needs Pillow 11.3 or later"
     name = Image.registered_extensions().get(suffix, "")
