@@ -169,4 +169,4 @@ def test_the_demo(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path / "demo.png")]) == 0
     bicubic, ebsr, plus = (float(line.split()[-2]) for line in capsys.readouterr().out.splitlines()[:3])
     assert bicubic + 0.5 < ebsr < plus
-    assert read_picture(tmp_path / "demo.png").pixels.shape[2] > 5 * 240  # The whole, the original and three results.
+    assert read_picture(tmp_path / "demo.png").pixels.shape[2] == 5 * 240 + 4 * 6  # Five panels and their gaps.
