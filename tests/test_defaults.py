@@ -159,14 +159,25 @@ def test_speckle_gets_the_photon_model_and_banding_does_not_hide_white_noise(fac
     assert float(solver.inspect(banded).noise_std) == pytest.approx(0.06, rel=0.2)
 
 
-@pytest.mark.parametrize(("mode", "least"), [("bicubic", 0), ("bilinear", 0), ("nearest", -0.2)])
-def test_aliased_input_is_no_worse_than_bicubic(astronaut, mode, least):
+@pytest.mark.parametrize("scale", [2, 4])
+@pytest.mark.parametrize("mode", ["bicubic", "bilinear", "nearest", "nearest-exact"])
+def test_aliased_input_is_no_worse_than_bicubic(astronaut, mode, scale):
     """The mode "nearest" also moves the picture, which nothing in it shows, and which favours the softer result."""
     face = astronaut[:, 10:170, 40:200]
-    small = rounded(F.interpolate(face[None], scale_factor=0.25, mode=mode)[0])
-    for solver in (EBSRSolver(4), EBSRSolver(4, "auto"), EBSRSolver.for_photos(4)):
-        assert gain(solver, small, face) > least
-    assert EBSRSolver(4, "bicubic").inspect(small).blur.kernels == ("bicubic",)
+    small = rounded(F.interpolate(face[None], scale_factor=1 / scale, mode=mode)[0])
+    for solver in (EBSRSolver(scale), EBSRSolver(scale, "auto"), EBSRSolver.for_photos(scale)):
+        assert gain(solver, small, face) > 0
+    assert EBSRSolver(scale, "bicubic").inspect(small).blur.kernels == ("bicubic",)
+
+
+@pytest.mark.parametrize("prior", ["foe", "adaptive3"])
+def test_the_alias_of_fine_stripes_is_sharpened_only_under_a_stated_kernel(astronaut, prior):
+    sharp = astronaut[:, 10:170, 40:200].clone()
+    rows, columns = torch.meshgrid(torch.arange(48), torch.arange(160), indexing="ij")
+    sharp[:, -48:] = 0.5 + 0.25 * (2 * torch.pi * (0.29 * columns + 0.07 * rows)).cos()
+    small = rounded(F.interpolate(sharp[None], scale_factor=0.5, mode="bicubic")[0])
+    assert gain(EBSRSolver(2, "aliased", prior=prior), small, sharp) < -0.5
+    assert gain(EBSRSolver(2, prior=prior), small, sharp) > -0.1
 
 
 @pytest.mark.parametrize(("scale", "size"), [(2, 14), (4, 30)])

@@ -47,4 +47,4 @@ def test_a_stated_tolerance_is_honoured(grey):
         solution = EBSRSolver(2, prior="adaptive2", noise_std=0.01, cg_tolerance=tolerance).solve(small)
         return sum(int(iteration.cg_steps) for iteration in solution.history)
 
-    assert steps(1e-2) < steps(None) == steps(7e-4) < steps(3e-4) < steps(1e-4)
+    assert steps(1e-2) < steps(None) < steps(7e-4) < steps(3e-4) < steps(1e-4)

@@ -71,6 +71,20 @@ def test_each_image_is_solved_as_if_alone_whatever_its_noise(prior, small):
     torch.testing.assert_close(solver(prior, noise_std=levels)(batch), torch.stack(alone), atol=1e-6, rtol=0)
 
 
+def test_each_image_is_solved_as_if_alone_whatever_its_kernel(small):
+    """Those that blur have weights of their own."""
+    kernels, shipped = ["bicubic", "gaussian:1.5"], solver("adaptive3")
+    alone = torch.stack([shipped(small.double(), kernel) for kernel in kernels])
+    torch.testing.assert_close(shipped(torch.stack([small, small]).double(), kernels), alone, atol=1e-6, rtol=0)
+
+
+def test_a_blur_does_not_bring_out_the_noise_of_rounding(grey):
+    """Under variances that are too large, it would pay to overstate the noise."""
+    deblurrer = EBSRSolver(1, "gaussian:1.5", prior="adaptive3")
+    blurred = (255 * deblurrer.degrade(grey)).round() / 255
+    assert psnr(deblurrer(blurred), grey) > psnr(deblurrer(blurred, noise_std=0.5 / 255), grey)
+
+
 def test_the_ensemble_is_the_mean_over_turned_images(prior, small):
     plain, small = solver(prior, 1, cg_steps=200, cg_tolerance=1e-6), small[:, :11, :14]
     expected = sum(turn.undo(plain(turn.apply(small))) for turn in TURNS) / len(TURNS)
@@ -110,7 +124,7 @@ def test_a_step_changes_only_the_weights_of_its_own_kind_of_problem(prior, astro
     Optimizer(trained).advance(0.1)
     for name in ("hidden", "encode_colours", "chroma_hidden"):
         changed = (getattr(trained, name).free != getattr(prior, name).free).flatten(1).any(1)
-        assert changed.tolist() == [True, True, True, False, False, True, False, False]
+        assert changed.tolist() == [True, True, True, *(kind == "compressed" for kind in colour.KINDS)]
 
 
 def test_a_patch_with_a_large_gradient_counts_no_more_than_the_limit(small):

@@ -151,11 +151,12 @@ class Batch:
         is_named = len(found.blur.kernels) == count > 1 and not self._own_kernels
         is_named = is_named and all(isinstance(name, str) and name in FOUND_KERNELS for name in found.blur.kernels)
         names = found.blur.kernels if is_named else [""] * count
+        blurs = each("kernels", taps.blurring.tolist(), count)
         for place, setting in enumerate(settings):
             layout = isinstance(setting, Compression) and (setting.subsampling, setting.offset)
             sort = noises and (type(noises[place]), noises[place].estimated)
             burst, holes = place if registrations else None, (self._own_holes[place], self._depths[place])
-            alike[names[place], layout, sort or None, holes, self.ranges[place], burst].append(place)
+            alike[names[place], blurs[place], layout, sort or None, holes, self.ranges[place], burst].append(place)
         groups: list[Group] = []
         outliers = found.outliers and not found.motion and may_read(self.given)
         for places in alike.values() or [[]]:

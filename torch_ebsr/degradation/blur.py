@@ -71,6 +71,7 @@ class Blur:
     kernels: Any = ("bicubic",)
     boundary: str = "symmetric"
     #: For each kernel, the noise on the 0–255 scale that its own error acts like. No estimate of the noise is lower.
+    #: An enlargement under a kernel with any doubt is `hedged`.
     doubts: tuple[float, ...] = (0.0,)
     #: Whether the kernel is only the default, which the input may refute. It is not saved.
     is_assumed: bool = field(default=False, repr=False, metadata={"saved": False})

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..estimation.photo.reading import NO_CAMERA_NOISE, NoiseReading
 from ..estimation.screen.network import Screening, screen
-from ..estimation.search import ALIASED_ERROR, search_kernels, shake_errors
+from ..estimation.search import search_kernels, shake_errors
+from ..observations import MIN_NOISE_STD
 from ..operators.kernels import has_gaps
 from ..utils.checks import each
 from ..utils.devices import may_read
@@ -23,6 +24,16 @@ from .value import Degradation
 LIKELY_CAMERA = 0.5
 # A level that is evident all over the image replaces an estimate that is below this share of it.
 MISSED = 0.5
+# The share of the pixels that may lie beside a hole.
+MOST_RIMS = 0.03
+
+
+def _torn(batch: Batch) -> list[bool]:
+    """For each image, whether its holes are so many that the rims of their fills would pass for aliasing."""
+    if batch.valid is None or not may_read(batch.valid):
+        return [False] * len(batch)
+    rims = (batch.valid[..., 1:] != batch.valid[..., :-1]).float().mean((1, 2, 3))
+    return (rims > MOST_RIMS).tolist()
 
 
 def _blur(
@@ -31,11 +42,10 @@ def _blur(
     """The blur, and what the search has read of each image's noise."""
     readings: list[NoiseReading | None] = [None] * len(images)
     if known.is_assumed:
-        names = [one.kernel(batch.grid.factors) or "bicubic" for one in screened]
-        names = names if len(set(names)) > 1 else names[:1] or ["bicubic"]
-        return Blur(
-            names, known.boundary, tuple(ALIASED_ERROR if name == "aliased" else 0.0 for name in names)
-        ), readings
+        kernels = [(Screening() if torn else one).kernel for one, torn in zip(screened, _torn(batch), strict=True)]
+        kernels = kernels or [Screening().kernel]
+        names, doubts = zip(*(kernels if len(set(kernels)) > 1 else kernels[:1]), strict=True)
+        return Blur(list(names), known.boundary, doubts), readings
     if not known.search:
         return known, readings
     family, size = known.search
@@ -44,8 +54,7 @@ def _blur(
     if not len(images) or not may_read(images):
         return Blur(boundary=boundary), readings
     found = search_kernels(images, batch.valid, batch.grid.factors, family, size, batch.grid.align)
-    kernels = [one.kernel.to(images.dtype) for one in found]
-    blur = Blur(kernels, boundary, tuple(one.error for one in found))
+    blur = Blur([one.kernel.to(images.dtype) for one in found], boundary, tuple(one.error for one in found))
     if family == "motion":
         blur = replace(blur, doubts=tuple(shake_errors(blur.taps(batch.grid))))
     return blur, [one.noise for one in found]
@@ -92,7 +101,7 @@ def _noises(batch: Batch, known: Degradation, readings: list[NoiseReading | None
         unit = planes.unit / (planes.color_space.noise_gains[0] if planes.color_space else 1)
         sample = source.without_chroma() if batch.mosaic else source
         for place, noise in zip(places, _estimates(known.noise, sample, least), strict=True):
-            noise = noise.at_least(errors[place] * unit) if errors[place] else noise
+            noise = noise.at_least(errors[place] * unit) if errors[place] > MIN_NOISE_STD else noise
             is_low = shared[place] and noise.is_even and noise.level < shared[place] * unit
             found[place] = noise.at_least(shared[place] * unit) if is_low else noise
     return tuple(found[place] for place in range(len(batch)))
@@ -107,7 +116,7 @@ def find_degradation(
     images, they are taken to be uncompressed, with the default kernel and white noise.
     """
     images = batch.levels(batch.impulses)
-    screened = screen(images) if known.blur.is_assumed or known.noise == AUTO else []
+    screened = screen(images, min(batch.grid.factors)) if known.blur.is_assumed or known.noise == AUTO else []
     blur, readings = _blur(batch, known.blur, images, screened)
     if known.noise == AUTO:
         unlikely = [

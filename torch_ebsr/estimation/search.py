@@ -23,7 +23,7 @@ from .kernel.evidence import is_isoluminant, lack_of_evidence, overshoot_share, 
 from .kernel.smooth_family import REACH, enlarged
 from .photo.family import FILTER_REACH
 from .photo.reading import NoiseReading, Photograph
-from .screen.network import LEAST_SCALE, screen
+from .screen.network import screen
 from .screen.outliers import clipped_lights
 
 FAMILIES = ("smooth", "motion", "photo")
@@ -38,8 +38,8 @@ CORE_SHARE, CORE_RADIUS = 0.9, 2
 SHAKE_NOISE_STD = 2.4
 # A shake that spreads over more input pixels than this is known less well, and repeats its errors further away.
 LONG_SPREAD, MOST_GROWTH = 7.0, 3.0
-# A `Screening.aliasing` above this overrules an estimate. The aliased kernel's error acts like this much noise.
-ALIASED, ALIASED_ERROR = 0.8, 1.8
+# A `Screening.aliasing` above this overrules an estimate.
+ALIASED = 0.8
 # Shake leaves no step of more levels than this between pixels. Lamps cover less than this share of a picture.
 SHAKEN_STEP, MOST_LIT = 80.0, 0.2
 
@@ -72,11 +72,14 @@ class _Search(NamedTuple):
         rows, columns = (math.ceil(FILTER_REACH * factor) * (self.family == "photo") for factor in self.scale)
         return F.pad(kernel, (columns, columns, rows, rows))
 
-    def narrowed(self, found: Found, align: str) -> Found:
-        """With the aliased kernel in its place. The estimators find none that is so narrow."""
-        kernel = torch.from_numpy(kernel_array("aliased", self.scale, align))
+    def narrowed(self, found: Found, image: Tensor, align: str) -> Found:
+        """With an aliased kernel in its place, if the image calls for one. The estimators find none so narrow."""
+        if self.family == "motion" or (screened := screen(image[None], min(self.scale))[0]).aliasing <= ALIASED:
+            return found
+        name, doubt = screened.kernel
+        kernel = torch.from_numpy(kernel_array(name, self.scale, align))
         rows, columns = ((own - other) // 2 for own, other in zip(found.kernel.shape, kernel.shape, strict=True))
-        return found._replace(kernel=F.pad(kernel, (columns, columns, rows, rows)), error=ALIASED_ERROR)
+        return found._replace(kernel=F.pad(kernel, (columns, columns, rows, rows)), error=doubt)
 
     def estimate(self, image: Tensor, valid: Tensor | None) -> Found | str:
         """The kernel of ``(C, h, w)`` on the 0–255 scale, or the reason why it has none to give."""
@@ -169,9 +172,7 @@ def search_kernels(
                 name = f"image {index} of the batch" if len(images) > 1 else "the image"
                 warnings.warn(f"no kernel can be estimated, as {name} is {found}: using the default", stacklevel=3)
             else:
-                results[index] = found
-            if family != "motion" and min(search.scale) >= LEAST_SCALE and screen(image[None])[0].aliasing > ALIASED:
-                results[index] = search.narrowed(results[index], align)
+                results[index] = search.narrowed(found, image, align)
     return results
 
 
@@ -180,6 +181,6 @@ def shake_errors(taps: Taps) -> Array:
 
     It goes with the share of light that the kernel spreads, so that a sharp image is not smoothed.
     """
-    spreads = np.array([taps.select([place]).spread for place in range(len(taps))]) / taps.scale
+    spreads = taps.spreads / taps.scale
     growth = np.clip((spreads / LONG_SPREAD) ** 2, 1, MOST_GROWTH)
     return SHAKE_NOISE_STD * growth * (1 - taps.scale**2 * taps.weights.max((1, 2))).clip(min=0)

@@ -18,6 +18,8 @@ KERNEL_NAMES = "'bicubic', 'box', 'none', 'aliased[:SHARE]' or 'gaussian:SIGMA[:
 MAX_GAUSSIAN_SIZE = 1025
 # A kernel has its origin in the corner if moving the corner to the centre leaves less than this of its spread.
 _CORNER_SPREAD = 0.7
+# In input pixels.
+_LEAST_SPREAD = 0.1
 CORNER_ADVICE = "the kernel seems to have its origin in the corner, as for an FFT: centre it, as `fftshift` does"
 
 Array = NDArray[np.float64]
@@ -110,13 +112,22 @@ class Taps:
         return np.stack([rows, columns], 1)
 
     @cached_property
-    def spread(self) -> float:
-        """The largest standard deviation of any kernel along an axis, in output pixels."""
+    def spreads(self) -> Array:
+        """Each kernel's larger standard deviation along the two axes, in output pixels."""
         variances = []
         for profiles in (self.weights.sum(2), self.weights.sum(1)):
             places = np.arange(profiles.shape[1])
-            variances.append(np.max(profiles @ places**2 - (profiles @ places) ** 2))
-        return math.sqrt(max(0, *variances))
+            variances.append(profiles @ places**2 - (profiles @ places) ** 2)
+        return np.sqrt(np.max(variances, 0, initial=0))
+
+    @property
+    def spread(self) -> float:
+        return float(self.spreads.max())
+
+    @property
+    def blurring(self) -> NDArray[np.bool_]:
+        """For each kernel, whether it blurs more than a bicubic reduction does, whose spread is zero."""
+        return self.spreads > _LEAST_SPREAD * self.scale
 
 
 def has_gaps(taps: Taps) -> bool:
@@ -272,11 +283,13 @@ def _place_name(name: str, scale: int, align: str) -> Taps:
 
 
 def _place_all(kernels: list[str | Array], scale: int, align: str) -> Taps:
-    placed = []
-    for kernel in kernels:
+    def place(kernel: str | Array) -> tuple[Array, Array]:
         weights, top = place_axis(kernel_array(kernel, (scale, scale), align)[::-1, ::-1], 0, scale, align)
         weights, left = place_axis(weights, 1, scale, align)
-        placed.append((weights, np.array([top, left])))
+        return weights, np.array([top, left])
+
+    named = {name: place(name) for name in dict.fromkeys(kernel for kernel in kernels if isinstance(kernel, str))}
+    placed = [named[kernel] if isinstance(kernel, str) else place(kernel) for kernel in kernels]
     # The shared support covers at least one input pixel's block, so that no margin is negative.
     first = np.min([start for _, start in placed], 0).clip(max=0)
     last = np.max([np.add(start, weights.shape) for weights, start in placed], 0).clip(min=scale)

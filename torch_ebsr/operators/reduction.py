@@ -16,8 +16,6 @@ from .penalty import OFFSETS
 from .sampling import SUPPORT, Sampling
 from .separable import MAX_MATRIX_SIDE, SeparableBlur
 
-# A kernel blurs if its `Taps.spread` is above this many input pixels. That of a bicubic reduction is zero.
-LEAST_SPREAD = 0.1
 # Planning takes a large share of a call on so few pixels, so the operator is kept for the next one.
 MOST_KEPT_PIXELS = 2**16
 
@@ -44,7 +42,7 @@ class Reduction(Operator):
         #: The taps of the convolution in ``A``, and the size of its result.
         self.blur_taps = replace(taps, scale=1) if sampling else taps
         self.blur_size = sampling.size if sampling else (height, width)
-        self.blurs = taps.spread > LEAST_SPREAD * taps.scale
+        self.blurs = bool(taps.blurring.any())
         self.has_gaps = self.blurs and has_gaps(taps)
 
     def _convolution(self, taps: Taps) -> BlurDecimate:

@@ -20,8 +20,9 @@ from .tied import TiedLayers
 from .two_grid import CHANNELS, CONDITIONS, FILTERS, VARIATION, Memory, TwoGridPrior, first_filters
 from .two_grid_network import RESPONSE_INPUTS, TwoGridNetwork, compressed, to_blocks
 
-# Beside those of "adaptive2", the weights vary with each of the `_kinds` of problem.
-KINDS = 5
+#: Beside those of "adaptive2", the weights vary with each of these kinds of problem. The last four are frames with
+#: white noise: under a kernel that blurs, and under none or a sharp one at scale 1, at scale 2, and above that.
+KINDS = ("same size", "burst", "compressed", "correlated", "general", "blurred", "unblurred", "halved", "reduced")
 # An image with more noise than this is shown with less contrast, so that the network meets one range of levels.
 MOST_NOISE = 15.0
 # The planes of `_Colours.shown`, and those which chroma's network reads beside them.
@@ -39,6 +40,9 @@ LEAST_VARIANCE = 0.006
 # Real cameras leave coarser noise than the simulated ones. So where such noise is removed at scale 1, the variances
 # are lowered to this share, which was chosen on the validation sets.
 CAMERA_SHARE = 0.6
+# Training leaves out the stiff last solve, in which a blur brings out even the noise of rounding. Under noise that is
+# fainter than the second number, the network's variances are therefore too large by up to the first.
+FAINT_EXCESS, FAINT_NOISE = 2.0, 0.8
 
 
 class _Colours(NamedTuple):
@@ -67,10 +71,19 @@ class _Colours(NamedTuple):
         return cls(luma, chroma, shared / luma_power, torch.cat([3 * predicted, sizes], 1))
 
 
-def _kinds(estimate: Estimate) -> list[bool]:
-    """They are the same for all images that are solved together, so no image depends on its batch."""
-    traits, is_burst = estimate.traits, estimate.frames is not None
-    return [estimate.operator.scale == 1, is_burst, traits.is_compressed, traits.is_correlated, traits.is_general]
+def _kinds(estimate: Estimate) -> dict[str, bool]:
+    """Which of the `KINDS` hold. They are the same for all images that are solved together."""
+    traits, operator = estimate.traits, estimate.operator
+    special = [estimate.frames is not None, traits.is_compressed, traits.is_correlated, traits.is_general]
+    plain = None if any(special) else 0 if operator.blurs else min(operator.scale, 3)
+    return dict(zip(KINDS, [operator.scale == 1, *special, *(plain == case for case in range(4))], strict=True))
+
+
+def _share(estimate: Estimate) -> Tensor | float:
+    """Of the network's variances."""
+    if _kinds(estimate)["blurred"]:
+        return 1 / (1 + FAINT_EXCESS * (-(estimate.noise_std / FAINT_NOISE).square()).exp())
+    return _camera_share(estimate)
 
 
 def _camera_share(estimate: Estimate) -> float:
@@ -109,8 +122,10 @@ def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
 class ColourPrior(TwoGridPrior):
     """Untrained, what it adds to a `TwoGridPrior` has no effect, apart from the constants above."""
 
-    variations = TwoGridPrior.variations + KINDS
+    variations = TwoGridPrior.variations + len(KINDS)
     schedule = TwoGridPrior.schedule._replace(halves_jpeg_chroma=True)
+    # With the excess taken off its variances, this smooths as much as the floor of "adaptive2" does.
+    least_noise_estimate = 0.12
 
     def __init__(self) -> None:
         super().__init__()
@@ -122,7 +137,7 @@ class ColourPrior(TwoGridPrior):
         )
         self.chroma_hidden = TiedLayers(actions["chroma_hidden"], self.variations, CHROMA_LAYERS)
         self.chroma_biases = nn.Parameter(torch.zeros(CHROMA_LAYERS, CHROMA_CHANNELS))
-        self.describe_traits = nn.Linear(KINDS + 2, CONDITIONS, bias=False)
+        self.describe_traits = nn.Linear(len(KINDS) + 2, CONDITIONS, bias=False)
         for parameter in (self.encode_colours.free, self.chroma_decode.free, self.describe_traits.weight):
             nn.init.zeros_(parameter)
 
@@ -139,12 +154,12 @@ class ColourPrior(TwoGridPrior):
         return super().ties() | {"chroma_biases": symmetry.Ties.of(*_actions()["chroma_biases"])}
 
     def amounts(self, estimate: Estimate) -> list[float]:
-        return [*super().amounts(estimate), *(VARIATION * is_so for is_so in _kinds(estimate))]
+        return [*super().amounts(estimate), *(VARIATION * is_so for is_so in _kinds(estimate).values())]
 
     def described(self, estimate: Estimate) -> Tensor:
         noise_std, doubts = estimate.noise_std.view(-1, 1), estimate.traits.doubts
         doubts = torch.zeros_like(noise_std) if doubts is None else doubts.view(-1, 1).asinh()
-        kinds = as_tensor(_kinds(estimate), noise_std).expand(len(noise_std), -1)
+        kinds = as_tensor([*_kinds(estimate).values()], noise_std).expand(len(noise_std), -1)
         traits = self.describe_traits(torch.cat([kinds, doubts, _contrast(noise_std).log()], 1))
         return super().described(estimate._replace(noise_std=estimate.noise_std.clamp_max(MOST_NOISE))) + traits
 
@@ -167,7 +182,7 @@ class ColourPrior(TwoGridPrior):
             planes = [estimate.evidence(), _Colours.of(shown.image, estimate.chroma() / contrast).shown]
             shown = shown._replace(evidence=lambda: torch.cat(planes, 1))
         variances, memory = super().forward(shown)
-        gain = _camera_share(estimate) * contrast.square()
+        gain = _share(estimate) * contrast.square()
         return variances.mul_(gain), ColourMemory(memory, contrast, self.amounts(estimate))
 
     def chroma_prior(self, luma: Tensor, variances: Tensor, boundary: str, memory: ColourMemory | None) -> Prior | None:
@@ -200,7 +215,8 @@ class _LearnedChromaPrior(ChromaPrior):
         planes = extend(planes, (0, planes.shape[2] % 2), (0, planes.shape[3] % 2), "symmetric")
         features = self.memory.network.features
         if self.is_coarse:
-            features = features.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).mean((2, 4))
+            features = features[:, ::2] + features[:, 1::2]
+            features = (features[:, :, ::2] + features[:, :, 1::2]).mul_(0.25)
         features = features[:, : shares.shape[3], : shares.shape[4]]
         levels = 0.4 * shares.mean(1).log().movedim(1, -1) + 1
         return torch.cat([features, levels, to_blocks(planes.movedim(1, -1))], 3)
@@ -218,4 +234,4 @@ class _LearnedChromaPrior(ChromaPrior):
         centre = (weights[:, :1] * colours.chroma + weights[:, 1:] * colours.luma * colours.slopes) * contrast
         changes = _camera_share(estimate) * changes.clamp(-MOST_CHANGE, MOST_CHANGE).exp()
         variances = self.variances(shares * changes[:, None])
-        return variances + LEAST_VARIANCE * estimate.noise_std.square(), centre.reshape(-1, 1, height, width)
+        return variances.add_(LEAST_VARIANCE * estimate.noise_std.square()), centre.reshape(-1, 1, height, width)

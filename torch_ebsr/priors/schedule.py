@@ -12,8 +12,10 @@ OPERATOR_ITERATIONS = 4
 # The tolerance where none is stated.
 TOLERANCE = 1e-4
 # An adaptive schedule stops at the first of these instead, about 0.2 levels from the end of a solve. Under a smooth
-# blur the second is enough for that.
+# blur or a JPEG's errors the second is enough for that.
 LOOSE_TOLERANCE, SMOOTH_TOLERANCE = 7e-4, 1.6e-3
+# In place of the first, the earlier solves of an enlargement need no more than this.
+EARLY_TOLERANCE = 2.8e-3
 # Under another operator than a blur, nothing tells the steps in advance. A solve then runs until it has settled to
 # this many levels, for at most the first multiple of the steps. Where the host may not look, it takes the second.
 SETTLED, MOST_STEPS, BLIND_STEPS = 0.1, 20, 4
@@ -61,10 +63,10 @@ class Schedule(NamedTuple):
         """For one more solve outside the loop."""
         return Stopping(self.steps, TOLERANCE if self.tolerance is None else self.tolerance)
 
-    def for_chroma(self) -> "Schedule":
-        """For the chroma planes of an image whose luma has been solved."""
+    def for_chroma(self, scale: int) -> "Schedule":
+        """For the chroma planes of an image whose luma has been solved. In an enlargement they soon settle."""
         steps = max(round(CHROMA_SHARE * self.steps), min(self.steps, LEAST_CHROMA_STEPS))
-        return Schedule(2, steps, self.tolerance, small_scale=1, is_adaptive=True, working_noise_std=0.7)
+        return Schedule(2, steps, self.tolerance, 2 if scale == 1 else 1, 1, is_adaptive=True, working_noise_std=0.7)
 
     def stoppings(self, observation: Observation) -> list[Stopping]:
         """One for each iteration."""
@@ -80,11 +82,14 @@ class Schedule(NamedTuple):
             # A bound's pull inflates the first residual, and ringing from an open boundary hardly shows in it.
             if observation.bounds is None and not (operator.boundary == "open" and operator.has_gaps):
                 first_share = 2 / 3  # The first solve has the same γ everywhere.
-                loose = SMOOTH_TOLERANCE if operator.blurs and not operator.has_gaps else LOOSE_TOLERANCE
+                is_smooth = (operator.blurs or traits.is_compressed) and not operator.has_gaps
+                loose = SMOOTH_TOLERANCE if is_smooth else LOOSE_TOLERANCE
                 stopping = stopping._replace(tolerance=loose) if self.tolerance is None else stopping
         steps = round(HOLE_STEPS * traits.hole_depth)
         if steps > stopping.steps or (steps and traits.is_general):
             stopping = self.plain_stopping._replace(steps=max(steps, stopping.steps), factored=True)
             first_share, last_factor = 1 / 2, 1
         leading = [stopping.times(first_share), *[stopping] * self.iterations]
+        if self.tolerance is None and stopping.tolerance == LOOSE_TOLERANCE and operator.scale > 1:
+            leading = [one._replace(tolerance=EARLY_TOLERANCE) for one in leading]
         return [*leading[: self.iterations - 1], stopping.times(last_factor)]

@@ -14,7 +14,7 @@ from ..utils.devices import constant
 from ..utils.tensors import is_ordinary
 
 # For each module, a copy of its free weights and the layers that were assembled from them, for at most so many amounts.
-_KEPT: "WeakKeyDictionary[nn.Module, tuple[bytes, dict[tuple[Any, ...], Tensor]]]" = WeakKeyDictionary()
+_KEPT: "WeakKeyDictionary[nn.Module, tuple[bytearray, dict[tuple[Any, ...], Tensor]]]" = WeakKeyDictionary()
 MOST_KEPT = 6
 
 
@@ -55,9 +55,9 @@ class TiedLayers(nn.Module):
         if (self.free.requires_grad and torch.is_grad_enabled()) or not is_ordinary(self.free):
             return self._assembled(amounts)
         # The values are compared, because a change through ``.data`` leaves no other trace.
-        known, layers = _KEPT.get(self, (b"", {}))
-        if known != (current := self.free.detach().flatten().view(torch.uint8).numpy().tobytes()):
-            _KEPT[self] = current, (layers := {})
+        known, layers = _KEPT.get(self, (bytearray(), {}))
+        if known != (current := self.free.detach().flatten().view(torch.uint8).numpy().data):
+            _KEPT[self] = bytearray(current), (layers := {})
         if (kept := layers.get(key := (self.free.dtype, *amounts))) is None:
             if len(layers) >= MOST_KEPT:
                 layers.clear()

@@ -15,7 +15,7 @@ class TurnedPrior(Prior):
     """
 
     def __init__(self, prior: Prior, turn: Turn) -> None:
-        super().__init__(prior.raw_filters.detach())
+        super().__init__(prior.filters.detach())
         self.prior, self.turn = prior, turn
 
     @property

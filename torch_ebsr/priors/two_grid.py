@@ -75,11 +75,12 @@ class Memory(NamedTuple):
     features: Tensor
     #: The work space of the compiled network, if that ran. Its next call overwrites the features.
     runner: Any = None
+    reading: tuple[Tensor, ...] = ()
 
 
 def _run(network: TwoGridNetwork, padded: Tensor, evidence: Tensor, last: Memory | None) -> tuple[Tensor, Memory]:
     """`TwoGridNetwork.in_strips`, or its compiled form where that can serve."""
-    kept, runner = (None, None) if last is None else last[1:]
+    kept, runner = (None, None) if last is None else last[1:3]
     inputs = [padded, evidence, *network.tensors(), *([] if kept is None else [kept])]
     if chosen_backend(padded) == "fused" and not is_watched(*inputs):
         from .two_grid_runner import TwoGridsRunner, is_compiled_for
@@ -87,9 +88,9 @@ def _run(network: TwoGridNetwork, padded: Tensor, evidence: Tensor, last: Memory
         if is_compiled_for(network, padded, evidence, kept):
             runner = runner or TwoGridsRunner(len(padded), evidence.shape[2] // 2, evidence.shape[3] // 2)
             variances, centre, features = runner(network, padded, evidence, kept)
-            return variances, Memory(centre, features, runner)
+            return variances, Memory(centre, features, runner, network[:3])
     variances, centre, features = network.in_strips(padded, evidence, kept)
-    return variances, Memory(centre, features)
+    return variances, Memory(centre, features, None, network[:3])
 
 
 class TwoGridPrior(Prior):
@@ -151,18 +152,22 @@ class TwoGridPrior(Prior):
         features: Tensor = self.describe(estimate.degradation)
         return features
 
+    def _reading(self, last: Memory | None) -> tuple[Tensor, ...]:
+        """The first fields of the network, which are the same in each iteration."""
+        if last and last.reading and not torch.is_grad_enabled():
+            return last.reading
+        placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2).permute(1, 2, 0, 3, 4)
+        return placed.reshape(-1, 16), self.log_pooling.exp().repeat(1, 4), self.log_floor.exp()
+
     def network(self, estimate: Estimate) -> TwoGridNetwork:
         """The weights for this scale, this degradation and this iteration."""
         amounts = self.amounts(estimate)
         encode, down, up, decode = (layer(amounts)[0] for layer in (self.encode, self.down, self.up, self.decode))
         layers = (part.unbind() for part in self.hidden(amounts).unflatten(3, (3, 3)).split(LAYERS))
-        placed = F.pad(self.filters, (1, 1, 1, 1)).unfold(1, 4, 1).unfold(2, 4, 1).flip(1, 2).permute(1, 2, 0, 3, 4)
         conditions = self.condition(F.silu(2 * self.described(estimate))).unflatten(1, (-1, CHANNELS))
         biases = conditions[:, :-2].split([count // 2 for count in LAYERS], 1)
         return TwoGridNetwork(
-            filters=placed.reshape(-1, 16),
-            pooling=torch.cat([self.log_pooling.exp()] * 4, 1),
-            floor=self.log_floor.exp(),
+            *self._reading(estimate.memory),
             encode=encode,
             encode_bias=self.encode_bias,
             gain=1 + conditions[:, -2],

@@ -110,14 +110,14 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
     for state in plan.infer(source.observe(piece), prior, plan.schedule):
         if diagnose:
             history.append(_progress(state, leading))
-    planes, states = state.image.reshape(-1, leading, *state.image.shape[2:]), [state]
+    planes, states = source.cautious(piece, state).reshape(-1, leading, *state.image.shape[2:]), [state]
     if source.planes.color_space:
         if source.planes.solves_chroma or chroma_posterior:
             # Samples and guides need it on luma's grid.
             may_halve = not (chroma_posterior or plan.guidance)
             is_coarse = may_halve and source.has_coarse_chroma(plan.schedule.halves_jpeg_chroma)
             luma = _coarser(state, 2) if is_coarse else state
-            schedule = plan.schedule.for_chroma()
+            schedule = plan.schedule.for_chroma(piece.scale)
             states.append(solve_chroma(source.observe(piece, luma), luma, plan._replace(schedule=schedule)))
         if source.planes.solves_chroma:
             chroma = states[1].image.reshape(-1, 2, *luma.image.shape[2:])

@@ -113,8 +113,9 @@ class _Draw(NamedTuple):
         observed = (observed / steps).round() * steps
         if any(made.compressions):
             observed = Degradation.of(1, "none", jpeg=list(made.compressions)).apply(observed, data_range=255)
-        told = (levels * self.levels(1, 0.9, 1.17)).hypot(self.levels(1, 0.08, 0.45))
-        return Problem(sharp, observed, made.replaced(noise_std=told))
+        # Strong noise is estimated better.
+        told = levels * self.levels(1, 0.9, 1.17) ** (4 / levels.clamp_min(4))
+        return Problem(sharp, observed, made.replaced(noise_std=told.hypot(self.levels(1, 0.08, 0.45))))
 
 
 def _reduced(draw: _Draw) -> Problem:

@@ -22,12 +22,13 @@ def constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Numbers of the host as a tensor on ``device``. It may be shared, so it must not be changed."""
     array, kept = np.array(values, np.float32 if dtype == torch.float32 else None, order="C"), _kept.get()
     if kept is None or device.type == "cpu":
-        return torch.from_numpy(array).to(dtype).to(device)
+        tensor = torch.from_numpy(array)
+        return tensor if tensor.dtype == dtype and device.type == "cpu" else tensor.to(dtype).to(device)
     key = (array.tobytes(), array.shape, array.dtype, dtype, device, torch.is_inference_mode_enabled())
-    if (tensor := kept.get(key)) is None:
+    if key not in kept:
         # CUDA has taken its copy of ordinary host memory when this returns, so the host need not wait for the device.
-        kept[key] = tensor = torch.from_numpy(array).to(dtype).to(device, non_blocking=device.type == "cuda")
-    return tensor
+        kept[key] = torch.from_numpy(array).to(dtype).to(device, non_blocking=device.type == "cuda")
+    return kept[key]
 
 
 def kept_constants() -> dict[Any, Tensor]:
@@ -153,6 +154,6 @@ def exact_on(device: torch.device) -> Iterator[None]:
     with ExitStack() as stack:
         if device.type in _PRECISIONS:
             stack.enter_context(_PRECISIONS[device.type])
-        if torch.amp.is_autocast_available(device.type):
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
         yield

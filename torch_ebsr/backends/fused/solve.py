@@ -82,7 +82,8 @@ def solve(
     def fitted(name: str, tensor: Tensor | None, *shape: int) -> Any:
         if tensor is None:
             return np.empty((0, 0, 0, 0), space.dtype)
-        return np.ascontiguousarray(checks.broadcast(name, tensor, shape).numpy(), space.dtype)
+        tensor = tensor if tensor.shape == shape else checks.broadcast(name, tensor, shape)
+        return np.ascontiguousarray(tensor.numpy(), space.dtype)
 
     filters = fitted("filters", penalty.filters, len(penalty.filters), 3, 3)
     variances = checks.broadcast("variances", penalty.variances, (count, len(filters), *large))

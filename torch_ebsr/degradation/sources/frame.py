@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...estimation.screen.outliers import clipped_lights_under
+from ...inference.hedging import hedged
 from ...inference.loop import Iterate
 from ...inference.tiling import Piece, pieces
 from ...observations import MIN_NOISE_STD, Observation
@@ -18,7 +19,7 @@ from ...observations.outliers import WithOutliers
 from ...operators.filling import hole_depths
 from ...operators.interpolation import interpolate
 from ...operators.kernels import Taps, as_tensor
-from ...operators.reduction import reduction
+from ...operators.reduction import Reduction, reduction
 from ...priors import Prior
 from ...utils.devices import placed_like
 from ..noise import Noise, Part
@@ -113,8 +114,8 @@ class Source(Sample):
         return piece._replace(images=slice(None)).read_planes(planes, chosen)
 
     def _traits(self, piece: Piece, chosen: slice) -> Traits:
-        doubts = np.repeat(self.doubts[piece.images], chosen.stop - chosen.start)
-        doubted = as_tensor(doubts, self.planes.values) if doubts.any() else None
+        doubts, count = self.doubts[piece.images], chosen.stop - chosen.start
+        doubted = as_tensor(np.repeat(doubts, count), self.planes.values) if any(doubts) else None
         valid, is_general = self.planes.valid, self.is_general or self.in_color
         depth = self.taps.scale * max(hole_depths(piece.read(valid))) if valid is not None and self.hole_depth else 0
         return Traits(self.is_compressed, isinstance(self.noises[0], CameraNoise), is_general, doubted, depth)
@@ -148,6 +149,13 @@ class Source(Sample):
         places = range(len(values))
         singles = (each._replace(images=slice(i, i + 1)) for each in found for i in places[each.images])
         return list(singles) if singly else found
+
+    def cautious(self, piece: Piece, solved: Iterate) -> Tensor:
+        """The leading planes of an enlargement, `hedged` where their kernel is in doubt."""
+        image, operator, doubts = solved.image, solved.observation.operator, solved.observation.traits.doubts
+        if doubts is None or not isinstance(operator, Reduction) or operator.scale == 1 or self.frame_pixels(piece):
+            return image
+        return hedged(image, operator).where(doubts.view(-1, 1, 1, 1) > 0, image)
 
     def stored_chroma(self, piece: Piece) -> Observation | None:
         """Chroma on the input's own grid, if it must be restored even where it is only interpolated."""

@@ -16,14 +16,14 @@ from torch import Tensor
 
 from ...observations import MIN_NOISE_STD
 from ...operators.kernels import Array, Taps, as_tensor
-from ...utils.devices import constant
+from ...utils.devices import constant, may_read
 from ...utils.tensors import is_ordinary
 
 PATCH = 8
 MAX_PATCHES_PER_AXIS = 32
 PATCHES_AT_ONCE = 1024
 # A window of this side is flat if it does not change along one axis. Padding has no noise, and says nothing of it.
-FLAT_SIDE = 5
+FLAT_SIDE = 7
 # The sharp image's power falls as frequency to the minus slope. The odds were chosen on held-out training images.
 SLOPES = np.array([0.0, 1.0, 2.0, 3.0, 4.0])
 SLOPE_LOG_ODDS = np.array([2.0, 1.0, 0.0, 0.0, -1.0])
@@ -41,6 +41,8 @@ CLIPPED_SHARE, CLIPPED_EVIDENCE = 1 / 16, 1.0
 MARGIN, MARGIN_LEVEL = 0.6, 10.0
 # The estimate may be this many times the spectrum's floor, which is itself uncertain, and too much so on small planes.
 FLOOR_SLACK, FLOOR_MIN_SIDE = 1.4, 16
+# It is not worth looking for a floor below this level.
+FAINT = 0.7
 
 
 def patch_covariances(kernel: Array, scale: int, shape: tuple[int, int]) -> Array:
@@ -166,8 +168,8 @@ def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) ->
         low, middle, high = total(fits(rungs), rungs).unbind(1)
         best = centre.add(((high - low) / (2 * middle - low - high).clamp_min(1e-9)).clamp(-2, 2), alpha=step / 2)
     estimate = (LADDER[0] + (LADDER[1] - LADDER[0]) * best).exp()
-    if min(y.shape[1:]) >= FLOOR_MIN_SIDE:
-        estimate = estimate.minimum(FLOOR_SLACK * spectral_floor(y, clipped))
+    if min(y.shape[1:]) >= FLOOR_MIN_SIDE and not (y.is_cpu and may_read(y) and estimate.max() <= FAINT):
+        estimate = estimate.minimum((FLOOR_SLACK * spectral_floor(y, clipped)).clamp_min(FAINT))
     return estimate.clamp_min(MIN_NOISE_STD)
 
 

@@ -87,7 +87,7 @@ def clipped_lights(images: Tensor, steepest: Tensor | float, reach: int) -> Tens
 
 def clipped_lights_under(images: Tensor, taps: Taps) -> Tensor:
     """`clipped_lights` for these kernels. Without a wide blur, a clipped pixel does not disturb others."""
-    is_wide = np.array([taps.select([place]).spread > LEAST_SPREAD * taps.scale for place in range(len(taps))])
+    is_wide = taps.spreads > LEAST_SPREAD * taps.scale
     if not is_wide.any() or images.amax() < WHITE:
         return torch.zeros((), dtype=torch.bool, device=images.device)
     weights = np.pad(taps.weights, ((0, 0), (0, taps.scale), (0, taps.scale)))

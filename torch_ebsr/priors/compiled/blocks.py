@@ -82,7 +82,8 @@ class BlockRunner:
         self, current: Tensor, shape: Any, weights: Sequence[Tensor], biases: Tensor, keeps: bool = False
     ) -> list[Tensor]:
         """Run the blocks on framed features. With ``keeps``, return each layer's input."""
-        size, kept, by_layer = (len(current), *shape), [], array(per_layer(biases, len(weights)).transpose(0, 1))
+        size, kept, by_layer = (len(current), *shape), [], np.zeros((len(weights), len(current), shape[2]), np.float32)
+        by_layer[:: len(weights) // biases.shape[1]] = biases.numpy().swapaxes(0, 1)
         if size not in self.hidden:
             self.hidden[size] = frame(*size)
         outer, inner = (array(part.flatten(1)) for part in (current, self.hidden[size]))
