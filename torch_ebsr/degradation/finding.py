@@ -1,6 +1,6 @@
 """From the input and what is known of it to its `Degradation`. Every estimate is made here, once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from torch import Tensor
@@ -9,7 +9,7 @@ from ..estimation.photo.reading import NO_CAMERA_NOISE, NoiseReading
 from ..estimation.screen.network import Screening, screen
 from ..estimation.search import search_kernels, shake_errors
 from ..observations import MIN_NOISE_STD
-from ..operators.kernels import has_gaps
+from ..operators.kernels import Taps, has_gaps
 from ..utils.checks import each
 from ..utils.devices import may_read
 from ..utils.progress import Progress, unwatched
@@ -26,6 +26,7 @@ LIKELY_CAMERA = 0.5
 MISSED = 0.5
 # The share of the pixels that may lie beside a hole.
 MOST_RIMS = 0.03
+Floor = Callable[[Taps], float]
 
 
 def _torn(batch: Batch) -> list[bool]:
@@ -91,7 +92,7 @@ def _estimates(model: str, sample: Sample, least: float) -> list[Noise]:
     ]
 
 
-def _noises(batch: Batch, known: Degradation, readings: list[NoiseReading | None], least: float) -> tuple[Noise, ...]:
+def _noises(batch: Batch, known: Degradation, readings: list[NoiseReading | None], least: Floor) -> tuple[Noise, ...]:
     if not isinstance(known.noise, str):
         return tuple(noise.placed(batch.like) for noise in known.noises(batch.value_range))
     errors, found = each("kernels", known.blur.doubts, len(batch)), {}
@@ -100,7 +101,7 @@ def _noises(batch: Batch, known: Degradation, readings: list[NoiseReading | None
         planes, source.readings = source.planes, [readings[place] for place in places]
         unit = planes.unit / (planes.color_space.noise_gains[0] if planes.color_space else 1)
         sample = source.without_chroma() if batch.mosaic else source
-        for place, noise in zip(places, _estimates(known.noise, sample, least), strict=True):
+        for place, noise in zip(places, _estimates(known.noise, sample, least(source.taps)), strict=True):
             noise = noise.at_least(errors[place] * unit) if errors[place] > MIN_NOISE_STD else noise
             is_low = shared[place] and noise.is_even and noise.level < shared[place] * unit
             found[place] = noise.at_least(shared[place] * unit) if is_low else noise
@@ -108,11 +109,11 @@ def _noises(batch: Batch, known: Degradation, readings: list[NoiseReading | None
 
 
 def find_degradation(
-    batch: Batch, known: Degradation, least_noise: float = 0.0, progress: Progress = unwatched
+    batch: Batch, known: Degradation, least_noise: Floor = lambda _: 0.0, progress: Progress = unwatched
 ) -> Degradation:
     """``known``, with all that it leaves open estimated from the images, or from a burst's reference frame.
 
-    An estimate of a plane's noise is at least ``least_noise``, on the 0–255 scale. Where the host may not read the
+    ``least_noise`` is the prior's `Prior.least_noise_estimate`. Where the host may not read the
     images, they are taken to be uncompressed, with the default kernel and white noise.
     """
     images = batch.levels(batch.impulses)

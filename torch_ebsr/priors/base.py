@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..observations.base import Traits
 from ..operators import Operator
+from ..operators.kernels import Taps
 from ..operators.symmetry import Ties
 from ..utils.records import check_version
 from .schedule import Schedule
@@ -82,8 +83,6 @@ class Prior(nn.Module, ABC):
 
     #: How the loop runs with this prior, unless the solver is told otherwise.
     schedule = Schedule()
-    #: An estimate of a plane's noise is raised to this.
-    least_noise_estimate = 0.0
     #: Under photon noise, the upper triangle of the matrix in place of `calibration`, from scripts/photons.py.
     photon_calibration: tuple[tuple[float, ...], ...] = ((0.5, 0, 0, 0, 0, 0), *[(0,)] * 5)
     #: `Penalty.in_color`, which only the wrapper for joint solves sets.
@@ -132,6 +131,10 @@ class Prior(nn.Module, ABC):
         """γ for the first iteration, which starts from the interpolated ``image``."""
         count, _, height, width = image.shape
         return self.log_initial_variance.exp()[:, None, None].expand(count, -1, height, width)
+
+    def least_noise_estimate(self, taps: Taps) -> float:
+        """An estimate of a plane's noise under these kernels is raised to this, on the 0–255 scale."""
+        return 0.0
 
     def ties(self) -> dict[str, Ties]:
         """For each parameter's name, what must hold for the prior to treat all flips and turns of an image alike."""

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..operators import local_mean, symmetry
 from ..operators.boundary import extend
-from ..operators.kernels import as_tensor
+from ..operators.kernels import Taps, as_tensor
 from .base import Estimate, Prior
 from .chroma import ChromaPrior
 from .layers import linear, run_blocks
@@ -21,7 +21,7 @@ from .two_grid import CHANNELS, CONDITIONS, FILTERS, VARIATION, Memory, TwoGridP
 from .two_grid_network import RESPONSE_INPUTS, TwoGridNetwork, compressed, to_blocks
 
 #: Beside those of "adaptive2", the weights vary with each of these kinds of problem. The last four are frames with
-#: white noise: under a kernel that blurs, and under none or a sharp one at scale 1, at scale 2, and above that.
+#: white noise: under a kernel that blurs up to scale 2, and under any other at scale 1, at 2, and above that.
 KINDS = ("same size", "burst", "compressed", "correlated", "general", "blurred", "unblurred", "halved", "reduced")
 # An image with more noise than this is shown with less contrast, so that the network meets one range of levels.
 MOST_NOISE = 15.0
@@ -75,8 +75,9 @@ def _kinds(estimate: Estimate) -> dict[str, bool]:
     """Which of the `KINDS` hold. They are the same for all images that are solved together."""
     traits, operator = estimate.traits, estimate.operator
     special = [estimate.frames is not None, traits.is_compressed, traits.is_correlated, traits.is_general]
-    plain = None if any(special) else 0 if operator.blurs else min(operator.scale, 3)
-    return dict(zip(KINDS, [operator.scale == 1, *special, *(plain == case for case in range(4))], strict=True))
+    sharp = [not operator.blurs and min(operator.scale, 3) == scale for scale in (1, 2, 3)]
+    plain = [is_so and not any(special) for is_so in (operator.blurs and operator.scale <= 2, *sharp)]
+    return dict(zip(KINDS, [operator.scale == 1, *special, *plain], strict=True))
 
 
 def _share(estimate: Estimate) -> Tensor | float:
@@ -124,8 +125,6 @@ class ColourPrior(TwoGridPrior):
 
     variations = TwoGridPrior.variations + len(KINDS)
     schedule = TwoGridPrior.schedule._replace(halves_jpeg_chroma=True)
-    # With the excess taken off its variances, this smooths as much as the floor of "adaptive2" does.
-    least_noise_estimate = 0.12
 
     def __init__(self) -> None:
         super().__init__()
@@ -149,6 +148,11 @@ class ColourPrior(TwoGridPrior):
             own[name][tuple(map(slice, tensor.shape))] = tensor
         self.provenance = other.provenance
         return self
+
+    def least_noise_estimate(self, taps: Taps) -> float:
+        """Where `FAINT_EXCESS` is taken off the variances, a lower level smooths as much."""
+        is_blurred = taps.scale <= 2 and taps.blurring.any()
+        return super().least_noise_estimate(taps) / (1 + FAINT_EXCESS * is_blurred) ** 0.5
 
     def ties(self) -> dict[str, symmetry.Ties]:
         return super().ties() | {"chroma_biases": symmetry.Ties.of(*_actions()["chroma_biases"])}

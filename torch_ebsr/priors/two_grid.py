@@ -11,6 +11,7 @@ from ..backends import chosen_backend
 from ..backends.flops import is_watched
 from ..operators import symmetry
 from ..operators.boundary import extend
+from ..operators.kernels import Taps
 from .adaptive import unwrapped
 from .base import Estimate, Prior, dct_filters
 from .schedule import Schedule
@@ -97,8 +98,6 @@ class TwoGridPrior(Prior):
     """``K (x − m)`` has the variances γ, and a network gives both ``m`` and γ."""
 
     schedule = Schedule(iterations=3, steps=30, is_adaptive=True, working_noise_std=0.7, least_chroma_share=0.008)
-    # What rounding to 8 bits leaves in luma. The estimate misses it wherever the image has detail.
-    least_noise_estimate = 0.2
     #: Of each layer's weights, which `amounts` mixes.
     variations = 2
     block_side = 4
@@ -131,6 +130,10 @@ class TwoGridPrior(Prior):
         for layer in (self.condition, self.decode, self.decode_centre):
             for parameter in layer.parameters():
                 nn.init.zeros_(parameter)
+
+    def least_noise_estimate(self, taps: Taps) -> float:
+        """What rounding to 8 bits leaves in luma. The estimate misses it wherever the image has detail."""
+        return 0.2
 
     def ties(self) -> dict[str, symmetry.Ties]:
         actions = _actions()

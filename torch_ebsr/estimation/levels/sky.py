@@ -1,10 +1,11 @@
 """The level of a flat background on which all else is brighter, as in a star field or a slide of beads."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...operators import local_mean
-from ...utils.devices import may_read
+from ...utils.tensors import is_ordinary
 
 # The shares of Gaussian noise that lie below −1, 0 and ⅔ deviations.
 SHARES = (0.159, 0.5, 0.75)
@@ -20,13 +21,9 @@ def sky_level(planes: Tensor, valid: Tensor | None = None) -> Tensor:
     values = planes.detach().flatten(-2)
     known = torch.ones_like(values, dtype=torch.bool) if valid is None else valid.flatten(-2)
     lowest, highest = values.where(known, torch.inf).amin(-1), values.where(known, -torch.inf).amax(-1)
-    is_dark = values <= lowest.lerp(highest, DEEPEST / (DEEPEST + BRIGHTEST))[..., None]
-    if (
-        values.is_cpu and may_read(values) and not (3 * (is_dark & known).sum(-1) > known.sum(-1)).any()
-    ):  # This spares the sorting.
-        return torch.full_like(lowest, -torch.inf)
     step = values.shape[-1] // MOST_SORTED | 1
-    ordered, count = values.where(known, torch.inf)[..., ::step].sort().values, known[..., ::step].sum(-1, keepdim=True)
+    some, count = values.where(known, torch.inf)[..., ::step], known[..., ::step].sum(-1, keepdim=True)
+    ordered = torch.from_numpy(np.sort(some.numpy())) if is_ordinary(some) else some.sort().values  # NumPy is quicker.
     one, median, upper = (ordered.gather(-1, (share * count).long())[..., 0] for share in SHARES)
     std = median - one
     is_sky = (upper - median <= 1.5 * std) & (median - lowest <= DEEPEST * std) & (highest - median > BRIGHTEST * std)

@@ -50,9 +50,11 @@ class ScreenNetwork(ShippedNetwork):
 
     def __init__(self) -> None:
         super().__init__()
-        self.luma = nn.Parameter(torch.randn(LUMA_FILTERS, 1, 5, 5) / 5)
-        self.chroma = nn.Parameter(torch.randn(CHROMA_FILTERS, 1, 5, 5) / 5)
-        self.shapes = nn.Parameter(torch.randn(SHAPES, 1, 7, 7) / 7)
+        # Most other ways to fill them would make torch import its compiler as the network is loaded.
+        self.luma, self.chroma, self.shapes = (
+            nn.Parameter(torch.empty(count, 1, side, side).uniform_(-(3**0.5) / side, 3**0.5 / side))
+            for count, side in ((LUMA_FILTERS, 5), (CHROMA_FILTERS, 5), (SHAPES, 7))
+        )
         self.read = nn.Sequential(
             *(nn.Linear(LUMA_FILTERS + CHROMA_FILTERS + SHAPES, WIDTH), nn.SiLU()),
             *(nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH + HEADS)),
