@@ -35,3 +35,11 @@ def test_the_library_of_a_format_is_needed_only_for_that_format(photo, tmp_path)
         Picture((255 * photo).byte()).to_pil().save(tmp_path / "set" / name)
     done = subprocess.run([sys.executable, "-c", PROGRAM], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0 and "tifffile" in done.stderr, done.stderr
+
+
+def test_finding_out_does_not_import_torchs_compiler():
+    """That would take seconds, and over 100 MiB."""
+    program = "import sys, torch, torch_ebsr; torch_ebsr.EBSRSolver(2, 'auto:photo').inspect(torch.rand(3, 32, 32))"
+    subprocess.run(
+        [sys.executable, "-c", f"{program}; assert 'torch._dynamo' not in sys.modules"], cwd=ROOT, check=True
+    )

@@ -116,7 +116,8 @@ def find_degradation(
     ``least_noise`` is the prior's `Prior.least_noise_estimate`. Where the host may not read the
     images, they are taken to be uncompressed, with the default kernel and white noise.
     """
-    images = batch.levels(batch.impulses)
+    is_open = known.blur.is_assumed or known.blur.search or known.noise == AUTO or any(known.compressions)
+    images = batch.levels(batch.impulses) if is_open else batch.images
     screened = screen(images, min(batch.grid.factors)) if known.blur.is_assumed or known.noise == AUTO else []
     blur, readings = _blur(batch, known.blur, images, screened)
     if known.noise == AUTO:

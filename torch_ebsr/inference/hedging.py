@@ -15,8 +15,8 @@ from ..operators.reduction import Reduction
 WINDOW = 9
 # The result counts half where fine detail has this share of the window's variance, and this much more.
 FINE_SHARE, LEAST_POWER = 0.1, 60.0
-# A pixel gives each neighbour this share, times the kernel's energy.
-SHIFTED = 0.33
+# The softened image's share is the first times the square of the scale, plus the second times the kernel's energy.
+LEAST_SOFTENING, SOFTENING = 0.012, 1.2
 
 
 def _softened(planes: Tensor, boundary: str) -> Tensor:
@@ -29,11 +29,12 @@ def hedged(image: Tensor, operator: Reduction) -> Tensor:
     Such a pattern may as well be the alias of a finer one, and only the exact kernel could tell. Interpolation gives
     each of the two about half. What is interpolated is ``A x``, so the noise that the solve has removed stays away.
 
-    The narrower the kernel, the likelier it is that pixels were merely picked, which moves the picture one way or the
-    other. So the planes are also averaged with their neighbours a little.
+    No estimate knows which way a blur leans, and the narrower the kernel, the likelier it is that pixels were merely
+    picked, which moves the picture. So the planes are also averaged with their neighbours a little.
     """
     explained, boundary = operator(image), operator.boundary
-    image = image.lerp(_softened(image, boundary), 4 * SHIFTED * operator.energies.view(-1, 1, 1, 1))
+    softening = LEAST_SOFTENING * min(operator.scale, 4) ** 2 + SOFTENING * operator.energies.view(-1, 1, 1, 1)
+    image = image.lerp(_softened(image, boundary), softening.clamp_max(1))
     fine = explained - _softened(explained, boundary)
     mean, power, fine = local_mean(torch.stack([explained, explained.square(), fine.square()]), WINDOW, boundary)
     ratio = fine / (FINE_SHARE * (power - mean.square()) + LEAST_POWER)

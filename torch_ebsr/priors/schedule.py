@@ -14,8 +14,6 @@ TOLERANCE = 1e-4
 # An adaptive schedule stops at the first of these instead, about 0.2 levels from the end of a solve. Under a smooth
 # blur or a JPEG's errors the second is enough for that.
 LOOSE_TOLERANCE, SMOOTH_TOLERANCE = 7e-4, 1.6e-3
-# In place of the first, the earlier solves of an enlargement need no more than this.
-EARLY_TOLERANCE = 2.8e-3
 # Under another operator than a blur, nothing tells the steps in advance. A solve then runs until it has settled to
 # this many levels, for at most the first multiple of the steps. Where the host may not look, it takes the second.
 SETTLED, MOST_STEPS, BLIND_STEPS = 0.1, 20, 4
@@ -39,6 +37,8 @@ class Schedule(NamedTuple):
     small_scale: int = 2
     #: Whether solves are factored, and take the steps and the tolerance that the operator calls for.
     is_adaptive: bool = False
+    #: In an enlargement, the earlier solves and the last one stop at these in place of `LOOSE_TOLERANCE`.
+    enlarging_tolerances: tuple[float, float] = (2.8e-3, LOOSE_TOLERANCE)
     #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
     working_noise_std: float = 1.5
     #: Under photon noise and without blur, the prior is shown the image with this many times the usual contrast.
@@ -66,7 +66,8 @@ class Schedule(NamedTuple):
     def for_chroma(self, scale: int) -> "Schedule":
         """For the chroma planes of an image whose luma has been solved. In an enlargement they soon settle."""
         steps = max(round(CHROMA_SHARE * self.steps), min(self.steps, LEAST_CHROMA_STEPS))
-        return Schedule(2, steps, self.tolerance, 2 if scale == 1 else 1, 1, is_adaptive=True, working_noise_std=0.7)
+        own = Schedule(2, steps, self.tolerance, last_factor=2 if scale == 1 else 1, small_scale=8, is_adaptive=True)
+        return own._replace(enlarging_tolerances=(5e-3, 2e-2), working_noise_std=0.7)
 
     def stoppings(self, observation: Observation) -> list[Stopping]:
         """One for each iteration."""
@@ -89,7 +90,8 @@ class Schedule(NamedTuple):
         if steps > stopping.steps or (steps and traits.is_general):
             stopping = self.plain_stopping._replace(steps=max(steps, stopping.steps), factored=True)
             first_share, last_factor = 1 / 2, 1
-        leading = [stopping.times(first_share), *[stopping] * self.iterations]
+        early = last = stopping
         if self.tolerance is None and stopping.tolerance == LOOSE_TOLERANCE and operator.scale > 1:
-            leading = [one._replace(tolerance=EARLY_TOLERANCE) for one in leading]
-        return [*leading[: self.iterations - 1], stopping.times(last_factor)]
+            early, last = (stopping._replace(tolerance=tolerance) for tolerance in self.enlarging_tolerances)
+        leading = [early.times(first_share), *[early] * self.iterations]
+        return [*leading[: self.iterations - 1], last.times(last_factor)]

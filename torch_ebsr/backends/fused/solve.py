@@ -82,6 +82,8 @@ def solve(
     def fitted(name: str, tensor: Tensor | None, *shape: int) -> Any:
         if tensor is None:
             return np.empty((0, 0, 0, 0), space.dtype)
+        if tensor.shape == (count, 1, 1, 1):  # As τ mostly is. NumPy spreads it more quickly.
+            return np.full(shape, tensor.numpy(), space.dtype)
         tensor = tensor if tensor.shape == shape else checks.broadcast(name, tensor, shape)
         return np.ascontiguousarray(tensor.numpy(), space.dtype)
 

@@ -31,6 +31,7 @@ STRENGTHS = np.geomspace(0.01, 3e4, 28)
 # The logarithms of the levels that are tried. They start so many rungs below the least noise.
 RUNGS_PER_OCTAVE, BELOW = 6, 4
 LADDER = math.log(MIN_NOISE_STD) + math.log(2) / RUNGS_PER_OCTAVE * np.arange(-BELOW, 65)
+OCTAVES = list(range(BELOW, len(LADDER), RUNGS_PER_OCTAVE))
 # Clipping a share f of Gaussian noise leaves about (1 − f) to this power of its variance. That is undone up to f = ½.
 CLIPPING_POWER = 1.55
 # Burnt highlights and black bars show no noise at all. So a patch with this share of clipped pixels speaks against
@@ -98,10 +99,12 @@ def _terms(signal: Tensor, rungs: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=8)
-def _tabulated(key: Any, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _tabulated(key: Any, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """One kernel's basis, and its `_terms` at all rungs and at the `OCTAVES`."""
     with torch.inference_mode(False), torch.device("cpu"):
         (basis,), (signal,) = _model([key], torch.empty(0, dtype=dtype))
-        return basis, _terms(signal, torch.arange(len(LADDER)))
+        terms = _terms(signal, torch.arange(len(LADDER)))
+        return basis, terms, terms[None, OCTAVES]
 
 
 def spectral_floor(y: Tensor, clipped: Tensor) -> Tensor:
@@ -139,21 +142,22 @@ def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) ->
     weights = weights / weights.sum(1, keepdim=True).clamp_min(1)
     keys = [(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
     is_tabulated = len(keys) == 1 and is_ordinary(y)
-    basis, model = _tabulated(keys[0], y.dtype) if is_tabulated else _model(keys, y)
+    basis, model, *at_octaves = _tabulated(keys[0], y.dtype) if is_tabulated else _model(keys, y)
     gains = -0.5 * (1 - share).clamp_min(0.5) ** -CLIPPING_POWER
     energies = F.pad((patches @ basis).square() * gains, (0, 1), value=1)
 
-    def fits(rungs: Tensor) -> Tensor:
+    def fits(rungs: Tensor, factors: Tensor | None = None) -> Tensor:
         """``(N, P, K)``: the patches' log-likelihoods at ``(1 or N, K)`` rungs."""
-        factors = model.index_select(0, rungs.flatten())[None] if is_tabulated else _terms(model, rungs)
+        if factors is None:
+            factors = model.index_select(0, rungs.flatten())[None] if is_tabulated else _terms(model, rungs)
         factors = factors.view(-1, rungs.shape[1] * factors.shape[2], factors.shape[3]).squeeze(0)
         terms = (energies @ factors.mT).view(*energies.shape[:2], rungs.shape[1], -1)
         peak = terms.detach().amax(-1, keepdim=True)
         # The clamp keeps exp away from underflow, where it is many times slower.
         return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
 
-    octaves = constant([range(BELOW, len(LADDER), RUNGS_PER_OCTAVE)], torch.int64, y.device)
-    coarse = fits(octaves)
+    octaves = constant([OCTAVES], torch.int64, y.device)
+    coarse = fits(octaves, *at_octaves)
     least = (coarse[..., :1] - CLIPPED_EVIDENCE).where(share >= CLIPPED_SHARE, -1e30)
     margins = noise_margin(as_tensor(LADDER, y), taps.scale)
 
@@ -183,6 +187,6 @@ def estimate_noise(y: Tensor, clipped: Tensor, taps: Taps) -> Tensor:
     shape = (min(PATCH, y.shape[1]), min(PATCH, y.shape[2]))
     if shape[0] * shape[1] < 16:
         return y.new_full(y.shape[:1], MIN_NOISE_STD)
-    count = max(PATCHES_AT_ONCE // spread_blocks(y[:1], shape).shape[1], 3)
+    count = max(PATCHES_AT_ONCE // spread_blocks(y[:1], shape).shape[1], 3) if len(y) > 3 else 3
     chunks = [slice(first, first + count) for first in range(0, len(y), count)]
     return torch.cat([_estimate(y[chunk], clipped[chunk], taps.select(chunk), shape) for chunk in chunks])
