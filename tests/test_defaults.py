@@ -14,6 +14,7 @@ from skimage import data as pictures
 from torch_ebsr import Degradation, EBSRSolver, Noise
 from torch_ebsr.degradation.noise import CameraNoise, PhotonNoise
 from torch_ebsr.degradation.words import in_words
+from torch_ebsr.estimation.screen.network import screen
 from torch_ebsr.evaluation import psnr
 from torch_ebsr.files import Picture
 from torch_ebsr.operators.resize import resize
@@ -168,6 +169,13 @@ def test_aliased_input_is_no_worse_than_bicubic(astronaut, mode, scale):
     for solver in (EBSRSolver(scale), EBSRSolver(scale, "auto"), EBSRSolver.for_photos(scale)):
         assert gain(solver, small, face) > 0
     assert EBSRSolver(scale, "bicubic").inspect(small).blur.kernels == ("bicubic",)
+
+
+def test_neither_padding_nor_filled_pixels_pass_for_aliasing(astronaut):
+    small = reduced(astronaut)
+    framed = F.pad(small, (3, 3, 0, 4), value=0.5)
+    assert screen(255 * framed[None], 2) == screen(255 * small[None], 2)
+    assert EBSRSolver(2).inspect(small, mask=torch.rand(120, 120) > 0.2).blur.kernels == ("bicubic",)
 
 
 @pytest.mark.parametrize("prior", ["foe", "adaptive3"])

@@ -14,10 +14,11 @@ LOG_FACTOR_RANGE = (-1.5, 2.5)
 
 
 def spread_features(observation: Observation, penalty: Penalty, image: Tensor) -> Tensor:
-    """``(N, H, W, 8)`` for a solve's ``image``, on the scale on which the prior saw it.
+    """``(N, H, W, 11)`` for a solve's ``image``, on the scale on which the prior saw it.
 
     They are a constant, the degradation, the local levels of γ and of the responses ``K x``, the local share of the
-    data that is missing, and whether the operator is a general one. The local terms matter because the raw posterior
+    data that is missing, whether the operator is a general one, whether chroma is solved apart or jointly, and how far
+    a blur meets faint noise. The local terms matter because the raw posterior
     is too sure of itself in texture, and less so in smooth regions.
     """
     operator, noise_std, (filters, variances, boundary, *_) = observation.operator, observation.noise_std, penalty
@@ -32,8 +33,9 @@ def spread_features(observation: Observation, penalty: Penalty, image: Tensor) -
     degradation = describe_degradation(operator, noise_std)[..., None, None].expand(-1, -1, *image.shape[2:])
     # Beyond these bounds, training has too few pixels to go by.
     local = [level.clamp(2, 11) - 6, energy.clamp(0.01, 2000).log() - 2, missing]
-    kind = torch.full_like(image, observation.traits.is_general)
-    return torch.cat([torch.ones_like(image), degradation, *local, kind], 1).movedim(1, -1)
+    ones, faint = torch.ones_like(image), operator.blurs * (-noise_std.square()).exp()
+    kinds = [observation.traits.is_general, observation.chroma is not None, penalty.in_color, faint]
+    return torch.cat([ones, degradation, *local, *(ones * kind for kind in kinds)], 1).movedim(1, -1)
 
 
 def spread_factor(features: Tensor, calibration: Tensor) -> Tensor:

@@ -128,8 +128,8 @@ class ColourPrior(TwoGridPrior):
 
     def __init__(self) -> None:
         super().__init__()
-        # Its error bars also allow for missing data, and for general operators.
-        self.calibration = torch.zeros(8, 8)
+        # Its error bars allow for all of the `spread_features`.
+        self.calibration = torch.zeros(11, 11)
         actions = _actions()
         self.encode_colours, self.chroma_encode, self.chroma_decode = (
             TiedLayers(actions[name], self.variations) for name in ("encode_colours", "chroma_encode", "chroma_decode")

@@ -37,7 +37,7 @@ class Schedule(NamedTuple):
     small_scale: int = 2
     #: Whether solves are factored, and take the steps and the tolerance that the operator calls for.
     is_adaptive: bool = False
-    #: In an enlargement, the earlier solves and the last one stop at these in place of `LOOSE_TOLERANCE`.
+    #: Where a sharp kernel is enlarged, the earlier solves and the last one stop at these, not at `LOOSE_TOLERANCE`.
     enlarging_tolerances: tuple[float, float] = (2.8e-3, LOOSE_TOLERANCE)
     #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
     working_noise_std: float = 1.5
@@ -63,10 +63,10 @@ class Schedule(NamedTuple):
         """For one more solve outside the loop."""
         return Stopping(self.steps, TOLERANCE if self.tolerance is None else self.tolerance)
 
-    def for_chroma(self, scale: int) -> "Schedule":
-        """For the chroma planes of an image whose luma has been solved. In an enlargement they soon settle."""
+    def for_chroma(self) -> "Schedule":
+        """For the chroma planes of an image whose luma has been solved."""
         steps = max(round(CHROMA_SHARE * self.steps), min(self.steps, LEAST_CHROMA_STEPS))
-        own = Schedule(2, steps, self.tolerance, last_factor=2 if scale == 1 else 1, small_scale=8, is_adaptive=True)
+        own = Schedule(2, steps, self.tolerance, small_scale=8, is_adaptive=True)
         return own._replace(enlarging_tolerances=(5e-3, 2e-2), working_noise_std=0.7)
 
     def stoppings(self, observation: Observation) -> list[Stopping]:
@@ -91,7 +91,8 @@ class Schedule(NamedTuple):
             stopping = self.plain_stopping._replace(steps=max(steps, stopping.steps), factored=True)
             first_share, last_factor = 1 / 2, 1
         early = last = stopping
-        if self.tolerance is None and stopping.tolerance == LOOSE_TOLERANCE and operator.scale > 1:
+        is_loose = self.tolerance is None and stopping.tolerance == LOOSE_TOLERANCE
+        if is_loose and operator.scale > 1 and not operator.blurs:
             early, last = (stopping._replace(tolerance=tolerance) for tolerance in self.enlarging_tolerances)
         leading = [early.times(first_share), *[early] * self.iterations]
         return [*leading[: self.iterations - 1], last.times(last_factor)]

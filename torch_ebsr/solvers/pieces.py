@@ -117,7 +117,7 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
             may_halve = not (chroma_posterior or plan.guidance)
             is_coarse = may_halve and source.has_coarse_chroma(plan.schedule.halves_jpeg_chroma)
             luma = _coarser(state, 2) if is_coarse else state
-            schedule = plan.schedule.for_chroma(piece.scale)
+            schedule = plan.schedule.for_chroma()
             states.append(solve_chroma(source.observe(piece, luma), luma, plan._replace(schedule=schedule)))
         if source.planes.solves_chroma:
             chroma = states[1].image.reshape(-1, 2, *luma.image.shape[2:])

@@ -102,9 +102,8 @@ class Screening(NamedTuple):
 
 
 @torch.no_grad()
-def screen(images: Tensor, scale: float) -> list[Screening]:
-    """For each of ``(N, C, h, w)`` on the 0–255 scale."""
-    if min(images.shape[2:]) < LEAST_SIDE or not (len(images) and may_read(images)):
+def _screened(images: Tensor, scale: float) -> list[Screening]:
+    if min(images.shape[2:]) < LEAST_SIDE or not len(images):
         return [Screening()] * len(images)
     crops = spread_crops(images).transpose(0, 1)
     with torch.autocast("cpu", enabled=False), torch.device("cpu"):
@@ -120,3 +119,16 @@ def screen(images: Tensor, scale: float) -> list[Screening]:
         one._replace(aliasing=0) if one.kernel[1] and is_pattern(own.mean(1)) else one
         for one, own in zip(found, crops, strict=True)
     ]
+
+
+def screen(images: Tensor, scale: float) -> list[Screening]:
+    """For each of ``(N, C, h, w)`` on the 0–255 scale. Padding is left out, because its rim is a perfect step."""
+    if not may_read(images):
+        return [Screening()] * len(images)
+    found = _screened(images, scale)
+    # For each image, which rows vary, and which columns.
+    lines = [(images.amax(along) > images.amin(along)).any(1).cpu() for along in (3, 2)]
+    for place in (~torch.cat([varies[:, [0, -1]] for varies in lines], 1).all(1)).nonzero()[:, 0].tolist():
+        rows, columns = (varies[place].nonzero()[:, 0].tolist() or [0] for varies in lines)
+        (found[place],) = _screened(images[place, None, :, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], scale)
+    return found

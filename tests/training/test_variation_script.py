@@ -1,0 +1,21 @@
+"""scripts/train_variation.py, by which "adaptive3" got weights for single kinds of problem."""
+
+import subprocess
+import sys
+
+from conftest import ROOT
+
+from torch_ebsr.files import Picture
+from torch_ebsr.priors import load_prior
+from torch_ebsr.priors.colour import KINDS
+
+
+def test_it_changes_the_variation_that_is_named_and_nothing_else(photo, tmp_path):
+    for name in "ab":
+        Picture((255 * photo).byte()).to_pil().save(tmp_path / f"{name}.png")
+    options = ["reduced", tmp_path, "-o", tmp_path / "p.pt", "--steps", "2", "--batch-size", "1"]
+    subprocess.run([sys.executable, ROOT / "scripts" / "train_variation.py", *options], check=True)
+    before, after = (load_prior(name).state_dict() for name in ("adaptive3", tmp_path / "p.pt"))
+    assert all(name.endswith(".free") or after[name].equal(before[name]) for name in before)
+    changed = (after["hidden.free"] != before["hidden.free"]).flatten(1).any(1)
+    assert changed.tolist() == [False] * 3 + [kind == "reduced" for kind in KINDS]
