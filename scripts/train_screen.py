@@ -23,7 +23,6 @@ from torch_ebsr.simulation.step import Step, joint_response, run_steps, smoothed
 from torch_ebsr.training.data import load_images, split_images
 from torch_ebsr.training.optimizer import Optimizer
 from torch_ebsr.training.scenes import random_region, random_scene
-from torch_ebsr.utils.records import write_record
 from torch_ebsr.utils.tensors import to_dtype
 
 SIDE, BATCH = 72, 32
@@ -49,13 +48,13 @@ def drawing(side: int, random: Generator) -> Tensor:
     """``(1, 3, side, side)``: text and shapes, of which the training images have few."""
 
     def colour() -> tuple[int, ...]:
-        return tuple(random.choice([random.integers(256, size=3), [0] * 3, [255] * 3]).tolist())
+        return tuple(random.choice(np.array([random.integers(256, size=3), [0] * 3, [255] * 3])).tolist())
 
     zoom = int(random.integers(1, 3))
     pen = ImageDraw.Draw(page := Image.new("RGB", (zoom * side,) * 2, colour()))
     for _ in range(random.integers(12)):
         corners, width = np.sort(random.integers(zoom * side, size=(2, 2)), 0).ravel().tolist(), random.integers(1, 5)
-        [pen.line, pen.ellipse, pen.rectangle][random.integers(3)](corners, colour(), width=int(width))
+        getattr(pen, ("line", "ellipse", "rectangle")[random.integers(3)])(corners, colour(), width=int(width))
     for _ in range(random.integers(1, 6)):
         text = "".join(random.choice([*string.ascii_letters, *" " * 9], 30))
         font = ImageFont.load_default(zoom * int(log_uniform(random, 9, 70)))
@@ -116,8 +115,8 @@ def loss(network: ScreenNetwork, pictures: Tensor, scales: Tensor, targets: Tens
     return (terms * targets.isfinite()).mean(0)
 
 
-def fit(pictures: Tensor, scales: Tensor, targets: Tensor, steps: int, random: Generator) -> ScreenNetwork:
-    network = ScreenNetwork()
+def fit(examples: Sequence[Tensor], steps: int, random: Generator) -> ScreenNetwork:
+    network, (pictures, scales, targets) = ScreenNetwork(), examples
     optimizer = Optimizer(network, dense=[layer for layer in network.read if isinstance(layer, torch.nn.Linear)])
     for step in range(1, steps + 1):
         chosen, side = torch.randint(len(pictures), (BATCH,)), choose({20: 0.1, 32: 0.3, 48: 0.3, 69: 0.3}, random)
@@ -143,8 +142,8 @@ def main() -> None:
         images = [image for split in splits for image in split[part] for _ in range(len(image))]
         return [torch.stack(column) for column in zip(*(example(images, random) for _ in range(count)), strict=True)]
 
-    network = fit(*examples(0, args.examples), args.steps, random)
-    write_record(args.output, network.file_format, {"state": network.state_dict()}, overwrite=True)
+    network = fit(examples(0, args.examples), args.steps, random)
+    torch.save(network.state_dict(), args.output)
     print("held-out losses:", loss(network, *examples(1, 1000)).tolist())
 
 

@@ -37,7 +37,7 @@ UPGRADES = {
 }
 # Every prior now solves chroma as "adaptive2" does, which moves these results by up to this many levels.
 MOVED = {"colour": 0.7, "module_2": 0.7, "module_noise": 0.8, "module_photos": 0.5}
-# The earlier solves of "adaptive2" and the last one of its chroma now stop sooner.
+# The earlier solves of "adaptive2", and those of its chroma, now stop sooner.
 MOVED["module_adaptive2"] = 0.4
 
 

@@ -113,8 +113,8 @@ def find_degradation(
 ) -> Degradation:
     """``known``, with all that it leaves open estimated from the images, or from a burst's reference frame.
 
-    ``least_noise`` is the prior's `Prior.least_noise_estimate`. Where the host may not read the
-    images, they are taken to be uncompressed, with the default kernel and white noise.
+    ``least_noise`` is the prior's `Prior.least_noise_estimate`. Where the host may not read the images, they are taken
+    to be uncompressed, with the default kernel and white noise.
     """
     is_open = known.blur.is_assumed or known.blur.search or known.noise == AUTO or any(known.compressions)
     images = batch.levels(batch.impulses) if is_open else batch.images

@@ -18,8 +18,8 @@ def spread_features(observation: Observation, penalty: Penalty, image: Tensor) -
 
     They are a constant, the degradation, the local levels of γ and of the responses ``K x``, the local share of the
     data that is missing, whether the operator is a general one, whether chroma is solved apart or jointly, and how far
-    a blur meets faint noise. The local terms matter because the raw posterior
-    is too sure of itself in texture, and less so in smooth regions.
+    a blur meets faint noise. The local terms matter because the raw posterior is too sure of itself in texture, and
+    less so in smooth regions.
     """
     operator, noise_std, (filters, variances, boundary, *_) = observation.operator, observation.noise_std, penalty
     image, slope = observation.stabilised_image(image)

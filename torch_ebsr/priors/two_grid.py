@@ -76,7 +76,8 @@ class Memory(NamedTuple):
     features: Tensor
     #: The work space of the compiled network, if that ran. Its next call overwrites the features.
     runner: Any = None
-    reading: tuple[Tensor, ...] = ()
+    #: `TwoGridPrior._reading`.
+    reading: tuple[Tensor, Tensor, Tensor] | None = None
 
 
 def _run(network: TwoGridNetwork, padded: Tensor, evidence: Tensor, last: Memory | None) -> tuple[Tensor, Memory]:
@@ -155,7 +156,7 @@ class TwoGridPrior(Prior):
         features: Tensor = self.describe(estimate.degradation)
         return features
 
-    def _reading(self, last: Memory | None) -> tuple[Tensor, ...]:
+    def _reading(self, last: Memory | None) -> tuple[Tensor, Tensor, Tensor]:
         """The first fields of the network, which are the same in each iteration."""
         if last and last.reading and not torch.is_grad_enabled():
             return last.reading

@@ -187,6 +187,6 @@ def estimate_noise(y: Tensor, clipped: Tensor, taps: Taps) -> Tensor:
     shape = (min(PATCH, y.shape[1]), min(PATCH, y.shape[2]))
     if shape[0] * shape[1] < 16:
         return y.new_full(y.shape[:1], MIN_NOISE_STD)
-    count = max(PATCHES_AT_ONCE // spread_blocks(y[:1], shape).shape[1], 3) if len(y) > 3 else 3
+    count = max(PATCHES_AT_ONCE // spread_blocks(y[:1], shape).shape[1], 3)
     chunks = [slice(first, first + count) for first in range(0, len(y), count)]
     return torch.cat([_estimate(y[chunk], clipped[chunk], taps.select(chunk), shape) for chunk in chunks])

@@ -11,12 +11,11 @@ from torch import Tensor, nn
 
 from ...observations import MIN_NOISE_STD
 from ...utils.devices import may_read
-from ...utils.records import Format
 from ..kernel.evidence import is_isoluminant, is_pattern
-from ..kernel.network import ShippedNetwork
 from ..photo.patches import orthogonal_planes
 from ..photo.reading import spread_crops
 
+WEIGHTS = Path(__file__).with_name("weights") / "screen.pt"
 LUMA_FILTERS, CHROMA_FILTERS, SHAPES, WIDTH, HEADS = 16, 4, 44, 64, 4
 # A smaller picture says nothing. More pixels than the second number make the network no surer.
 LEAST_SIDE, MOST_PIXELS = 16, 69**2
@@ -39,22 +38,17 @@ def _energies(plane: Tensor, filters: Tensor) -> Tensor:
     return F.avg_pool2d(F.conv2d(plane.to(memory_format=torch.channels_last), filters).square(), 3)
 
 
-class ScreenNetwork(ShippedNetwork):
+class ScreenNetwork(nn.Module):
     """The local energies of some filters and the shape of each patch are read place by place, and pooled by attention.
 
     The energies tell noise from detail, and the shapes tell a stepped edge from a texture with the same spectrum.
     """
 
-    file_format = Format("torch_ebsr screen network", 1)
-    shipped = Path(__file__).with_name("weights") / "screen.pt"
-
     def __init__(self) -> None:
         super().__init__()
-        # Most other ways to fill them would make torch import its compiler as the network is loaded.
-        self.luma, self.chroma, self.shapes = (
-            nn.Parameter(torch.empty(count, 1, side, side).uniform_(-(3**0.5) / side, 3**0.5 / side))
-            for count, side in ((LUMA_FILTERS, 5), (CHROMA_FILTERS, 5), (SHAPES, 7))
-        )
+        self.luma = nn.Parameter(torch.randn(LUMA_FILTERS, 1, 5, 5) / 5)
+        self.chroma = nn.Parameter(torch.randn(CHROMA_FILTERS, 1, 5, 5) / 5)
+        self.shapes = nn.Parameter(torch.randn(SHAPES, 1, 7, 7) / 7)
         self.read = nn.Sequential(
             *(nn.Linear(LUMA_FILTERS + CHROMA_FILTERS + SHAPES, WIDTH), nn.SiLU()),
             *(nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH + HEADS)),
@@ -65,9 +59,7 @@ class ScreenNetwork(ShippedNetwork):
         """The log odds of each image's `Screening`, from its ``(N, crops, C, h, w)`` on the 0–255 scale."""
         planes = orthogonal_planes(crops.flatten(0, 1))
         grey, *colours = (plane[:, None] for plane in planes.unbind(1))
-        luma, chroma, shapes = (
-            part - part.mean((2, 3), keepdim=True) for part in (self.luma, self.chroma, self.shapes)
-        )
+        luma, chroma, shapes = (part - part.mean((2, 3), True) for part in (self.luma, self.chroma, self.shapes))
         bright, first, second = map(_energies, (grey := grey - 128, *colours), (luma, chroma, chroma))
         energies = torch.cat([bright, (first + second) / 2], 1).add(0.05).log()
         level = energies[:, :LUMA_FILTERS].mean(1, keepdim=True)
@@ -81,8 +73,13 @@ class ScreenNetwork(ShippedNetwork):
         return self.conclude(F.pad(known, (0, 1), value=amount))
 
 
-#: Loaded once, at first use.
-shipped_screen = cache(ScreenNetwork.load)
+@cache
+def shipped_screen() -> ScreenNetwork:
+    """Loaded once, at first use. The global random state is left as it was."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):  # On "meta", torch would import its compiler.
+        network = ScreenNetwork()
+    network.load_state_dict(torch.load(WEIGHTS, map_location="cpu", weights_only=True), assign=True)
+    return network.requires_grad_(False)
 
 
 class Screening(NamedTuple):
@@ -96,9 +93,8 @@ class Screening(NamedTuple):
     @property
     def kernel(self) -> tuple[str, float]:
         """The name of the kernel and the doubt about it."""
-        return next(
-            ((name, doubt) for name, (least, doubt) in ALIASED.items() if self.aliasing >= least), ("bicubic", 0)
-        )
+        reached = ((name, doubt) for name, (least, doubt) in ALIASED.items() if self.aliasing >= least)
+        return next(reached, ("bicubic", 0.0))
 
 
 @torch.no_grad()
