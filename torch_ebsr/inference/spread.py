@@ -34,8 +34,8 @@ def spread_features(observation: Observation, penalty: Penalty, image: Tensor) -
     # Beyond these bounds, training has too few pixels to go by.
     local = [level.clamp(2, 11) - 6, energy.clamp(0.01, 2000).log() - 2, missing]
     ones, faint = torch.ones_like(image), operator.blurs * (-noise_std.square()).exp()
-    kinds = [observation.traits.is_general, observation.chroma is not None, penalty.in_color, faint]
-    return torch.cat([ones, degradation, *local, *(ones * kind for kind in kinds)], 1).movedim(1, -1)
+    kinds = [ones * kind for kind in (observation.traits.is_general, observation.chroma is not None, penalty.in_color)]
+    return torch.cat([ones, degradation, *local, *kinds, ones * faint], 1).movedim(1, -1)
 
 
 def spread_factor(features: Tensor, calibration: Tensor) -> Tensor:
