@@ -37,6 +37,8 @@ class Schedule(NamedTuple):
     small_scale: int = 2
     #: Whether solves are factored, and take the steps and the tolerance that the operator calls for.
     is_adaptive: bool = False
+    #: The share of the steps that an adaptive first solve needs. For luma, it has the same γ everywhere.
+    first_share: float = 2 / 3
     #: Where a sharp kernel is enlarged, the earlier solves and the last one stop at these, not at `LOOSE_TOLERANCE`.
     enlarging_tolerances: tuple[float, float] = (2.8e-3, LOOSE_TOLERANCE)
     #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
@@ -66,7 +68,7 @@ class Schedule(NamedTuple):
     def for_chroma(self) -> "Schedule":
         """For the chroma planes of an image whose luma has been solved."""
         steps = max(round(CHROMA_SHARE * self.steps), min(self.steps, LEAST_CHROMA_STEPS))
-        own = Schedule(2, steps, self.tolerance, small_scale=8, is_adaptive=True)
+        own = Schedule(2, steps, self.tolerance, small_scale=1, is_adaptive=True, first_share=1)
         return own._replace(enlarging_tolerances=(5e-3, 2e-2), working_noise_std=0.7)
 
     def stoppings(self, observation: Observation) -> list[Stopping]:
@@ -82,7 +84,7 @@ class Schedule(NamedTuple):
             stopping = stopping.times(factor)._replace(factored=True)
             # A bound's pull inflates the first residual, and ringing from an open boundary hardly shows in it.
             if observation.bounds is None and not (operator.boundary == "open" and operator.has_gaps):
-                first_share = 2 / 3  # The first solve has the same γ everywhere.
+                first_share = self.first_share
                 is_smooth = (operator.blurs or traits.is_compressed) and not operator.has_gaps
                 loose = SMOOTH_TOLERANCE if is_smooth else LOOSE_TOLERANCE
                 stopping = stopping._replace(tolerance=loose) if self.tolerance is None else stopping
