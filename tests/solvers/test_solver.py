@@ -191,7 +191,7 @@ def test_chroma_follows_an_off_centre_kernel(photo):
 
 
 def test_other_channel_counts_are_solved_one_by_one(photo):
-    solver = EBSRSolver(2)
+    solver = EBSRSolver(2, "bicubic")  # A kernel is found for a whole image.
     assert_same(solver(photo[:2]), solver(photo[:2, None])[:, 0])
 
 

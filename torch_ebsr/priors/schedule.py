@@ -69,7 +69,7 @@ class Schedule(NamedTuple):
         """For the chroma planes of an image whose luma has been solved."""
         steps = max(round(CHROMA_SHARE * self.steps), min(self.steps, LEAST_CHROMA_STEPS))
         own = Schedule(2, steps, self.tolerance, small_scale=1, is_adaptive=True, first_share=1)
-        return own._replace(enlarging_tolerances=(5e-3, 2e-2), working_noise_std=0.7)
+        return own._replace(enlarging_tolerances=(5e-3, 5e-3), working_noise_std=0.7)
 
     def stoppings(self, observation: Observation) -> list[Stopping]:
         """One for each iteration."""
