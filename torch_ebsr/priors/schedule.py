@@ -39,7 +39,7 @@ class Schedule(NamedTuple):
     is_adaptive: bool = False
     #: The share of the steps that an adaptive first solve needs. For luma, it has the same γ everywhere.
     first_share: float = 2 / 3
-    #: Where a sharp kernel is enlarged, the earlier solves and the last one stop at these, not at `LOOSE_TOLERANCE`.
+    #: In an enlargement, the earlier solves and the last one may stop at these, unless the kernel `has_gaps`.
     enlarging_tolerances: tuple[float, float] = (2.8e-3, LOOSE_TOLERANCE)
     #: All iterations but the last solve as if the noise were at least this, on the 0–255 scale.
     working_noise_std: float = 1.5
@@ -93,8 +93,8 @@ class Schedule(NamedTuple):
             stopping = self.plain_stopping._replace(steps=max(steps, stopping.steps), factored=True)
             first_share, last_factor = 1 / 2, 1
         early = last = stopping
-        is_loose = self.tolerance is None and stopping.tolerance == LOOSE_TOLERANCE
-        if is_loose and operator.scale > 1 and not operator.blurs:
-            early, last = (stopping._replace(tolerance=tolerance) for tolerance in self.enlarging_tolerances)
+        is_loose = self.tolerance is None and stopping.tolerance >= LOOSE_TOLERANCE
+        if is_loose and operator.scale > 1 and not operator.has_gaps:
+            early, last = (stopping._replace(tolerance=max(stopping.tolerance, t)) for t in self.enlarging_tolerances)
         leading = [early.times(first_share), *[early] * self.iterations]
         return [*leading[: self.iterations - 1], last.times(last_factor)]
