@@ -23,7 +23,7 @@ from .kernel.evidence import is_isoluminant, lack_of_evidence, overshoot_share, 
 from .kernel.smooth_family import REACH, enlarged
 from .photo.family import FILTER_REACH
 from .photo.reading import NoiseReading, Photograph
-from .screen.network import screen
+from .screen.network import LEAST_SCALE, screen
 from .screen.outliers import clipped_lights
 
 FAMILIES = ("smooth", "motion", "photo")
@@ -74,7 +74,9 @@ class _Search(NamedTuple):
 
     def narrowed(self, found: Found, image: Tensor, align: str) -> Found:
         """With an aliased kernel in its place, if the image calls for one. The estimators find none so narrow."""
-        if self.family == "motion" or (screened := screen(image[None], min(self.scale))[0]).aliasing <= ALIASED:
+        if self.family == "motion" or min(self.scale) < LEAST_SCALE:
+            return found
+        if (screened := screen(image[None], min(self.scale))[0]).aliasing <= ALIASED:
             return found
         name, doubt = screened.kernel
         kernel = torch.from_numpy(kernel_array(name, self.scale, align))

@@ -84,8 +84,7 @@ def solve(
             return np.empty((0, 0, 0, 0), space.dtype)
         if tensor.shape == (count, 1, 1, 1):  # As τ mostly is. NumPy spreads it more quickly.
             return np.full(shape, tensor.numpy(), space.dtype)
-        tensor = tensor if tensor.shape == shape else checks.broadcast(name, tensor, shape)
-        return np.ascontiguousarray(tensor.numpy(), space.dtype)
+        return np.ascontiguousarray(checks.broadcast(name, tensor, shape).numpy(), space.dtype)
 
     filters = fitted("filters", penalty.filters, len(penalty.filters), 3, 3)
     variances = checks.broadcast("variances", penalty.variances, (count, len(filters), *large))

@@ -121,10 +121,12 @@ def screen(images: Tensor, scale: float) -> list[Screening]:
     """For each of ``(N, C, h, w)`` on the 0–255 scale. Padding is left out, because its rim is a perfect step."""
     if not may_read(images):
         return [Screening()] * len(images)
-    found = _screened(images, scale)
     # For each image, which rows vary, and which columns.
     lines = [(images.amax(along) > images.amin(along)).any(1).cpu() for along in (3, 2)]
-    for place in (~torch.cat([varies[:, [0, -1]] for varies in lines], 1).all(1)).nonzero()[:, 0].tolist():
+    is_padded = ~torch.cat([varies[:, [0, -1]] for varies in lines], 1).all(1)
+    found = _screened(images[(~is_padded).nonzero()[:, 0].tolist()] if is_padded.any() else images, scale)
+    for place in is_padded.nonzero()[:, 0].tolist():
         rows, columns = (varies[place].nonzero()[:, 0].tolist() or [0] for varies in lines)
-        (found[place],) = _screened(images[place, None, :, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], scale)
+        inside = images[place, None, :, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        found.insert(place, _screened(inside, scale)[0])
     return found
