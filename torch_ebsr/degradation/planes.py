@@ -42,7 +42,7 @@ class Planes:
         self.leading = 1 if color_space else images.shape[1]
         self.valid = self.known(valid)
         #: The input's own channels in levels, with any holes filled.
-        self.filled = given = images.to(working_dtype(images.dtype)) / self.unit
+        self.filled = given = images.contiguous().to(working_dtype(images.dtype)) / self.unit
         if self.valid is not None and len(images):
             self.filled = given = fill_missing(given, self.valid)
         if impulses is not None:

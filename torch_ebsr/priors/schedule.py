@@ -12,8 +12,10 @@ OPERATOR_ITERATIONS = 4
 # The tolerance where none is stated.
 TOLERANCE = 1e-4
 # An adaptive schedule stops at the first of these instead, about 0.2 levels from the end of a solve. Under a smooth
-# blur or a JPEG's errors the second is enough for that.
+# blur the second is enough for that.
 LOOSE_TOLERANCE, SMOOTH_TOLERANCE = 7e-4, 1.6e-3
+# A JPEG's own errors are far larger than that, so its earlier solves and its last one stop at these.
+JPEG_TOLERANCES = (1e-2, 5e-3)
 # Under another operator than a blur, nothing tells the steps in advance. A solve then runs until it has settled to
 # this many levels, for at most the first multiple of the steps. Where the host may not look, it takes the second.
 SETTLED, MOST_STEPS, BLIND_STEPS = 0.1, 20, 4
@@ -85,8 +87,7 @@ class Schedule(NamedTuple):
             # A bound's pull inflates the first residual, and ringing from an open boundary hardly shows in it.
             if observation.bounds is None and not (operator.boundary == "open" and operator.has_gaps):
                 first_share = self.first_share
-                is_smooth = (operator.blurs or traits.is_compressed) and not operator.has_gaps
-                loose = SMOOTH_TOLERANCE if is_smooth else LOOSE_TOLERANCE
+                loose = SMOOTH_TOLERANCE if operator.blurs and not operator.has_gaps else LOOSE_TOLERANCE
                 stopping = stopping._replace(tolerance=loose) if self.tolerance is None else stopping
         steps = round(HOLE_STEPS * traits.hole_depth)
         if steps > stopping.steps or (steps and traits.is_general):
@@ -94,7 +95,8 @@ class Schedule(NamedTuple):
             first_share, last_factor = 1 / 2, 1
         early = last = stopping
         is_loose = self.tolerance is None and stopping.tolerance >= LOOSE_TOLERANCE
-        if is_loose and operator.scale > 1 and not operator.has_gaps:
-            early, last = (stopping._replace(tolerance=max(stopping.tolerance, t)) for t in self.enlarging_tolerances)
+        if is_loose and (operator.scale > 1 or traits.is_compressed) and not operator.has_gaps:
+            tolerances = JPEG_TOLERANCES if traits.is_compressed else self.enlarging_tolerances
+            early, last = (stopping._replace(tolerance=max(stopping.tolerance, least)) for least in tolerances)
         leading = [early.times(first_share), *[early] * self.iterations]
         return [*leading[: self.iterations - 1], last.times(last_factor)]

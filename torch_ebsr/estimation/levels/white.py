@@ -6,6 +6,7 @@ summed out for each patch, so that only σ is shared, and no patch can explain t
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...backends import chosen_backend
 from ...observations import MIN_NOISE_STD
 from ...operators.kernels import Array, Taps, as_tensor
 from ...utils.devices import constant, may_read
@@ -99,12 +101,11 @@ def _terms(signal: Tensor, rungs: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=8)
-def _tabulated(key: Any, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """One kernel's basis, and its `_terms` at all rungs and at the `OCTAVES`."""
+def _tabulated(key: Any, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """One kernel's basis, and its `_terms` at all rungs."""
     with torch.inference_mode(False), torch.device("cpu"):
         (basis,), (signal,) = _model([key], torch.empty(0, dtype=dtype))
-        terms = _terms(signal, torch.arange(len(LADDER)))
-        return basis, terms, terms[None, OCTAVES]
+        return basis, _terms(signal, torch.arange(len(LADDER)))
 
 
 def spectral_floor(y: Tensor, clipped: Tensor) -> Tensor:
@@ -135,29 +136,36 @@ def _flat_shares(patches: Tensor) -> Tensor:
     return (down.minimum(across) == 0).mean((2, 3), dtype=patches.dtype)
 
 
+def _likelihoods(energies: Tensor, factors: Tensor) -> Tensor:
+    """``(N, P, K)``, from ``(N, P, D)`` energies and the ``(1 or N, K, M, D)`` `_terms` of ``M`` models."""
+    terms = (energies @ factors.flatten(1, 2).squeeze(0).mT).unflatten(2, factors.shape[1:3])
+    peak = terms.detach().amax(-1, keepdim=True)
+    # The clamp keeps exp away from underflow, where it is many times slower.
+    return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
+
+
+def _fitter(patches: Tensor, gains: Tensor, taps: Taps, shape: tuple[int, int]) -> Callable[[Tensor], Tensor]:
+    """A function from ``(1 or N, K)`` rungs to the log-likelihoods there, as ``(N, patches, K)``."""
+    keys = [(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
+    is_tabulated = len(keys) == 1 and is_ordinary(patches)
+    basis, model = _tabulated(keys[0], patches.dtype) if is_tabulated else _model(keys, patches)
+    energies = F.pad((patches @ basis).square() * gains, (0, 1), value=1)
+    if not is_tabulated:
+        return lambda rungs: _likelihoods(energies, _terms(model, rungs))
+    if chosen_backend(energies) == "fused" and energies.dtype == torch.float32 and not energies.requires_grad:
+        from .compiled import Likelihoods
+
+        return Likelihoods(energies, model)
+    return lambda rungs: _likelihoods(energies, model.index_select(0, rungs.flatten()).unflatten(0, rungs.shape))
+
+
 def _estimate(y: Tensor, clipped: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
     patches, share = spread_blocks(y, shape), spread_blocks(clipped, shape).mean(-1)
     share = share.maximum(_flat_shares(patches.detach().unflatten(2, shape)))[..., None]
     weights = (share < 0.99).to(y.dtype)
     weights = weights / weights.sum(1, keepdim=True).clamp_min(1)
-    keys = [(kernel.tobytes(), kernel.shape[1], taps.scale, shape) for kernel in taps.weights]
-    is_tabulated = len(keys) == 1 and is_ordinary(y)
-    basis, model, *at_octaves = _tabulated(keys[0], y.dtype) if is_tabulated else _model(keys, y)
-    gains = -0.5 * (1 - share).clamp_min(0.5) ** -CLIPPING_POWER
-    energies = F.pad((patches @ basis).square() * gains, (0, 1), value=1)
-
-    def fits(rungs: Tensor, factors: Tensor | None = None) -> Tensor:
-        """``(N, P, K)``: the patches' log-likelihoods at ``(1 or N, K)`` rungs."""
-        if factors is None:
-            factors = model.index_select(0, rungs.flatten())[None] if is_tabulated else _terms(model, rungs)
-        factors = factors.view(-1, rungs.shape[1] * factors.shape[2], factors.shape[3]).squeeze(0)
-        terms = (energies @ factors.mT).view(*energies.shape[:2], rungs.shape[1], -1)
-        peak = terms.detach().amax(-1, keepdim=True)
-        # The clamp keeps exp away from underflow, where it is many times slower.
-        return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
-
-    octaves = constant([OCTAVES], torch.int64, y.device)
-    coarse = fits(octaves, *at_octaves)
+    fits = _fitter(patches, -0.5 * (1 - share).clamp_min(0.5) ** -CLIPPING_POWER, taps, shape)
+    coarse = fits(octaves := constant([OCTAVES], torch.int64, y.device))
     least = (coarse[..., :1] - CLIPPED_EVIDENCE).where(share >= CLIPPED_SHARE, -1e30)
     margins = noise_margin(as_tensor(LADDER, y), taps.scale)
 

@@ -1,4 +1,4 @@
-"""Compiled matrix products and 3×3 convolutions, on arrays whose channels come last.
+"""Compiled 3×3 convolutions, on arrays whose channels come last.
 
 The convolution is Winograd's F(4×4, 3×3) (Lavin and Gray, 2016): 36 multiplications for a tile of 16 pixels, in place
 of 144.
@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...backends.fused import simd
-from ...backends.fused.simd import LONG, SHORT, load_long, load_short, maximum, splat_long, splat_short, store
+from ...backends.fused.arithmetic import ROWS, multiply
+from ...backends.fused.simd import SHORT, load_short, maximum, splat_short, store
 from ...backends.fused.team import inlined, inner
 
-# A product takes this many rows at once, whose sums fill the registers of AVX2.
-ROWS = 6
 TILE, WINDOW = 4, 6
 TILES_AT_ONCE = 3 * ROWS
 #: The ``work`` array of `convolve`, for up to 64 channels.
@@ -24,50 +23,6 @@ GRADIENT_TILES = 32
 GRADIENT_WORK_SIZE = 2 * WINDOW**2 * (GRADIENT_TILES * 64 + SHORT) + WINDOW**2 * SHORT
 #: Takes a filter's three taps on one axis to the six that Winograd's tiles are multiplied by.
 FILTER_TRANSFORM = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
-
-
-def _product(lanes: int, load: Any, splat: Any) -> Any:
-    """`multiply` with vectors of one length."""
-
-    @inner
-    def product(
-        work: Any, target: int, source: int, rows: int, weights: Any, first: int, depth: int, width: int
-    ) -> None:
-        for column in range(0, width, lanes):
-            for row in range(0, rows, ROWS):
-                a = b = c = d = e = f = splat(work, 0.0)
-                for index in range(depth):
-                    weight, place = load(weights, first + index * width + column), source + row * depth + index
-                    a = a + weight * splat(work, work[np.uint64(place)])
-                    b = b + weight * splat(work, work[np.uint64(place + depth)])
-                    c = c + weight * splat(work, work[np.uint64(place + 2 * depth)])
-                    d = d + weight * splat(work, work[np.uint64(place + 3 * depth)])
-                    e = e + weight * splat(work, work[np.uint64(place + 4 * depth)])
-                    f = f + weight * splat(work, work[np.uint64(place + 5 * depth)])
-                place = target + row * width + column
-                store(work, place, a)
-                store(work, place + width, b)
-                store(work, place + 2 * width, c)
-                store(work, place + 3 * width, d)
-                store(work, place + 4 * width, e)
-                store(work, place + 5 * width, f)
-
-    return product
-
-
-_short_product, _long_product = _product(SHORT, load_short, splat_short), _product(LONG, load_long, splat_long)
-
-
-@inlined
-def multiply(work: Any, target: int, source: int, rows: int, weights: Any, first: int, depth: int, width: int) -> None:
-    """``(rows, width)`` at ``target`` is ``(rows, depth)`` at ``source`` times ``(depth, width)`` weights at ``first``.
-
-    The rows are rounded up to a multiple of `ROWS`.
-    """
-    if simd.HAS_LONG_REGISTERS and width % LONG == 0:
-        _long_product(work, target, source, rows, weights, first, depth, width)
-    else:
-        _short_product(work, target, source, rows, weights, first, depth, width)
 
 
 @inlined

@@ -6,11 +6,11 @@ A block of 2×2 pixels has 16 filters, so one short vector holds a pixel's respo
 import math
 from typing import Any, NamedTuple
 
+from ...backends.fused.arithmetic import ROWS, clamp, exp, log, multiply
 from ...backends.fused.rows import copy
-from ...backends.fused.simd import SHORT, load_short, maximum, minimum, splat_short, square_root, store, total
-from ...backends.fused.team import inlined, inner, join, kernel, share
+from ...backends.fused.simd import SHORT, load_short, splat_short, square_root, store, total
+from ...backends.fused.team import inner, join, kernel, share
 from ..limits import FLAT_ENERGY, LOG_VARIANCE_RANGE, MEMORY_LIMIT
-from .products import ROWS, multiply
 
 CHANNELS = RESPONSES = 64
 # Blocks of a row that go through a layer together.
@@ -56,22 +56,6 @@ class Maps(NamedTuple):
     centre: Any
 
 
-@inlined
-def _clamp(work: Any, value: Any, low: float, high: float) -> Any:
-    return minimum(maximum(value, splat_short(work, low)), splat_short(work, high))
-
-
-@inlined
-def _exp(work: Any, value: Any) -> Any:
-    """For values from 0 to 16: the series of a 32nd of the value, squared five times."""
-    small, result = value * splat_short(work, 1 / 32), splat_short(work, 1.0)
-    for order in range(7, 0, -1):
-        result = splat_short(work, 1.0) + result * small * splat_short(work, 1 / order)
-    for _ in range(5):
-        result = result * result
-    return result
-
-
 @inner
 def _respond(work: Any, weights: Weights, padded: Any, log_energy: Any, row: int, left: int, count: int) -> None:
     """Put the filters' responses at `SECOND`, their energies at `THIRD`, and the logarithms in ``log_energy``."""
@@ -84,9 +68,9 @@ def _respond(work: Any, weights: Weights, padded: Any, log_energy: Any, row: int
         store(work, FIRST + place, load_short(work, SECOND + place) * load_short(work, SECOND + place))
     multiply(work, THIRD, FIRST, count, weights.pooling, 0, RESPONSES, SHORT)
     for place in range(0, count * SHORT, SHORT):
-        store(work, THIRD + place, load_short(work, THIRD + place) + load_short(weights.floor, 0))
-    for place in range(count * SHORT):
-        log_energy[place] = math.log(work[THIRD + place])
+        energy = load_short(work, THIRD + place) + load_short(weights.floor, 0)
+        store(work, THIRD + place, energy)
+        store(log_energy, place, log(work, energy))
 
 
 @inner
@@ -156,14 +140,14 @@ def _write(work: Any, weights: Weights, maps: Maps, image: int, row: int, left: 
     for place in range(0, CHANNELS * count, SHORT):
         value = load_short(features, place)
         store(work, FIRST + place, value)
-        store(features, place, _clamp(work, value, -MEMORY_LIMIT, MEMORY_LIMIT))
+        store(features, place, clamp(work, value, -MEMORY_LIMIT, MEMORY_LIMIT))
     multiply(work, SECOND, FIRST, count, weights.decode, 0, CHANNELS, RESPONSES)
     for block in range(count):
         level = load_short(log_energy, SHORT * block)
         for pixel in range(0, RESPONSES, SHORT):
             place = SECOND + RESPONSES * block + pixel
             exponent = load_short(work, place) + load_short(weights.decode_bias, pixel) + level
-            store(work, place, _exp(work, _clamp(work, exponent, LOG_VARIANCE_RANGE[0], LOG_VARIANCE_RANGE[1])))
+            store(work, place, exp(work, clamp(work, exponent, LOG_VARIANCE_RANGE[0], LOG_VARIANCE_RANGE[1])))
     for index in range(SHORT):
         for down in range(2):
             target, values = variances[index, 2 * row + down, 2 * left :], work[SECOND + 2 * SHORT * down + index :]
