@@ -100,6 +100,7 @@ class Motion:
     #: One for all bursts, or one for each.
     registrations: tuple[Registration, ...] = ()
     #: Likewise the error that all frames share, as a codec's, on the 0–255 scale. No estimate of the noise is lower.
+    #: Registering the frames may raise it.
     doubts: tuple[float, ...] = (0.0,)
 
     def __post_init__(self) -> None:
@@ -130,7 +131,7 @@ class Motion:
             grey = _grey(bursts[place], None if valid is None else valid[place]).mul_(1 / units[place])
             registration, error = judged(grey, reference, register(grey, reference, model, progress))
             registrations.append(registration)
-            errors.append(error)
+            errors.append(max(error, *self.doubts))
         name = self.model if isinstance(self.model, str) else "affine"
         return Motion(name, reference, tuple(registrations), tuple(errors) or (0.0,))
 

@@ -1,6 +1,8 @@
 """Running `MultiFrameSolver` on `Picture` objects."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -11,6 +13,10 @@ from ..solvers.multiframe import MultiFrameSolver
 from .intensity import IntensityRange, shown
 from .picture import Picture
 from .upscaling import calibration, finished_picture, prepare_call
+
+# A codec's errors act like noise of this factor times this power of its step. The factor was chosen on clips of
+# held-out training images.
+CODEC_ERROR, CODEC_POWER = 0.8, 0.55
 
 
 def as_still(picture: Picture) -> Picture:
@@ -57,6 +63,10 @@ def fuse_pictures(
         return planes.unflatten(1, call.images.shape[:2]).transpose(0, 1).to(device)
 
     given: dict[str, Any] = dict(call.options, reference=reference, mask=None if mask is None else arranged(mask))
+    known, step = given["degradation"], fmean(picture.metadata.quantiser for picture in pictures)
+    if step and not known.motion.registrations:
+        motion = replace(known.motion, reference=reference, doubts=(CODEC_ERROR * step**CODEC_POWER,))
+        given["degradation"] = replace(known, motion=motion)
     fusion = solver.solve(arranged(frames), variances=False, **given)
     picture = finished_picture(solver, still, call, fusion.image, fill_missing, dtype)
     assert fusion.degradation

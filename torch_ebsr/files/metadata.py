@@ -60,6 +60,8 @@ class Metadata:
     #: For how many milliseconds a frame is shown, and how often its animation is played, 0 being for ever.
     duration: float | None = None
     plays: int = 0
+    #: The usual quantisation step of a video's frame, on the 0–255 scale. It is 0 where the decoder tells of none.
+    quantiser: float = 0.0
     series: Series | None = None
     #: GeoTIFF's and GDAL's tags, by their number.
     geo: Mapping[int, Any] = field(default_factory=dict)

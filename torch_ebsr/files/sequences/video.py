@@ -1,6 +1,6 @@
 """Reading chosen frames of a video, through PyAV."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,6 +21,12 @@ _MICROSECONDS, _SLACK = 1e6, 0.03
 # FFmpeg's flags for bicubic chroma, at every pixel, with accurate rounding. Its default is over a level too dark.
 _ACCURATE = 0x4 | 0x2000 | 0x40000
 _FULL_RANGE, _UNSPECIFIED = 2, 2
+# From a quantiser's index to its step, by FFmpeg's numbers for VP9, H.264 and MPEG-2 or 4. The first is approximate.
+_STEPS: dict[int, Callable[[float], float]] = {
+    0: lambda index: 3.2 * 2 ** (index / 45),
+    1: lambda index: 2 ** ((index - 4) / 6),
+    2: float,
+}
 
 
 def _orientation(frame: Any) -> int:
@@ -32,6 +38,13 @@ def _orientation(frame: Any) -> int:
     if abs(a) + abs(d) >= abs(b) + abs(c):
         return ((1, 4), (2, 3))[a < 0][d < 0]
     return ((5, 8), (6, 7))[c < 0][b < 0]
+
+
+def _quantiser(frame: Any) -> float:
+    """`Metadata.quantiser`. Each codec has a lossless index of 0."""
+    told = frame.side_data.get("VIDEO_ENC_PARAMS")
+    index = 0 if told is None else float(told.qp_map().mean()) if told.nb_blocks else told.qp
+    return index and _STEPS.get(int(told.codec_type), lambda _: 0)(index)
 
 
 def _picture(frame: Any) -> Picture:
@@ -49,7 +62,7 @@ def _picture(frame: Any) -> Picture:
         white = 2**16 - 2 ** (16 - (parts[0].bits if frame.color_range == _FULL_RANGE else 8))
         array[..., :3] = (array[..., :3] * np.float32(65535 / white)).round().clip(max=65535)
     picture = Picture.from_array(array, has_alpha).upright(_orientation(frame))
-    return picture.described(transfer=transfer_of(frame.color_primaries, frame.color_trc))
+    return picture.described(transfer=transfer_of(frame.color_primaries, frame.color_trc), quantiser=_quantiser(frame))
 
 
 def _times(stream: Any, path: PathLike) -> list[Any]:
@@ -93,6 +106,7 @@ class Video:
     def read(self, numbers: Sequence[int]) -> Iterator[Picture]:
         """The frames with these rising numbers. Only one is held at a time."""
         with self._stream() as stream:
+            stream.codec_context.options = {"export_side_data": "venc_params"}
             frames = self._numbered(stream, numbers[0])
             for wanted in numbers:
                 frame = next((frame for number, frame in frames if number == wanted), None)
