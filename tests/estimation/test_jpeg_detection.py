@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw, ImageFont, ImageOps
 
 from torch_ebsr import EBSRSolver
 from torch_ebsr.evaluation import psnr
+from torch_ebsr.files import read_picture
 from torch_ebsr.files.formats.jpeg import stored_compression
 
 
@@ -83,3 +84,8 @@ def test_a_quarter_turn_transposes_the_tables_and_the_subsampling(astronaut, qua
     seen = found(pixels(file).rot90(1, (1, 2)))
     assert seen.subsampling == (2, 1)
     np.testing.assert_array_equal(seen.tables[0], np.reshape(file.quantization[0], (8, 8)).T)
+
+
+def test_ripples_are_not_taken_for_noise(data):
+    water = read_picture(data / "Set14" / "coastguard.bmp").pixels
+    assert EBSRSolver(2, "bicubic").inspect(EBSRSolver(2, jpeg=40).degrade(water)).noise_std < 7

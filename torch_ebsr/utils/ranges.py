@@ -30,7 +30,7 @@ def found_ranges(images: Tensor, data_range: DataRange | None, valid: Tensor | N
 
 
 def levels(images: Tensor, ranges: Sequence[Range]) -> Tensor:
-    """``(N, C, h, w)`` as floats on the 0–255 scale, without gradients. Channels that lay last would be slow to read."""
+    """``(N, C, h, w)`` as floats on the 0–255 scale, without gradients, and with each plane in one piece."""
     dtype, lines = working_dtype(images.dtype), [(black, 255 / (white - black)) for black, white in ranges]
     black, factor = constant(lines, dtype, images.device).view(-1, 2, 1, 1, 1).unbind(1)
     return (images.detach().contiguous().to(dtype) - black).mul_(factor)

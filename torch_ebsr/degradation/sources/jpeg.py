@@ -1,7 +1,7 @@
 """The source of frames that were stored as JPEGs."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...estimation.compression.errors import estimate_errors
+from ...estimation.levels.white import FAINT
 from ...inference.loop import Iterate
 from ...inference.tiling import Piece
 from ...observations import MIN_NOISE_STD
@@ -18,7 +19,7 @@ from ...operators.blocks import BLOCK, BlockAxis, BlockTransform, averaged, stor
 from ...operators.interpolation import interpolate
 from ...operators.kernels import Taps, as_tensor, place_kernel
 from ...operators.reduction import reduction
-from ...utils.devices import constant
+from ...utils.devices import constant, may_read
 from .frame import CHROMA, Source
 
 # Chroma's prior smooths more than luma's, so chroma is solved at this share of its noise level.
@@ -49,14 +50,16 @@ class JpegSource(Source):
     def _chroma_samples(self) -> Tensor:
         return stored_samples(self.planes.values[:, CHROMA], self._subsampling(CHROMA), self.grid_offset)
 
-    def _errors(self, chosen: slice, taps: Taps, noise_std: Tensor | None, clipped: Tensor | None = None) -> Errors:
+    def _errors(
+        self, chosen: slice, taps: Taps, noise_std: Tensor | None, clipped: Tensor | None = None, streaks: bool = False
+    ) -> Errors:
         samples = (self._chroma_samples if chosen.start else self.planes.values[:, chosen]).flatten(0, 1)[:, None]
         sides = zip(samples.shape[2:], self.grid_offset, self._subsampling(chosen), strict=True)
         rows, columns = (BlockAxis.sampled(size, start // factor) for size, start, factor in sides)
         blocks = BlockTransform(rows, columns, samples)
         # A block's first coefficient is its mean times its side.
         shares = None if clipped is None else blocks(clipped.reshape(samples.shape))[..., 0] / BLOCK
-        errors = estimate_errors(blocks(samples), self.steps(slice(None), chosen), taps, noise_std, shares)
+        errors = estimate_errors(blocks(samples), self.steps(slice(None), chosen), taps, noise_std, shares, streaks)
         return Errors._make(part.view(len(self.planes.values), -1) for part in errors)
 
     @cached_property
@@ -73,8 +76,14 @@ class JpegSource(Source):
     def white_levels(self, least: float) -> Tensor:
         """The noise before compression. It needs no floor, because the compression's own error is added to it."""
         leading = self.planes.leading
-        errors = self._errors(slice(0, leading), self.taps.repeat(leading), None, self.planes.clipped[:, :leading])
-        return errors.noise.clamp_min(MIN_NOISE_STD) / self.planes.noise_gains[0]
+        estimate = partial(
+            self._errors, slice(0, leading), self.taps.repeat(leading), None, self.planes.clipped[:, :leading]
+        )
+        noise = estimate().noise
+        # Either model of the scene takes some texture for noise, but seldom the same.
+        if not may_read(noise) or (noise > FAINT).any():
+            noise = noise.minimum(estimate(streaks=True).noise.clamp_min(FAINT))
+        return noise.clamp_min(MIN_NOISE_STD) / self.planes.noise_gains[0]
 
     def noise_std(self, solved: Tensor) -> Tensor:
         """The noise before compression."""

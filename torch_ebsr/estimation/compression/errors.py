@@ -27,15 +27,22 @@ INDEPENDENT_BLOCKS = 20
 CEILING_SLACK = 1.25
 # Texture passes for weak noise more easily when it is quantised. Any noise must earn this log-likelihood per block.
 EXTRA_MARGIN = 0.2
+# Ripples and grass are rough along one axis only, and would pass for noise once the other is stored as zeros. Their
+# spectra are that of the middle slope, times these powers of the two frequencies' ratio.
+STREAKS = (-2.0, 2.0)
 
 
 @lru_cache(maxsize=64)
-def _spectra(weights: bytes, width: int, scale: int) -> Array:
-    """``(models, 63)``: the variances of a block's coefficients for each slope and strength."""
+def _spectra(weights: bytes, width: int, scale: int, streaks: bool) -> tuple[Array, Array]:
+    """A block's ``(models, 63)`` variances under each slope and strength, and the models' log odds."""
     covariances = patch_covariances(np.frombuffer(weights).reshape(-1, width), scale, (BLOCK, BLOCK))
     spectra = np.maximum(((DCT[1:] @ covariances) * DCT[1:]).sum(2), 1e-30)
+    down, across = np.indices((BLOCK, BLOCK)).reshape(2, -1)[:, 1:] + 1
+    leanings = np.array(STREAKS if streaks else [])
+    spectra = np.concatenate([spectra, spectra[2] * (down / across) ** leanings[:, None]])
     spectra /= spectra.mean(1, keepdims=True)
-    return np.maximum(spectra[:, None] * STRENGTHS[:, None], 1e-6).reshape(-1, BLOCK**2 - 1)
+    odds = np.append(SLOPE_LOG_ODDS, np.ones_like(leanings)).repeat(len(STRENGTHS))
+    return np.maximum(spectra[:, None] * STRENGTHS[:, None], 1e-6).reshape(-1, BLOCK**2 - 1), odds
 
 
 def _ceiling(is_zero: Tensor, steps: Tensor) -> Tensor:
@@ -45,15 +52,22 @@ def _ceiling(is_zero: Tensor, steps: Tensor) -> Tensor:
 
 
 def estimate_errors(
-    coefficients: Tensor, steps: Tensor, taps: Taps, noise_std: Tensor | None, clipped: Tensor | None = None
+    coefficients: Tensor,
+    steps: Tensor,
+    taps: Taps,
+    noise_std: Tensor | None,
+    clipped: Tensor | None = None,
+    streaks: bool = False,
 ) -> Errors:
     """From ``(N, blocks, 64)`` coefficients and their ``(N, 1, 64)`` steps.
 
-    A given ``(N,)`` noise level is kept. ``clipped`` is each block's share of clipped pixels.
+    A given ``(N,)`` noise level is kept. ``clipped`` is each block's share of clipped pixels. With ``streaks`` the
+    blocks may also be `STREAKS`.
     """
     stride = math.ceil(coefficients.shape[1] / MAX_BLOCKS)
     coefficients, steps = coefficients[:, ::stride, 1:].detach(), steps[..., 1:]
-    signal = as_tensor(np.stack([_spectra(k.tobytes(), k.shape[1], taps.scale) for k in taps.weights]), steps)
+    models = [_spectra(kernel.tobytes(), kernel.shape[1], taps.scale, streaks) for kernel in taps.weights]
+    signal = as_tensor(np.stack([spectra for spectra, _ in models]), steps)
     levels = as_tensor(NOISE_LEVELS, steps).expand(len(steps), -1) if noise_std is None else noise_std[:, None]
     # (N, levels · models, 63), in units of the step.
     variances = ((signal[:, None] + levels[..., None, None].square()).flatten(1, 2) / steps.square()).clamp_min(1e-8)
@@ -69,7 +83,7 @@ def estimate_errors(
         -0.5 / wide,
     ]
     terms = (torch.cat(features, 2) @ torch.cat(weights, 2).mT).unflatten(2, (levels.shape[1], -1))
-    terms = terms + as_tensor(SLOPE_LOG_ODDS.repeat(len(STRENGTHS)), terms)
+    terms = terms + as_tensor(models[0][1], terms)
     peak = terms.amax(-1, keepdim=True)
     odds = (terms - peak).clamp_min(-50).exp()
     total = odds.sum(-1, keepdim=True)
