@@ -5,13 +5,20 @@ Nothing is validated: `torch-ebsr train --start OUTPUT --steps 0` does that, and
 
 import argparse
 from dataclasses import asdict
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import torch
+import torch.nn.functional as F
+from torch import Tensor
 from tqdm import trange
 
-from torch_ebsr.priors import TwoGridPrior, load_prior, save_prior
+from torch_ebsr import EBSRSolver
+from torch_ebsr.operators.boundary import extend
+from torch_ebsr.operators.resize import resize
+from torch_ebsr.priors import Prior, TwoGridPrior, load_prior, save_prior
 from torch_ebsr.priors.colour import KINDS
 from torch_ebsr.training import Settings, discriminative, scenes
 from torch_ebsr.training.data import Data, load_images
@@ -28,8 +35,41 @@ def of(name: str, share: float, colour_share: float, scales: dict[int, float] | 
 
 PROBLEMS = {
     "unblurred": [of("noisy", 0.94, 0.3, {1: 1}), of("masked", 0.06, 0.3, {1: 1})],
-    "reduced": [of("reduced", 0.94, 0.1, {3: 0.2, 4: 0.79, 8: 0.01}), of("noisy", 0.06, 0.2, {3: 0.5, 4: 0.5})],
+    "reduced": [of("reduced", 0.95, 0.08, {3: 0.16, 4: 0.83, 8: 0.01}), of("noisy", 0.05, 0.25, {3: 0.4, 4: 0.6})],
 }
+# The side of a tile, and that of the blocks in which the gain on it is measured.
+TILE, BLOCK = 144, 16
+# A tile is drawn in proportion to that gain, within this range.
+GAIN_RANGE = (0.01, 0.4)
+# Each large image is also used at this share of its size, where it has more edges for each pixel.
+SMALLER = 0.6
+
+
+def tiles_of(image: Tensor) -> list[Tensor]:
+    rows, columns = (max(TILE - side, 0) for side in image.shape[1:])
+    image = extend(image, (0, rows), (0, columns), "symmetric")
+    starts = (np.linspace(0, side - TILE, round(side / TILE), dtype=int) for side in image.shape[1:])
+    return [image[:, top : top + TILE, left : left + TILE] for top, left in product(*starts)]
+
+
+@torch.no_grad()
+def instructive_tiles(prior: Prior, data: Data) -> tuple[list[Tensor], Tensor]:
+    """The images in tiles, and how much the prior gains on each over a linear solve at ×4.
+
+    Where it gains nothing, as in a clear sky or in gravel, there is little to learn, and the gradient is noise.
+    """
+    large = (image for image in data.images if SMALLER * min(image.shape[1:]) > TILE)
+    smaller = [
+        resize(one.float(), (int(SMALLER * one.shape[1]), int(SMALLER * one.shape[2]))).clamp(0, 255) for one in large
+    ]
+    tiles, gains = [tile for image in (*data.images, *smaller) for tile in tiles_of(image)], []
+    solver = partial(EBSRSolver, 4, "bicubic", prior=prior, noise_std=0.3, jpeg="off", data_range=255)
+    for first in trange(0, len(tiles), 16, mininterval=20):
+        sharp = torch.stack([scenes.brightness(tile.float()) for tile in tiles[first : first + 16]])
+        errors = (solver(iterations=count)(solver().degrade(sharp)) - sharp for count in (1, 2))
+        linear, learned = (F.avg_pool2d(error.square(), BLOCK).add(20).log() for error in errors)
+        gains.append((linear - learned).mean((1, 2, 3)))
+    return tiles, torch.cat(gains)
 
 
 def main() -> None:
@@ -45,19 +85,28 @@ def main() -> None:
     settings = Settings(**given, validation=0.06, decay=1, stripes=0.08, soft=0.1, long_runs=0.03)
     data, _ = Data([image for folder in folders for image in load_images(folder)]).split(settings.validation, 0)
     scenes.VIVID_SHARE = 0.08  # Only mosaics need many.
-    discriminative.ERROR_FLOOR = 100  # An image's error is mostly that of its hardest patches.
+    discriminative.ERROR_FLOOR = (
+        40 if variation == "reduced" else 100
+    )  # An image's error is mostly that of its hardest patches.
     MIX.clear()
     MIX.update({str(place): kind for place, kind in enumerate(PROBLEMS[variation])})
 
     prior, place = load_prior(given["start"]), KINDS.index(variation)
     layers = [weights.requires_grad_() for name, weights in prior.named_parameters() if name.endswith(".free")]
     own = torch.arange(len(layers[0])) == 1 + TwoGridPrior.variations + place
+    if variation == "reduced":
+        own[-1] = True
+        tiles, gains = instructive_tiles(prior, data)
+        chances = gains.double().clamp(*GAIN_RANGE).numpy()
     optimizer = Optimizer(prior)
     for step in trange(1, given["steps"] + 1, mininterval=20):
+        random = np.random.default_rng([given["batch_seed"], step])
+        if variation == "reduced":
+            data = Data([tiles[index] for index in random.choice(len(tiles), 64, p=chances / chances.sum())])
         with keeping({}):
-            reconstruction_loss(prior, data, settings, np.random.default_rng([given["batch_seed"], step])).backward()
+            reconstruction_loss(prior, data, settings, random).backward()
         for weights in layers:
-            if weights.grad is not None:
+            if weights.grad is not None and len(weights) == len(own):
                 weights.grad[~own] = 0
         if torch.nn.utils.clip_grad_norm_(layers, MAX_GRADIENT_NORM).isfinite():
             optimizer.advance(given["rate"] * min(step / WARM_UP_STEPS, 1 - step / given["steps"]))

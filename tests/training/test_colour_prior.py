@@ -124,7 +124,8 @@ def test_a_step_changes_only_the_weights_of_its_own_kind_of_problem(prior, astro
     Optimizer(trained).advance(0.1)
     for name in ("hidden", "encode_colours", "chroma_hidden"):
         changed = (getattr(trained, name).free != getattr(prior, name).free).flatten(1).any(1)
-        assert changed.tolist() == [True, True, True, *(kind == "compressed" for kind in colour.KINDS)]
+        assert changed.tolist() == [True, True, True, *(kind == "compressed" for kind in colour.KINDS), False]
+    assert trained.deeper.free.equal(prior.deeper.free)
 
 
 def test_a_patch_with_a_large_gradient_counts_no_more_than_the_limit(small):

@@ -18,4 +18,5 @@ def test_it_changes_the_variation_that_is_named_and_nothing_else(photo, tmp_path
     before, after = (load_prior(name).state_dict() for name in ("adaptive3", tmp_path / "p.pt"))
     assert all(name.endswith(".free") or after[name].equal(before[name]) for name in before)
     changed = (after["hidden.free"] != before["hidden.free"]).flatten(1).any(1)
-    assert changed.tolist() == [False] * 3 + [kind == "reduced" for kind in KINDS]
+    assert changed.tolist() == [False] * 3 + [kind == "reduced" for kind in KINDS] + [True]
+    assert not after["deeper.free"].equal(before["deeper.free"])

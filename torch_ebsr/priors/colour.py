@@ -23,6 +23,8 @@ from .two_grid_network import RESPONSE_INPUTS, TwoGridNetwork, compressed, to_bl
 #: Beside those of "adaptive2", the weights vary with each of these kinds of problem. The last four are frames with
 #: white noise: under a kernel that blurs up to scale 2, and under any other at scale 1, at 2, and above that.
 KINDS = ("same size", "burst", "compressed", "correlated", "general", "blurred", "unblurred", "halved", "reduced")
+# For the last of them, the network has this many more layers on its coarse grid, where they cost least.
+DEEPER_LAYERS = 12
 # An image with more noise than this is shown with less contrast, so that the network meets one range of levels.
 MOST_NOISE = 15.0
 # The planes of `_Colours.shown`, and those which chroma's network reads beside them.
@@ -113,6 +115,7 @@ def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
 
     return {
         "encode_colours": (features, planes(COLOUR_PLANES)),
+        "deeper": (features, features, symmetry.on_grid(3)),
         "chroma_encode": (own, symmetry.joined(features, levels, planes(COLOUR_PLANES + DATA_PLANES))),
         "chroma_hidden": (own, own, symmetry.on_grid(3)),
         "chroma_decode": (symmetry.joined(levels, planes(2)), own),
@@ -123,7 +126,7 @@ def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
 class ColourPrior(TwoGridPrior):
     """Untrained, what it adds to a `TwoGridPrior` has no effect, apart from the constants above."""
 
-    variations = TwoGridPrior.variations + len(KINDS)
+    variations = TwoGridPrior.variations + len(KINDS) + 1
     schedule = TwoGridPrior.schedule._replace(halves_jpeg_chroma=True)
 
     def __init__(self) -> None:
@@ -135,9 +138,11 @@ class ColourPrior(TwoGridPrior):
             TiedLayers(actions[name], self.variations) for name in ("encode_colours", "chroma_encode", "chroma_decode")
         )
         self.chroma_hidden = TiedLayers(actions["chroma_hidden"], self.variations, CHROMA_LAYERS)
+        self.deeper = TiedLayers(actions["deeper"], 1, DEEPER_LAYERS)
         self.chroma_biases = nn.Parameter(torch.zeros(CHROMA_LAYERS, CHROMA_CHANNELS))
         self.describe_traits = nn.Linear(len(KINDS) + 2, CONDITIONS, bias=False)
-        for parameter in (self.encode_colours.free, self.chroma_decode.free, self.describe_traits.weight):
+        outputs = self.encode_colours.free, self.deeper.free[:, 1::2], self.chroma_decode.free
+        for parameter in (*outputs, self.describe_traits.weight):
             nn.init.zeros_(parameter)
 
     @torch.no_grad()
@@ -158,7 +163,9 @@ class ColourPrior(TwoGridPrior):
         return super().ties() | {"chroma_biases": symmetry.Ties.of(*_actions()["chroma_biases"])}
 
     def amounts(self, estimate: Estimate) -> list[float]:
-        return [*super().amounts(estimate), *(VARIATION * is_so for is_so in _kinds(estimate).values())]
+        """The last tells the first run from the later ones once more, where the network has most to invent."""
+        (run, scale), kinds = super().amounts(estimate), _kinds(estimate)
+        return [run, scale, *(VARIATION * is_so for is_so in kinds.values()), run * kinds["reduced"]]
 
     def described(self, estimate: Estimate) -> Tensor:
         noise_std, doubts = estimate.noise_std.view(-1, 1), estimate.traits.doubts
@@ -168,12 +175,16 @@ class ColourPrior(TwoGridPrior):
         return super().described(estimate._replace(noise_std=estimate.noise_std.clamp_max(MOST_NOISE))) + traits
 
     def network(self, estimate: Estimate) -> TwoGridNetwork:
-        network = super().network(estimate)
+        network, amounts = super().network(estimate), self.amounts(estimate)
+        if _kinds(estimate)["reduced"]:
+            fine, (layers, biases), last = network.stages
+            layers = (*layers, *self.deeper(amounts[:1]).unflatten(3, (3, 3)))
+            network = network._replace(stages=[fine, (layers, F.pad(biases, (0, 0, 0, DEEPER_LAYERS // 2))), last])
         if estimate.chroma is None:
             return network
         # The colours' planes follow those of the evidence, at each pixel of a block.
         for_responses, for_evidence = network.encode.tensor_split([RESPONSE_INPUTS], 1)
-        planes = [part.unflatten(1, (4, -1)) for part in (for_evidence, self.encode_colours(self.amounts(estimate))[0])]
+        planes = [part.unflatten(1, (4, -1)) for part in (for_evidence, self.encode_colours(amounts)[0])]
         return network._replace(encode=torch.cat([for_responses, torch.cat(planes, 2).flatten(1)], 1))
 
     def centre(self, memory: ColourMemory) -> Tensor:  # type: ignore[override]
