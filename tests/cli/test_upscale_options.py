@@ -119,7 +119,7 @@ def test_the_jpeg_flag_overrides_the_file_and_the_transform_finds_it_too(face, t
 def test_a_saved_kernel_gives_the_same_result(small, tmp_path, capsys):
     small.save(tmp_path / "a.png")
     saving = ["--save-kernel", tmp_path / "k.txt", "--save-kernel", tmp_path / "k.png"]
-    first = pixels(enlarged(tmp_path / "a.png", *saving))
+    first = pixels(enlarged(tmp_path / "a.png", "--kernel", "bicubic", *saving))
     assert "negative weights" in capsys.readouterr().err and pixels(tmp_path / "k.png").dtype == torch.uint16
     assert psnr(pixels(enlarged(tmp_path / "a.png", "--kernel", tmp_path / "k.txt", to="b.png")), first) > 60
     assert upscale(tmp_path, "-o", tmp_path / "out", *saving) == 1

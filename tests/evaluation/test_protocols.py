@@ -55,7 +55,7 @@ def test_anisotropic_kernels_are_centred_gaussians_within_their_range(seed, scal
 
 @pytest.mark.parametrize("name", ["gaussian8", "anisotropic"])
 def test_each_case_is_solved_with_its_own_kernel(grey, name):
-    told = PerCase(lambda case: EBSRSolver(3, case.protocol.kernel))
+    told = PerCase(lambda case: EBSRSolver(3, case.protocol.kernel, color="luma"))
     results = evaluate([grey[:, :36, :36]], {"ours": "ebsr:true-kernel", "told": told}, protocol=name, scale=3)
     assert [image.psnr for image in results["ours"].images] == [image.psnr for image in results["told"].images]
     with pytest.raises(ValueError, match="differs from"):
@@ -234,7 +234,7 @@ def test_the_command_takes_fractional_scales(photo, tmp_path):
     rows = Results.load(tmp_path / "scores.json").rows
     assert [row.scale for row in rows[::3]] == [2.5, [1.5, 4]]
     assert rows[0].psnr < rows[1].psnr < rows[2].psnr and rows[3].psnr < rows[4].psnr < rows[5].psnr
-    assert evaluate([photo], EBSRSolver(2.5, color="luma"), scale=2.5)[0].psnr == pytest.approx(rows[2].psnr)
+    assert evaluate([photo], EBSRSolver(2.5, "bicubic", color="luma"), scale=2.5)[0].psnr == pytest.approx(rows[2].psnr)
     with pytest.raises(ValueError, match="differs from"):
         evaluate([photo], EBSRSolver(3), scale=2.5)
 

@@ -146,7 +146,8 @@ class Batch:
         settings = each("jpeg settings", found.compressions, count)
         noises = [] if isinstance(found.noise, str) else each("noise levels", found.noises(self.value_range), count)
         registrations = each("registrations", found.motion.registrations, count) if found.motion else []
-        doubts, alike = each("kernels", found.blur.doubts, count), defaultdict(list)
+        doubts, caution = (each("kernels", part, count) for part in (found.blur.doubts, found.blur.caution))
+        alike = defaultdict(list)
         # Images that were each given the default kernel or an aliased one are quicker to solve kernel by kernel.
         is_named = len(found.blur.kernels) == count > 1 and not self._own_kernels
         is_named = is_named and all(isinstance(name, str) and name in FOUND_KERNELS for name in found.blur.kernels)
@@ -169,7 +170,7 @@ class Batch:
             source = JpegSource(stored, *arguments) if stored else Source(*arguments)
             if registrations and noises:
                 source = self._with_other_frames(source, places[0], registrations[places[0]])
-            source.doubts = [doubts[place] for place in places]
+            source.doubts, source.caution = ([part[place] for place in places] for part in (doubts, caution))
             source.in_color = not planes.color_space and self._mixes_colors(places)
             source.hole_depth = self._depths[places[0]] if places else 0
             if self._own_kernels:

@@ -71,8 +71,9 @@ class Blur:
     kernels: Any = ("bicubic",)
     boundary: str = "symmetric"
     #: For each kernel, the noise on the 0–255 scale that its own error acts like. No estimate of the noise is lower.
-    #: An enlargement under a kernel with any doubt is `hedged`.
     doubts: tuple[float, ...] = (0.0,)
+    #: For all images or for each, how far an enlargement is `hedged`, from 0 to 1. A stated kernel has none.
+    caution: tuple[float, ...] = field(default=(0.0,), kw_only=True)
     #: Whether the kernel is only the default, which the input may refute. It is not saved.
     is_assumed: bool = field(default=False, repr=False, metadata={"saved": False})
     #: Above 1, each image has this many kernels, one for each channel. An array ``(1 or N, C, k, k)`` sets it.
@@ -97,7 +98,11 @@ class Blur:
             vars(self).update(channels=shape[1])
         if len(kernels) % checks.whole_number("channels", self.channels, 1):
             raise ValueError(f"got {len(kernels)} kernels for images that each have {self.channels}")
-        vars(self).update(kernels=kernels, doubts=tuple(map(float, self.doubts)))
+        vars(self).update(
+            kernels=kernels, doubts=tuple(map(float, self.doubts)), caution=tuple(map(float, self.caution))
+        )
+        if not all(0 <= share <= 1 for share in self.caution):
+            raise ValueError(f"caution must be from 0 to 1, got {self.caution}")
         checks.one_of("boundary", self.boundary, BOUNDARIES)
         checks.one_or_each("doubts", len(self.doubts), len(kernels))
 

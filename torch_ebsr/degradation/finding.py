@@ -8,7 +8,6 @@ from torch import Tensor
 from ..estimation.photo.reading import NO_CAMERA_NOISE, NoiseReading
 from ..estimation.screen.network import Screening, screen
 from ..estimation.search import search_kernels, shake_errors
-from ..observations import MIN_NOISE_STD
 from ..operators.kernels import Taps, has_gaps
 from ..utils.checks import each
 from ..utils.devices import may_read
@@ -43,10 +42,10 @@ def _blur(
     """The blur, and what the search has read of each image's noise."""
     readings: list[NoiseReading | None] = [None] * len(images)
     if known.is_assumed:
-        kernels = [(Screening() if torn else one).kernel for one, torn in zip(screened, _torn(batch), strict=True)]
-        kernels = kernels or [Screening().kernel]
+        screened = [Screening() if torn else one for one, torn in zip(screened, _torn(batch), strict=True)]
+        kernels, caution = zip(*((one.kernel, one.caution) for one in screened or [Screening()]), strict=True)
         names, doubts = zip(*(kernels if len(set(kernels)) > 1 else kernels[:1]), strict=True)
-        return Blur(list(names), known.boundary, doubts), readings
+        return Blur(list(names), known.boundary, doubts, caution=caution), readings
     if not known.search:
         return known, readings
     family, size = known.search
@@ -58,7 +57,7 @@ def _blur(
     blur = Blur([one.kernel.to(images.dtype) for one in found], boundary, tuple(one.error for one in found))
     if family == "motion":
         blur = replace(blur, doubts=tuple(shake_errors(blur.taps(batch.grid))))
-    return blur, [one.noise for one in found]
+    return replace(blur, caution=tuple(doubt > 0 for doubt in blur.doubts)), [one.noise for one in found]
 
 
 def _is_shaken(batch: Batch, blur: Blur, place: int) -> bool:
@@ -102,7 +101,7 @@ def _noises(batch: Batch, known: Degradation, readings: list[NoiseReading | None
         unit = planes.unit / (planes.color_space.noise_gains[0] if planes.color_space else 1)
         sample = source.without_chroma() if batch.mosaic else source
         for place, noise in zip(places, _estimates(known.noise, sample, least(source.taps)), strict=True):
-            noise = noise.at_least(errors[place] * unit) if errors[place] > MIN_NOISE_STD else noise
+            noise = noise.at_least(errors[place] * unit) if errors[place] else noise
             is_low = shared[place] and noise.is_even and noise.level < shared[place] * unit
             found[place] = noise.at_least(shared[place] * unit) if is_low else noise
     return tuple(found[place] for place in range(len(batch)))

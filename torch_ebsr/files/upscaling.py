@@ -148,7 +148,7 @@ def _with_one_kernel(found: Degradation, known: Degradation) -> Degradation:
     if len(blur.kernels) == len(known.blur.kernels):
         return found
     kernel = found.decimation.grid.kernels(blur.kernels).mean(0)
-    return replace(found, blur=Blur(kernel, blur.boundary, (max(blur.doubts),)))
+    return replace(found, blur=Blur(kernel, blur.boundary, (max(blur.doubts),), caution=(max(blur.caution),)))
 
 
 def calibration(solver: Solver, picture: Picture, call: Call, found: Degradation) -> Degradation:

@@ -17,7 +17,7 @@ class ClosedFormPrior(Prior):
     """
 
     # The floors were set for enlarging, and leave noise where nothing else smooths it.
-    schedule = Schedule(denoising_contrast=2.5)
+    schedule = Schedule(denoising_contrast=2.5, oversmoothing=0.2)
     photon_calibration = (
         (-0.2977, 0.3758, 1.3, -0.0971, 0.1355, 0.2251),
         (0.0312, -0.2087, 0.0676, -0.0051, -0.0948),

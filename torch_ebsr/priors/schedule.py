@@ -47,6 +47,8 @@ class Schedule(NamedTuple):
     working_noise_std: float = 1.5
     #: Under photon noise and without blur, the prior is shown the image with this many times the usual contrast.
     denoising_contrast: float = 1.0
+    #: Under noise the prior takes away texture too. At ×4, `hedged` gives this share back to interpolation.
+    oversmoothing: float = 0.0
     #: In a joint solve, this is added to chroma's share of luma's variances. Without it, detail of chroma that once
     #: passes for luma's is lost for good.
     least_chroma_share: float = 0.15

@@ -110,7 +110,8 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
     for state in plan.infer(source.observe(piece), prior, plan.schedule):
         if diagnose:
             history.append(_progress(state, leading))
-    planes, states = source.cautious(piece, state).reshape(-1, leading, *state.image.shape[2:]), [state]
+    planes, states = source.cautious(piece, state, plan.schedule.oversmoothing), [state]
+    planes = planes.reshape(-1, leading, *planes.shape[2:])
     if source.planes.color_space:
         if source.planes.solves_chroma or chroma_posterior:
             # Samples and guides need it on luma's grid.

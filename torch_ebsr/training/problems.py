@@ -199,7 +199,10 @@ def _cut(draw: _Draw, pairs: Sequence[Pair]) -> Problem:
     found = [pair.degradation for pair in pairs]
     # A patch does not wrap around. An open boundary would be exact, but makes the grid several times as large.
     boundary = "open" if found[0].boundary == "open" else "symmetric"
-    blur = Blur([one.blur.kernels[0] for one in found], boundary, tuple(one.blur.doubts[0] for one in found))
+    kernels, doubts, caution = zip(
+        *((b.kernels[0], b.doubts[0], b.caution[0]) for b in (one.blur for one in found)), strict=True
+    )
+    blur = Blur(list(kernels), boundary, doubts, caution=caution)
     noises, compressions = [one.noises((0, 255))[0] for one in found], tuple(one.compressions[0] for one in found)
     sharps, inputs = map(torch.stack, zip(*patches, strict=True))
     return Problem(

@@ -19,7 +19,7 @@ from ...observations.outliers import WithOutliers
 from ...operators.filling import hole_depths
 from ...operators.interpolation import interpolate
 from ...operators.kernels import Taps, as_tensor
-from ...operators.reduction import Reduction, reduction
+from ...operators.reduction import reduction
 from ...priors import Prior
 from ...utils.devices import placed_like
 from ..noise import Noise, Part
@@ -35,8 +35,9 @@ Pixels = tuple[NDArray[np.int64], NDArray[np.int64]]
 class Source(Sample):
     """A sample with its noise, of which there is one for each image, all of one kind. It may be still unknown."""
 
-    #: `Blur.doubts` for each image, or none.
+    #: `Blur.doubts` and `Blur.caution` for each image, or none.
     doubts: Sequence[float] = ()
+    caution: Sequence[float] = ()
     #: Whether the planes are red, green and blue, of which the data mix luma and chroma.
     in_color = False
     #: `Traits.is_general`, apart from that.
@@ -150,12 +151,13 @@ class Source(Sample):
         singles = (each._replace(images=slice(i, i + 1)) for each in found for i in places[each.images])
         return list(singles) if singly else found
 
-    def cautious(self, piece: Piece, solved: Iterate) -> Tensor:
+    def cautious(self, piece: Piece, solved: Iterate, smoothing: float) -> Tensor:
         """The leading planes of an enlargement, `hedged` where their kernel is in doubt."""
-        image, operator, doubts = solved.image, solved.observation.operator, solved.observation.traits.doubts
-        if doubts is None or not isinstance(operator, Reduction) or operator.scale == 1 or self.frame_pixels(piece):
+        image, observation, shares = solved.image, solved.observation, self.caution[piece.images]
+        if not any(shares) or observation.operator.scale == 1 or self.frame_pixels(piece):
             return image
-        return hedged(image, operator).where(doubts.view(-1, 1, 1, 1) > 0, image)
+        caution = as_tensor(np.repeat(shares, self.planes.leading), image).view(-1, 1, 1, 1)
+        return hedged(image, observation, caution, smoothing * self.learns_noise).where(caution > 0, image)
 
     def stored_chroma(self, piece: Piece) -> Observation | None:
         """Chroma on the input's own grid, if it must be restored even where it is only interpolated."""

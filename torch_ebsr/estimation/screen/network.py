@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...observations import MIN_NOISE_STD
 from ...utils.devices import may_read
 from ..kernel.evidence import is_isoluminant, is_pattern
 from ..photo.patches import orthogonal_planes
@@ -24,7 +23,10 @@ PIXELS_AT_ONCE = 2**14
 LEAST_SCALE = 1.5
 # Each kernel is taken from the `Screening.aliasing` beside it, and has the second number as its `Blur.doubts`. They err
 # narrow: too narrow a kernel leaves the result near to interpolation, and too wide a one takes it well below.
-ALIASED = {"aliased": (0.9, 1.8), "aliased:0.7": (0.42, MIN_NOISE_STD), "aliased:0.4": (0.33, MIN_NOISE_STD)}
+ALIASED = {"aliased": (0.9, 1.8), "aliased:0.7": (0.42, 0.0), "aliased:0.4": (0.33, 0.0)}
+# Those kernels have a `Blur.caution` of 1. A reduction that sharpens a little looks like the bicubic one of a crisper
+# scene, so that has this share of the aliasing. It is rounded to steps, so that a faint change seldom moves it.
+CAUTION_SHARE, CAUTION_STEPS = 0.6, 50
 # A drawing has one background value in this share of its pixels. Its edges are sharper than a photograph's under any
 # kernel, so its aliasing is raised to this power.
 BACKGROUND, DRAWING_POWER = 0.12, 3
@@ -96,6 +98,12 @@ class Screening(NamedTuple):
         reached = ((name, doubt) for name, (least, doubt) in ALIASED.items() if self.aliasing >= least)
         return next(reached, ("bicubic", 0.0))
 
+    @property
+    def caution(self) -> float:
+        return (
+            1.0 if self.kernel[0] in ALIASED else round(CAUTION_SHARE * self.aliasing * CAUTION_STEPS) / CAUTION_STEPS
+        )
+
 
 @torch.no_grad()
 def _screened(images: Tensor, scale: float) -> list[Screening]:
@@ -112,7 +120,7 @@ def _screened(images: Tensor, scale: float) -> list[Screening]:
     found = [Screening(aliasing * (scale >= LEAST_SCALE), camera) for aliasing, camera in chances.tolist()]
     # Fine stripes look like aliases.
     return [
-        one._replace(aliasing=0) if one.kernel[1] and is_pattern(own.mean(1)) else one
+        one._replace(aliasing=0) if one.caution == 1 and is_pattern(own.mean(1)) else one
         for one, own in zip(found, crops, strict=True)
     ]
 
