@@ -25,7 +25,7 @@ LEAST_SCALE = 1.5
 # narrow: too narrow a kernel leaves the result near to interpolation, and too wide a one takes it well below.
 ALIASED = {"aliased": (0.9, 1.8), "aliased:0.7": (0.42, 0.0), "aliased:0.4": (0.33, 0.0)}
 # Those kernels have a `Blur.caution` of 1. A reduction that sharpens a little looks like the bicubic one of a crisper
-# scene, so that has this share of the aliasing. It is rounded to steps, so that a faint change seldom moves it.
+# scene, so that has this share of the aliasing. It is rounded up to steps, so that a faint change seldom moves it.
 CAUTION_SHARE, CAUTION_STEPS = 0.6, 50
 # A drawing has one background value in this share of its pixels. Its edges are sharper than a photograph's under any
 # kernel, so its aliasing is raised to this power.
@@ -101,7 +101,9 @@ class Screening(NamedTuple):
     @property
     def caution(self) -> float:
         return (
-            1.0 if self.kernel[0] in ALIASED else round(CAUTION_SHARE * self.aliasing * CAUTION_STEPS) / CAUTION_STEPS
+            1.0
+            if self.kernel[0] in ALIASED
+            else math.ceil(CAUTION_SHARE * self.aliasing * CAUTION_STEPS) / CAUTION_STEPS
         )
 
 
