@@ -45,6 +45,8 @@ CAMERA_SHARE = 0.6
 # Training leaves out the stiff last solve, in which a blur brings out even the noise of rounding. Under noise that is
 # fainter than the second number, the network's variances are therefore too large by up to the first.
 FAINT_EXCESS, FAINT_NOISE = 2.0, 0.8
+# The least estimate of the noise for the kind "reduced". With less, its last solve does not finish in its steps.
+REDUCED_NOISE = 0.3
 
 
 class _Colours(NamedTuple):
@@ -156,6 +158,8 @@ class ColourPrior(TwoGridPrior):
 
     def least_noise_estimate(self, taps: Taps) -> float:
         """Where `FAINT_EXCESS` is taken off the variances, a lower level smooths as much."""
+        if taps.scale > 2 and not taps.blurring.any():
+            return REDUCED_NOISE
         is_blurred = taps.scale <= 2 and taps.blurring.any()
         return super().least_noise_estimate(taps) / (1 + FAINT_EXCESS * is_blurred) ** 0.5
 
