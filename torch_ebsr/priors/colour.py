@@ -75,13 +75,19 @@ class _Colours(NamedTuple):
         return cls(luma, chroma, shared / luma_power, torch.cat([3 * predicted, sizes], 1))
 
 
+def _frame_kind(scale: int, blurs: bool) -> str | None:
+    """Which of the last four `KINDS` a frame with white noise is of, if any."""
+    if blurs:
+        return "blurred" if scale <= 2 else None
+    return {1: "unblurred", 2: "halved"}.get(scale, "reduced")
+
+
 def _kinds(estimate: Estimate) -> dict[str, bool]:
     """Which of the `KINDS` hold. They are the same for all images that are solved together."""
     traits, operator = estimate.traits, estimate.operator
     special = [estimate.frames is not None, traits.is_compressed, traits.is_correlated, traits.is_general]
-    sharp = [not operator.blurs and min(operator.scale, 3) == scale for scale in (1, 2, 3)]
-    plain = [is_so and not any(special) for is_so in (operator.blurs and operator.scale <= 2, *sharp)]
-    return dict(zip(KINDS, [operator.scale == 1, *special, *plain], strict=True))
+    frame = None if any(special) else _frame_kind(operator.scale, operator.blurs)
+    return dict(zip(KINDS, [operator.scale == 1, *special, *(kind == frame for kind in KINDS[-4:])], strict=True))
 
 
 def _share(estimate: Estimate) -> Tensor | float:
@@ -158,10 +164,9 @@ class ColourPrior(TwoGridPrior):
 
     def least_noise_estimate(self, taps: Taps) -> float:
         """Where `FAINT_EXCESS` is taken off the variances, a lower level smooths as much."""
-        if taps.scale > 2 and not taps.blurring.any():
+        if (kind := _frame_kind(taps.scale, bool(taps.blurring.any()))) == "reduced":
             return REDUCED_NOISE
-        is_blurred = taps.scale <= 2 and taps.blurring.any()
-        return super().least_noise_estimate(taps) / (1 + FAINT_EXCESS * is_blurred) ** 0.5
+        return super().least_noise_estimate(taps) / (1 + FAINT_EXCESS * (kind == "blurred")) ** 0.5
 
     def ties(self) -> dict[str, symmetry.Ties]:
         return super().ties() | {"chroma_biases": symmetry.Ties.of(*_actions()["chroma_biases"])}

@@ -1,15 +1,14 @@
 """The source of frames that were stored as JPEGs."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...estimation.compression.errors import estimate_errors
-from ...estimation.levels.white import FAINT
+from ...estimation.compression.errors import QuantisedBlocks
 from ...inference.loop import Iterate
 from ...inference.tiling import Piece
 from ...observations import MIN_NOISE_STD
@@ -19,7 +18,7 @@ from ...operators.blocks import BLOCK, BlockAxis, BlockTransform, averaged, stor
 from ...operators.interpolation import interpolate
 from ...operators.kernels import Taps, as_tensor, place_kernel
 from ...operators.reduction import reduction
-from ...utils.devices import constant, may_read
+from ...utils.devices import constant
 from .frame import CHROMA, Source
 
 # Chroma's prior smooths more than luma's, so chroma is solved at this share of its noise level.
@@ -50,39 +49,40 @@ class JpegSource(Source):
     def _chroma_samples(self) -> Tensor:
         return stored_samples(self.planes.values[:, CHROMA], self._subsampling(CHROMA), self.grid_offset)
 
-    def _errors(
-        self, chosen: slice, taps: Taps, noise_std: Tensor | None, clipped: Tensor | None = None, streaks: bool = False
-    ) -> Errors:
-        samples = (self._chroma_samples if chosen.start else self.planes.values[:, chosen]).flatten(0, 1)[:, None]
+    def _transformed(self, samples: Tensor, chosen: slice) -> Tensor:
+        """The coefficients ``(N · C, blocks, 64)`` of the ``chosen`` planes' samples."""
         sides = zip(samples.shape[2:], self.grid_offset, self._subsampling(chosen), strict=True)
         rows, columns = (BlockAxis.sampled(size, start // factor) for size, start, factor in sides)
-        blocks = BlockTransform(rows, columns, samples)
-        # A block's first coefficient is its mean times its side.
-        shares = None if clipped is None else blocks(clipped.reshape(samples.shape))[..., 0] / BLOCK
-        errors = estimate_errors(blocks(samples), self.steps(slice(None), chosen), taps, noise_std, shares, streaks)
-        return Errors._make(part.view(len(self.planes.values), -1) for part in errors)
+        samples = samples.flatten(0, 1)[:, None]
+        return BlockTransform(rows, columns, samples)(samples)
+
+    def _blocks(self, samples: Tensor, chosen: slice, taps: Taps) -> QuantisedBlocks:
+        return QuantisedBlocks(self._transformed(samples, chosen), self.steps(slice(None), chosen), taps)
+
+    @cached_property
+    def _leading_blocks(self) -> QuantisedBlocks:
+        leading = self.planes.leading
+        return self._blocks(self.planes.values[:, :leading], slice(0, leading), self.taps.repeat(leading))
+
+    def _errors(self, blocks: QuantisedBlocks, noise_std: Tensor) -> Errors:
+        return Errors._make(part.view(noise_std.shape) for part in blocks.errors(noise_std.flatten()))
 
     @cached_property
     def leading_errors(self) -> Errors:
-        leading = self.planes.leading
-        return self._errors(slice(0, leading), self.taps.repeat(leading), self.plane_noise[:, :leading].flatten())
+        return self._errors(self._leading_blocks, self.plane_noise[:, : self.planes.leading])
 
     @cached_property
     def chroma_errors(self) -> Errors:
         rows, columns = self._subsampling(CHROMA)
-        noise_std = self.plane_noise[:, CHROMA].flatten() / (rows * columns) ** 0.5
-        return self._errors(CHROMA, place_kernel("box", 2), noise_std)
+        blocks = self._blocks(self._chroma_samples, CHROMA, place_kernel("box", 2))
+        return self._errors(blocks, self.plane_noise[:, CHROMA] / (rows * columns) ** 0.5)
 
     def white_levels(self, least: float) -> Tensor:
         """The noise before compression. It needs no floor, because the compression's own error is added to it."""
-        leading = self.planes.leading
-        estimate = partial(
-            self._errors, slice(0, leading), self.taps.repeat(leading), None, self.planes.clipped[:, :leading]
-        )
-        noise = estimate().noise
-        # Either model of the scene takes some texture for noise, but seldom the same.
-        if not may_read(noise) or (noise > FAINT).any():
-            noise = noise.minimum(estimate(streaks=True).noise.clamp_min(FAINT))
+        leading = slice(0, self.planes.leading)
+        # A block's first coefficient is its mean times its side.
+        clipped = self._transformed(self.planes.clipped[:, leading], leading)[..., 0] / BLOCK
+        noise = self._leading_blocks.noise(clipped).view(-1, self.planes.leading)
         return noise.clamp_min(MIN_NOISE_STD) / self.planes.noise_gains[0]
 
     def noise_std(self, solved: Tensor) -> Tensor:

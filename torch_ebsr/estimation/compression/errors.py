@@ -15,7 +15,16 @@ from torch import Tensor
 from ...observations.jpeg import Errors
 from ...operators.blocks import BLOCK, DCT
 from ...operators.kernels import Array, Taps, as_tensor
-from ..levels.white import CLIPPED_EVIDENCE, CLIPPED_SHARE, SLOPE_LOG_ODDS, noise_margin, patch_covariances
+from ...utils.devices import may_read
+from ..levels.white import (
+    CLIPPED_EVIDENCE,
+    CLIPPED_SHARE,
+    FAINT,
+    SLOPE_LOG_ODDS,
+    log_sum_exp_,
+    noise_margin,
+    patch_covariances,
+)
 
 MAX_BLOCKS = 512
 STRENGTHS = np.geomspace(0.1, 1e4, 14)
@@ -30,19 +39,20 @@ EXTRA_MARGIN = 0.2
 # Ripples and grass are rough along one axis only, and would pass for noise once the other is stored as zeros. Their
 # spectra are that of the middle slope, times these powers of the two frequencies' ratio.
 STREAKS = (-2.0, 2.0)
+# Of each model, and which of them are as rough along one axis as along the other.
+LOG_ODDS = np.append(SLOPE_LOG_ODDS, np.ones(len(STREAKS))).repeat(len(STRENGTHS))
+EVEN, STREAKY = slice(len(SLOPE_LOG_ODDS) * len(STRENGTHS)), slice(-len(STREAKS) * len(STRENGTHS), None)
 
 
 @lru_cache(maxsize=64)
-def _spectra(weights: bytes, width: int, scale: int, streaks: bool) -> tuple[Array, Array]:
-    """A block's ``(models, 63)`` variances under each slope and strength, and the models' log odds."""
+def _spectra(weights: bytes, width: int, scale: int) -> Array:
+    """A block's ``(models, 63)`` variances under each slope and strength. Those of the `STREAKS` come last."""
     covariances = patch_covariances(np.frombuffer(weights).reshape(-1, width), scale, (BLOCK, BLOCK))
     spectra = np.maximum(((DCT[1:] @ covariances) * DCT[1:]).sum(2), 1e-30)
     down, across = np.indices((BLOCK, BLOCK)).reshape(2, -1)[:, 1:] + 1
-    leanings = np.array(STREAKS if streaks else [])
-    spectra = np.concatenate([spectra, spectra[2] * (down / across) ** leanings[:, None]])
+    spectra = np.concatenate([spectra, spectra[2] * (down / across) ** np.array(STREAKS)[:, None]])
     spectra /= spectra.mean(1, keepdims=True)
-    odds = np.append(SLOPE_LOG_ODDS, np.ones_like(leanings)).repeat(len(STRENGTHS))
-    return np.maximum(spectra[:, None] * STRENGTHS[:, None], 1e-6).reshape(-1, BLOCK**2 - 1), odds
+    return np.maximum(spectra[:, None] * STRENGTHS[:, None], 1e-6).reshape(-1, BLOCK**2 - 1)
 
 
 def _ceiling(is_zero: Tensor, steps: Tensor) -> Tensor:
@@ -51,54 +61,58 @@ def _ceiling(is_zero: Tensor, steps: Tensor) -> Tensor:
     return CEILING_SLACK * (steps / (math.sqrt(8) * share.erfinv()).clamp_min(1e-6)).amin((1, 2))
 
 
-def estimate_errors(
-    coefficients: Tensor,
-    steps: Tensor,
-    taps: Taps,
-    noise_std: Tensor | None,
-    clipped: Tensor | None = None,
-    streaks: bool = False,
-) -> Errors:
-    """From ``(N, blocks, 64)`` coefficients and their ``(N, 1, 64)`` steps.
+class QuantisedBlocks:
+    """Some of ``(N, blocks, 64)`` coefficients, with their ``(N, 1, 64)`` steps and each plane's kernel."""
 
-    A given ``(N,)`` noise level is kept. ``clipped`` is each block's share of clipped pixels. With ``streaks`` the
-    blocks may also be `STREAKS`.
-    """
-    stride = math.ceil(coefficients.shape[1] / MAX_BLOCKS)
-    coefficients, steps = coefficients[:, ::stride, 1:].detach(), steps[..., 1:]
-    models = [_spectra(kernel.tobytes(), kernel.shape[1], taps.scale, streaks) for kernel in taps.weights]
-    signal = as_tensor(np.stack([spectra for spectra, _ in models]), steps)
-    levels = as_tensor(NOISE_LEVELS, steps).expand(len(steps), -1) if noise_std is None else noise_std[:, None]
-    # (N, levels · models, 63), in units of the step.
-    variances = ((signal[:, None] + levels[..., None, None].square()).flatten(1, 2) / steps.square()).clamp_min(1e-8)
-    edges = [(0.5 * (cell + 0.5) ** 2 / variances).clamp_max(36) for cell in range(EXACT_CELLS)]
-    tails = [torch.ones_like(variances), *(torch.erfc(edge.sqrt()) for edge in edges)]
-    cell = (coefficients / steps).abs().round()
-    far = (cell >= EXACT_CELLS).to(cell.dtype)
-    features = [*((cell == index).to(cell.dtype) for index in range(EXACT_CELLS)), far, far * cell.square()]
-    wide = variances + 1 / 12
-    weights = [
-        *((tails[index] - tails[index + 1]).clamp_min(1e-9).log() for index in range(EXACT_CELLS)),
-        -0.5 * (math.pi / 2 * wide).log(),
-        -0.5 / wide,
-    ]
-    terms = (torch.cat(features, 2) @ torch.cat(weights, 2).mT).unflatten(2, (levels.shape[1], -1))
-    terms = terms + as_tensor(models[0][1], terms)
-    peak = terms.amax(-1, keepdim=True)
-    odds = (terms - peak).clamp_min(-50).exp()
-    total = odds.sum(-1, keepdim=True)
-    scores = (total.log() + peak)[..., 0]
-    if clipped is not None:
-        is_clipped = clipped[:, ::stride, None] >= CLIPPED_SHARE
-        scores = scores.maximum(torch.where(is_clipped, scores[..., :1] - CLIPPED_EVIDENCE, -1e30))
-    scores = scores.mean(1) - noise_margin(levels.clamp_min(1e-3).log(), taps.scale) - EXTRA_MARGIN * levels.sign()
-    if noise_std is None:
-        scores = scores.masked_fill(levels > _ceiling(cell == 0, steps)[:, None], -1e30)
-    belief = (INDEPENDENT_BLOCKS * scores).softmax(1)
+    def __init__(self, coefficients: Tensor, steps: Tensor, taps: Taps) -> None:
+        self.stride, self.steps, self.scale = math.ceil(coefficients.shape[1] / MAX_BLOCKS), steps[..., 1:], taps.scale
+        self.cells = (coefficients[:, :: self.stride, 1:].detach() / self.steps).abs().round()
+        spectra = [_spectra(kernel.tobytes(), kernel.shape[1], taps.scale) for kernel in taps.weights]
+        self.signal = as_tensor(np.stack(spectra), steps)
 
-    # The variance of a Gaussian inside the cell around zero. In any other cell the error is taken as uniform.
-    cut = 2 * (edges[0] / math.pi).sqrt() * (-edges[0]).exp() / (1 - tails[1])
-    inside = torch.where(variances > 10, 1 / 12, variances * (1 - cut))
-    expected = (odds / total * belief[:, None, :, None]).flatten(2) @ inside
-    squares = torch.where(cell == 0, expected, 1 / 12) * steps.square()
-    return Errors(squares.mean((1, 2)).sqrt(), (belief * levels).sum(1), (cell > 0).sum(2).to(steps.dtype).mean(1))
+    def _fits(self, levels: Tensor, models: slice) -> tuple[Tensor, Tensor]:
+        """For ``(N, levels)`` of noise: the log odds ``(N, blocks, levels, models)`` of these models.
+
+        Beside them, the ``(N, levels · models, 63)`` mean squares within the cell around zero, in units of the step.
+        """
+        variances = (self.signal[:, None, models] + levels[..., None, None].square()).flatten(1, 2)
+        variances, cells = (variances / self.steps.square()).clamp_min(1e-8), self.cells
+        edges = [(0.5 * (cell + 0.5) ** 2 / variances).clamp_max(36) for cell in range(EXACT_CELLS)]
+        tails = [torch.ones_like(variances), *(torch.erfc(edge.sqrt()) for edge in edges)]
+        far, wide = (cells >= EXACT_CELLS).to(cells.dtype), variances + 1 / 12
+        features = [*((cells == index).to(cells.dtype) for index in range(EXACT_CELLS)), far, far * cells.square()]
+        weights = [
+            *((tails[index] - tails[index + 1]).clamp_min(1e-9).log() for index in range(EXACT_CELLS)),
+            -0.5 * (math.pi / 2 * wide).log(),
+            -0.5 / wide,
+        ]
+        terms = (torch.cat(features, 2) @ torch.cat(weights, 2).mT).unflatten(2, (levels.shape[1], -1))
+        cut = 2 * (edges[0] / math.pi).sqrt() * (-edges[0]).exp() / (1 - tails[1])
+        return terms + as_tensor(LOG_ODDS[models], terms), torch.where(variances > 10, 1 / 12, variances * (1 - cut))
+
+    def noise(self, clipped: Tensor) -> Tensor:
+        """``(N,)``: the noise before compression. ``clipped`` is each block's share of clipped pixels."""
+        levels = as_tensor(NOISE_LEVELS, self.steps).expand(len(self.steps), -1)
+        margins = noise_margin(levels.clamp_min(1e-3).log(), self.scale) + EXTRA_MARGIN * levels.sign()
+        is_too_high = levels > _ceiling(self.cells == 0, self.steps)[:, None]
+        is_clipped = clipped[:, :: self.stride, None] >= CLIPPED_SHARE
+
+        def believed(scores: Tensor) -> Tensor:
+            scores = scores.maximum(torch.where(is_clipped, scores[..., :1] - CLIPPED_EVIDENCE, -1e30))
+            scores = (scores.mean(1) - margins).masked_fill(is_too_high, -1e30)
+            return ((INDEPENDENT_BLOCKS * scores).softmax(1) * levels).sum(1)
+
+        noise = believed(scores := log_sum_exp_(self._fits(levels, EVEN)[0]))
+        if may_read(noise) and not (noise > FAINT).any():
+            return noise
+        # With the streaks or without, some texture passes for noise, but seldom the same.
+        scores = scores.logaddexp(log_sum_exp_(self._fits(levels, STREAKY)[0]))
+        return noise.minimum(believed(scores).clamp_min(FAINT))
+
+    def errors(self, noise_std: Tensor) -> Errors:
+        """Under ``(N,)`` noise. In any other cell than that around zero, the error is taken as uniform."""
+        terms, inside = self._fits(noise_std[:, None], EVEN)
+        terms = terms[:, :, 0]
+        chances = (terms - terms.amax(-1, keepdim=True)).clamp_min(-50).softmax(-1)
+        squares = torch.where(self.cells == 0, chances @ inside, 1 / 12) * self.steps.square()
+        return Errors(squares.mean((1, 2)).sqrt(), noise_std, (self.cells > 0).sum(2).to(inside.dtype).mean(1))

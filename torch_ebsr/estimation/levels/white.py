@@ -136,12 +136,15 @@ def _flat_shares(patches: Tensor) -> Tensor:
     return (down.minimum(across) == 0).mean((2, 3), dtype=patches.dtype)
 
 
+def log_sum_exp_(terms: Tensor) -> Tensor:
+    """Over the last axis, in place. Unlike `torch.logsumexp`, it keeps exp from underflow, where it is far slower."""
+    peak = terms.detach().amax(-1, keepdim=True)
+    return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
+
+
 def _likelihoods(energies: Tensor, factors: Tensor) -> Tensor:
     """``(N, P, K)``, from ``(N, P, D)`` energies and the ``(1 or N, K, M, D)`` `_terms` of ``M`` models."""
-    terms = (energies @ factors.flatten(1, 2).squeeze(0).mT).unflatten(2, factors.shape[1:3])
-    peak = terms.detach().amax(-1, keepdim=True)
-    # The clamp keeps exp away from underflow, where it is many times slower.
-    return terms.sub_(peak).clamp_min_(-50).exp_().sum(-1).log() + peak[..., 0]
+    return log_sum_exp_((energies @ factors.flatten(1, 2).squeeze(0).mT).unflatten(2, factors.shape[1:3]))
 
 
 def _fitter(patches: Tensor, gains: Tensor, taps: Taps, shape: tuple[int, int]) -> Callable[[Tensor], Tensor]:

@@ -99,12 +99,13 @@ class Screening(NamedTuple):
         return next(reached, ("bicubic", 0.0))
 
     @property
+    def is_aliased(self) -> bool:
+        return self.kernel[0] in ALIASED
+
+    @property
     def caution(self) -> float:
-        return (
-            1.0
-            if self.kernel[0] in ALIASED
-            else math.ceil(CAUTION_SHARE * self.aliasing * CAUTION_STEPS) / CAUTION_STEPS
-        )
+        """The kernel's `Blur.caution`."""
+        return 1.0 if self.is_aliased else math.ceil(CAUTION_SHARE * self.aliasing * CAUTION_STEPS) / CAUTION_STEPS
 
 
 @torch.no_grad()
@@ -122,7 +123,7 @@ def _screened(images: Tensor, scale: float) -> list[Screening]:
     found = [Screening(aliasing * (scale >= LEAST_SCALE), camera) for aliasing, camera in chances.tolist()]
     # Fine stripes look like aliases.
     return [
-        one._replace(aliasing=0) if one.caution == 1 and is_pattern(own.mean(1)) else one
+        one._replace(aliasing=0) if one.is_aliased and is_pattern(own.mean(1)) else one
         for one, own in zip(found, crops, strict=True)
     ]
 
