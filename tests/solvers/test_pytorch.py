@@ -147,9 +147,8 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("setting", SETTINGS)
 @pytest.mark.parametrize("backend", ["auto", "torch", "accelerator"])
-def test_global_settings_change_nothing(pair, setting, backend):
+def test_global_settings_change_nothing(pair, backend):
     small, mask = compress(pair[0][0], 60), torch.rand(32, 32) > 0.1
     frames, options = (
         torch.stack([small.roll(shift, -1) for shift in range(4)]),
@@ -166,9 +165,10 @@ def test_global_settings_change_nothing(pair, setting, backend):
         ]
 
     expected = results()
-    with SETTINGS[setting]():
-        changed = results()
-    torch.testing.assert_close(changed, expected, atol=1e-5, rtol=0)
+    for name, setting in SETTINGS.items():
+        with setting():
+            changed = results()
+        torch.testing.assert_close({name: changed}, {name: expected}, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("options", [{}, {"jpeg": "auto"}, {"kernel": "auto"}])

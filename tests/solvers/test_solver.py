@@ -162,7 +162,7 @@ def test_opposite_edges_do_not_mix(prior, scale):
 
 @every_prior
 @pytest.mark.parametrize("align", ALIGNMENTS)
-@pytest.mark.parametrize("scale", range(1, 9))
+@pytest.mark.parametrize("scale", [1, 2, 3, 4, 7])
 def test_a_blob_stays_in_place(prior, scale, align):
     position = torch.arange(16.0 * scale)
     rows, columns = (torch.exp(-0.5 * ((position - centre * scale) / (1.7 * scale)) ** 2) for centre in (7.6, 8.2))

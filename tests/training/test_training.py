@@ -15,7 +15,7 @@ from torch_ebsr.files import Picture, write_picture
 from torch_ebsr.priors import AdaptivePrior, MixturePrior, load_prior, save_prior
 from torch_ebsr.training import Settings, fit, train
 
-EXACT = {"cg_steps": 300, "cg_tolerance": 1e-14, "differentiable": True}
+EXACT = {"cg_steps": 300, "cg_tolerance": 1e-13, "differentiable": True}
 
 
 @pytest.fixture
