@@ -12,37 +12,49 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy.random import Generator
 from torch import Tensor
 from tqdm import trange
 
 from torch_ebsr import EBSRSolver
+from torch_ebsr.operators import local_mean
 from torch_ebsr.operators.boundary import extend
 from torch_ebsr.operators.resize import resize
 from torch_ebsr.priors import Prior, TwoGridPrior, load_prior, save_prior
 from torch_ebsr.priors.colour import KINDS
-from torch_ebsr.training import Settings, discriminative, scenes
+from torch_ebsr.training import Settings, scenes
 from torch_ebsr.training.data import Data, load_images
-from torch_ebsr.training.discriminative import reconstruction_loss
+from torch_ebsr.training.discriminative import patch_losses, random_problem, tracked_errors
 from torch_ebsr.training.fit import MAX_GRADIENT_NORM, WARM_UP_STEPS
 from torch_ebsr.training.optimizer import Optimizer
 from torch_ebsr.training.problems import MIX, Kind
 from torch_ebsr.utils.devices import keeping
 
 
-def of(name: str, share: float, colour_share: float, scales: dict[int, float] | None = None) -> Kind:
-    return MIX[name]._replace(share=share, colour_share=colour_share, scales=scales or MIX[name].scales)
+def of(name: str, share: float, colour_share: float, scales: dict[int, float], color: str = "all") -> Kind:
+    # Only mosaics need many vivid patches.
+    return MIX[name]._replace(share=share, colour_share=colour_share, scales=scales, vivid_share=0.08, color=color)
 
 
+# Solving chroma takes time and teaches luma's layers little, so it is mostly only shown to them.
 PROBLEMS = {
     "unblurred": [of("noisy", 0.94, 0.3, {1: 1}), of("masked", 0.06, 0.3, {1: 1})],
-    "reduced": [of("reduced", 0.95, 0.08, {3: 0.16, 4: 0.83, 8: 0.01}), of("noisy", 0.05, 0.25, {3: 0.4, 4: 0.6})],
+    "reduced": [
+        of("reduced", 0.88, 0.85, {3: 0.16, 4: 0.83, 8: 0.01}, "luma"),
+        of("reduced", 0.07, 1, {3: 0.3, 4: 0.7}),
+        of("noisy", 0.05, 0.4, {3: 0.4, 4: 0.6}),
+    ],
 }
+# Larger than usual, because an image's error is mostly that of its hardest patches.
+ERROR_FLOORS = {"unblurred": 100, "reduced": 40}
 # The side of a tile, and that of the blocks in which the gain on it is measured.
 TILE, BLOCK = 144, 16
 # A tile is drawn in proportion to that gain, within this range.
-GAIN_RANGE = (0.01, 0.4)
+GAIN_RANGE = (0.01, 0.3)
 # Each large image is also used at this share of its size, where it has more edges for each pixel.
 SMALLER = 0.6
+# How often a tile is altered in each way.
+WARPED, HIDDEN, SHUFFLED, INVERTED = 0.5, 0.1, 0.3, 0.12
 
 
 def tiles_of(image: Tensor) -> list[Tensor]:
@@ -72,6 +84,43 @@ def instructive_tiles(prior: Prior, data: Data) -> tuple[list[Tensor], Tensor]:
     return tiles, torch.cat(gains)
 
 
+def warped(tile: Tensor, random: Generator) -> Tensor:
+    """Turned by any angle, and stretched a little along two axes."""
+    angle = random.uniform(0, 2 * np.pi)
+    turn = np.array([[np.cos(angle), np.sin(angle), 0], [-np.sin(angle), np.cos(angle), 0]])
+    matrix = torch.tensor(np.exp(random.uniform(-0.2, 0.3, (2, 1))) * turn, dtype=torch.float32)
+    grid = F.affine_grid(matrix[None], [1, *tile.shape], align_corners=False)
+    return F.grid_sample(tile[None], grid, "bicubic", "reflection", align_corners=False)[0]
+
+
+def outline(tile: Tensor, random: Generator) -> Tensor:
+    """``(1, H, W)``: a mask of the tile's brighter parts, whose rim is about as sharp as an edge in a photograph."""
+    smooth = tile.mean(0, keepdim=True)
+    for side in random.choice([3, 5, 7], 3):
+        smooth = local_mean(smooth, int(side), "symmetric")
+    slope = torch.hypot(*torch.gradient(smooth, dim=(1, 2))) + 1e-3
+    return ((smooth - smooth.quantile(random.uniform(0.25, 0.75))) / slope / random.uniform(0.25, 0.7)).sigmoid()
+
+
+def altered(tile: Tensor, other: Tensor, random: Generator) -> Tensor:
+    """A new scene, of which the ``other`` tile may hide a part. The network would learn unaltered tiles by heart."""
+    tile = tile.float()
+    if random.random() < WARPED:
+        tile = warped(tile, random)
+    if random.random() < HIDDEN:
+        tile = tile + outline(warped(other.float(), random), random) * (other - tile)
+    tile = (tile / 255).clamp(0, 1) ** np.exp(random.normal(0, 0.2))
+    tile = tile[torch.from_numpy(random.permutation(len(tile)))] if random.random() < SHUFFLED else tile
+    return 255 * (1 - tile if random.random() < INVERTED else tile)
+
+
+def drawn(tiles: list[Tensor], gains: Tensor, count: int, random: Generator) -> Data:
+    """So many `altered` tiles."""
+    chances = gains.double().clamp(*GAIN_RANGE).numpy()
+    pairs = random.choice(len(tiles), (count, 2), p=chances / chances.sum())
+    return Data([altered(tiles[first], tiles[second], random) for first, second in pairs])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("variation", choices=PROBLEMS)
@@ -82,14 +131,9 @@ def main() -> None:
         parser.add_argument(f"--{name}", type=type(default), default=default, help="as for torch-ebsr train")
     given = vars(parser.parse_args())
     variation, folders, output = (given.pop(name) for name in ("variation", "folders", "output"))
-    settings = Settings(**given, validation=0.06, decay=1, stripes=0.08, soft=0.1, long_runs=0.03)
+    settings = Settings(**given, validation=0.06, decay=1, stripes=0.04, soft=0.1, long_runs=0.03)
     data, _ = Data([image for folder in folders for image in load_images(folder)]).split(settings.validation, 0)
-    scenes.VIVID_SHARE = 0.08  # Only mosaics need many.
-    discriminative.ERROR_FLOOR = (
-        40 if variation == "reduced" else 100
-    )  # An image's error is mostly that of its hardest patches.
-    MIX.clear()
-    MIX.update({str(place): kind for place, kind in enumerate(PROBLEMS[variation])})
+    kinds = PROBLEMS[variation]
 
     prior, place = load_prior(given["start"]), KINDS.index(variation)
     layers = [weights.requires_grad_() for name, weights in prior.named_parameters() if name.endswith(".free")]
@@ -97,14 +141,15 @@ def main() -> None:
     if variation == "reduced":
         own[-1] = True
         tiles, gains = instructive_tiles(prior, data)
-        chances = gains.double().clamp(*GAIN_RANGE).numpy()
     optimizer = Optimizer(prior)
     for step in trange(1, given["steps"] + 1, mininterval=20):
         random = np.random.default_rng([given["batch_seed"], step])
         if variation == "reduced":
-            data = Data([tiles[index] for index in random.choice(len(tiles), 64, p=chances / chances.sum())])
+            data = drawn(tiles, gains, 3 * settings.batch_size, random)
+        kind = kinds[random.choice(len(kinds), p=[kind.share for kind in kinds])]
         with keeping({}):
-            reconstruction_loss(prior, data, settings, random).backward()
+            errors = tracked_errors(prior, random_problem(prior, data, settings, random, kind=kind), settings, random)
+            patch_losses(errors, settings.robust, ERROR_FLOORS[variation]).mean().backward()
         for weights in layers:
             if weights.grad is not None and len(weights) == len(own):
                 weights.grad[~own] = 0

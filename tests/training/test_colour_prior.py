@@ -46,11 +46,13 @@ def test_it_starts_as_the_prior_that_it_adopts(small, options, monkeypatch):
     )
 
 
-def test_chroma_changes_luma_and_a_grey_image_is_one_without_chroma(prior, small):
-    luma = small.mean(0, keepdim=True)
-    alone = solver(prior, noise_std=0.02 / 3**0.5)(luma)
-    torch.testing.assert_close(solver(prior)(luma.expand(3, -1, -1)), alone.expand(3, -1, -1), atol=1e-4, rtol=0)
-    assert (solver(prior)(small).mean(0) - alone).abs().max() > 2e-3
+@pytest.mark.parametrize("color", COLOR_SPACES)
+def test_chroma_changes_luma_and_a_grey_image_is_one_without_chroma(prior, small, color):
+    space, coloured = COLOR_SPACES[color], solver(prior, color=color)
+    luma = space.split(small)[:1]
+    alone = solver(prior, noise_std=0.02 * space.noise_gains[0])(luma)
+    torch.testing.assert_close(coloured(luma.expand(3, -1, -1)), alone.expand(3, -1, -1), atol=1e-4, rtol=0)
+    assert (space.split(coloured(small))[:1] - alone).abs().max() > 2e-3
 
 
 def test_turning_the_colours_turns_those_of_the_result(prior, small):
@@ -119,7 +121,7 @@ def test_gradcheck(prior, small):
 def test_a_step_changes_only_the_weights_of_its_own_kind_of_problem(prior, astronaut, monkeypatch):
     trained, settings = copy.deepcopy(prior).requires_grad_(), Settings(batch_size=1, patch_size=32)
     monkeypatch.setitem(MIX, "compressed", MIX["compressed"]._replace(scales={2: 1}, colour_share=1))
-    monkeypatch.setattr(discriminative, "mixed_problem", lambda *given: mixed_problem(*given[:4], "compressed"))
+    monkeypatch.setattr(discriminative, "mixed_problem", lambda *given: mixed_problem(*given[:4], MIX["compressed"]))
     discriminative.reconstruction_loss(trained, Data([255 * astronaut]), settings, np.random.default_rng(0)).backward()
     Optimizer(trained).advance(0.1)
     for name in ("hidden", "encode_colours", "chroma_hidden"):

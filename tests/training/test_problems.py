@@ -18,7 +18,7 @@ def test_a_problem_is_explained_by_its_own_patches_and_can_be_made_in_parts(astr
     data, settings = Data([255 * astronaut]), Settings(batch_size=2, patch_size=48)
     for seed in range(3):
         whole, half = (
-            mixed_problem(data, settings, np.random.default_rng(seed), part, kind)
+            mixed_problem(data, settings, np.random.default_rng(seed), part, MIX[kind])
             for part in (slice(None), slice(1, 2))
         )
         side = int(48 * MIX[kind].side_share)
@@ -76,3 +76,10 @@ def test_detail_power_fits_the_error_bars_to_the_detailed_patches(monkeypatch):
         monkeypatch.setitem(RECIPES, type(prior), Recipe(detail_power=power))
         factors.append(calibration.fit_calibration(prior, data, np.random.default_rng(0), 0)[0, 0])
     assert factors[1] > factors[0] + 0.1
+
+
+def test_a_problem_in_luma_is_judged_by_its_luma_alone(astronaut):
+    kind = MIX["reduced"]._replace(colour_share=1, color="luma")
+    problem = mixed_problem(Data([255 * astronaut]), Settings(batch_size=2), np.random.default_rng(0), kind=kind)
+    errors = problem.errors(problem.sharp + torch.tensor([10.0, 0, -10]).view(3, 1, 1))
+    torch.testing.assert_close(errors, torch.full_like(problem.sharp[:, :1], 2.99 - 1.14))

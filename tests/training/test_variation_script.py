@@ -1,6 +1,6 @@
 """scripts/train_variation.py, by which "adaptive3" got weights for single kinds of problem."""
 
-import subprocess
+import runpy
 import sys
 
 from conftest import ROOT
@@ -10,11 +10,12 @@ from torch_ebsr.priors import load_prior
 from torch_ebsr.priors.colour import KINDS
 
 
-def test_it_changes_the_variation_that_is_named_and_nothing_else(photo, tmp_path):
+def test_it_changes_the_variation_that_is_named_and_nothing_else(photo, tmp_path, monkeypatch):
     for name in "ab":
         Picture((255 * photo).byte()).to_pil().save(tmp_path / f"{name}.png")
     options = ["reduced", tmp_path, "-o", tmp_path / "p.pt", "--steps", "2", "--batch-size", "1"]
-    subprocess.run([sys.executable, ROOT / "scripts" / "train_variation.py", *options], check=True)
+    monkeypatch.setattr(sys, "argv", ["train_variation.py", *map(str, options)])
+    runpy.run_path(str(ROOT / "scripts" / "train_variation.py"), run_name="__main__")
     before, after = (load_prior(name).state_dict() for name in ("adaptive3", tmp_path / "p.pt"))
     assert all(name.endswith(".free") or after[name].equal(before[name]) for name in before)
     changed = (after["hidden.free"] != before["hidden.free"]).flatten(1).any(1)

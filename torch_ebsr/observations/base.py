@@ -50,7 +50,7 @@ class Observation:
     #: The image is known to lie between these.
     bounds: Bounds | None = field(default=None, kw_only=True)
     traits: Traits = field(default=Traits(), kw_only=True)
-    #: Of luma planes, it returns a first guess at their ``(N, 2, H, W)`` chroma, if that is to be solved too.
+    #: Of luma planes, it returns a first guess at their ``(N, 2, H, W)`` chroma.
     chroma: Callable[[], Tensor] | None = field(default=None, kw_only=True)
     #: What has been worked out from ``A`` and τ.
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..degradation.sources.frame import CHROMA, Source
+from ..degradation.sources.frame import Source
 from ..guides.guidance import Guidance
 from ..inference.loop import Iterate, infer
 from ..inference.tiling import Piece
@@ -76,13 +76,14 @@ def _coarser(luma: Iterate, factor: int) -> Iterate:
     return luma._replace(image=F.avg_pool2d(luma.image, factor), penalty=penalty)
 
 
-def input_chroma(source: Source, plan: Plan, piece: Piece, luma: Iterate) -> Tensor:
-    """The ``(N, 2, h, w)`` chroma that is interpolated where it is not solved."""
+def _interpolated_chroma(source: Source, plan: Plan, piece: Piece, luma: Iterate) -> Tensor:
+    """The ``(N, 2, H, W)`` chroma where it is not solved."""
     if (stored := source.stored_chroma(piece)) is None:
-        return piece.read(source.planes.values[:, CHROMA])
+        assert luma.observation.chroma
+        return luma.observation.chroma()
     schedule, small = QUICK_CHROMA._replace(tolerance=plan.schedule.tolerance), _coarser(luma, piece.scale)
     chroma = solve_chroma(stored, small, plan._replace(schedule=schedule)).image
-    return chroma.view(-1, 2, *chroma.shape[2:])
+    return interpolate(chroma.view(-1, 2, *chroma.shape[2:]), source.taps.select(piece.images), source.boundary)
 
 
 def _progress(state: Iterate, planes: int) -> Tensor:
@@ -124,8 +125,7 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
             chroma = states[1].image.reshape(-1, 2, *luma.image.shape[2:])
             chroma = chroma if luma is state else interpolate(chroma, place_kernel("box", 2), source.boundary)
         else:
-            taps = source.taps.select(piece.images)
-            chroma = interpolate(input_chroma(source, plan, piece, state), taps, source.boundary)
+            chroma = _interpolated_chroma(source, plan, piece, state)
         planes = torch.cat([planes, chroma], 1)
     if plan.guidance and not guided:
         planes = plan.guidance.corrected(source, piece, planes, states, plan.prior, plan.schedule)

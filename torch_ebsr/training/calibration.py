@@ -50,8 +50,8 @@ def fit_calibration(prior: Prior, data: Data, random: Generator, narrow: float) 
     counts with its mean difference between neighbouring pixels, to the `Recipe.detail_power`.
     """
     ratios, features, details = [], [], []
-    for name in islice(cycle(MIX), BATCHES):  # Rare kinds need as many pixels as the others.
-        problem = random_problem(prior, data, Settings(narrow_kernels=narrow), random, name=name)
+    for kind in islice(cycle(MIX.values()), BATCHES):  # Rare kinds need as many pixels as the others.
+        problem = random_problem(prior, data, Settings(narrow_kernels=narrow), random, kind=kind)
         if not all(noise.is_even for noise in problem.told.noises()):
             continue  # Photon noise has a calibration of its own.
         solve = solve_of(problem, usual_plan(prior, problem))

@@ -21,7 +21,7 @@ from ..solvers.pieces import Plan
 from ..solvers.solve import Solve
 from ..utils import distributed
 from .data import Data
-from .problems import ROUNDING_STD, Problem, mixed_problem, plain_problem
+from .problems import ROUNDING_STD, Kind, Problem, mixed_problem, plain_problem
 from .settings import Settings, recipe_for
 
 # Added to a patch's squared error before the logarithm, so that flat patches do not outweigh the rest.
@@ -36,12 +36,12 @@ _VALIDATION = Settings(narrow_kernels=0)
 
 
 def random_problem(
-    prior: Prior, data: Data, settings: Settings, random: Generator, part: slice = slice(None), name: str | None = None
+    prior: Prior, data: Data, settings: Settings, random: Generator, part: slice = slice(None), kind: Kind | None = None
 ) -> Problem:
-    """One of those that this prior is trained on, on its device. If it meets the mix, a ``name`` picks the kind."""
+    """One of those that this prior is trained on, on its device. If it meets the mix, the ``kind`` can be given."""
     is_plain = not (recipe_for(prior).is_mixed or data.pairs or data.degradation)
     problem = (
-        plain_problem(data, settings, random, part) if is_plain else mixed_problem(data, settings, random, part, name)
+        plain_problem(data, settings, random, part) if is_plain else mixed_problem(data, settings, random, part, kind)
     )
     like = prior.raw_filters
     dtype = like.dtype.to_complex() if problem.observed.is_complex() else like.dtype
@@ -49,13 +49,13 @@ def random_problem(
 
 
 def solve_of(problem: Problem, plan: Plan) -> Solve:
-    """The call that a solver would make, with all colours solved."""
-    sharp, observed, told, _, operator = problem
+    """The call that a solver would make."""
+    sharp, observed, told, _, operator, color = problem
     if operator:
         measured = Measured(observed, operator, told.noise_std, None, 255, None)
         return Solve(measured, measured.found, plan)
     grid = Grid((observed.shape[-2], observed.shape[-1]), (sharp.shape[2], sharp.shape[3]), told.align)
-    batch = Batch(observed, told, grid, 255, "all")
+    batch = Batch(observed, told, grid, 255, color)
     return Solve(batch, find_degradation(batch, told), plan)
 
 
@@ -85,16 +85,16 @@ def _finished(observation: Observation, prior: Prior, schedule: Schedule) -> Ite
     return iterates
 
 
-def patch_losses(errors: Tensor, robust: bool) -> Tensor:
+def patch_losses(errors: Tensor, robust: bool, floor: float = ERROR_FLOOR) -> Tensor:
     """The logarithm of each patch's squared error, or of the square of its absolute error."""
     if robust:
         return ((errors.square() + ROBUST_KNEE**2).sqrt().mean((1, 2, 3)).square() + 1).log()
-    return (errors.square().mean((1, 2, 3)) + ERROR_FLOOR).log()
+    return (errors.square().mean((1, 2, 3)) + floor).log()
 
 
-def reconstruction_loss(prior: Prior, data: Data, settings: Settings, random: Generator) -> Tensor:
-    """The mean loss on this process's part of a random batch."""
-    problem, recipe = random_problem(prior, data, settings, random, distributed.my_slice()), recipe_for(prior)
+def tracked_errors(prior: Prior, problem: Problem, settings: Settings, random: Generator) -> Tensor:
+    """`Problem.errors` of the solver's result, with gradients for the prior."""
+    recipe = recipe_for(prior)
     iterations = settings.iterations or recipe.iterations
     tracked, plan = iterations - recipe.untracked, usual_plan(prior, problem)
     if random.random() < settings.long_runs:
@@ -105,7 +105,13 @@ def reconstruction_loss(prior: Prior, data: Data, settings: Settings, random: Ge
     schedule = plan.schedule.stated(iterations, tolerance=TOLERANCE)
     plan = plan._replace(schedule=schedule, infer=partial(_partly_tracked, tracked), infer_chroma=_finished)
     with rough_gradients(recipe.gradient_limit / (len(problem.sharp) * problem.sharp.shape[-1])):
-        return patch_losses(problem.errors(solve_of(problem, plan).mean()), settings.robust).mean()
+        return problem.errors(solve_of(problem, plan).mean())
+
+
+def reconstruction_loss(prior: Prior, data: Data, settings: Settings, random: Generator) -> Tensor:
+    """The mean loss on this process's part of a random batch."""
+    problem = random_problem(prior, data, settings, random, distributed.my_slice())
+    return patch_losses(tracked_errors(prior, problem, settings, random), settings.robust).mean()
 
 
 def validation_problems(prior: Prior, data: Data, settings: Settings) -> list[Problem]:

@@ -29,7 +29,7 @@ from ..simulation.step import smoothed, torch_generator
 from ..solvers.single import EBSRSolver
 from .data import LEAST_SIDE, Data, Pair
 from .estimators.examples import simulated
-from .scenes import random_patch, random_patches, random_scene, varied
+from .scenes import brightness, random_patch, random_patches, random_scene, varied
 from .settings import Settings
 
 # The usual side of a patch. This share of the batches has larger ones, so that not every pixel is near an edge.
@@ -60,10 +60,13 @@ class Problem(NamedTuple):
     margin: int = 0
     #: If there is one, it made the inputs, and only the noise of ``told`` holds.
     operator: LinearOperator | None = None
+    #: As for a solver. With ``"luma"``, only that is judged.
+    color: str = "all"
 
     def errors(self, result: Tensor) -> Tensor:
         """Of the pixels that are judged."""
-        return F.pad(result - self.sharp, (-self.margin,) * 4)
+        errors = F.pad(result - self.sharp, (-self.margin,) * 4)
+        return torch.stack([brightness(one) for one in errors]) if self.color == "luma" else errors
 
 
 class _Draw(NamedTuple):
@@ -74,13 +77,14 @@ class _Draw(NamedTuple):
     scale: int
     side: int
     channels: int
+    vivid_share: float
     #: The patches' places in the whole batch.
     places: Sequence[int]
     own: list[Generator]
     common: Generator
 
     def patches(self) -> Tensor:
-        changes = self.settings.stripes, self.settings.soft
+        changes = self.settings.stripes, self.settings.soft, self.vivid_share
         return torch.stack(
             [random_patch(self.data.images, self.side, self.channels, *changes, one) for one in self.own]
         )
@@ -259,6 +263,10 @@ class Kind(NamedTuple):
     colour_share: float
     #: Of the usual side. Where the solves take hundreds of steps, smaller patches teach more in the same time.
     side_share: float = 1.0
+    #: Of the colour patches.
+    vivid_share: float = 0.3
+    #: `Problem.color`.
+    color: str = "all"
 
 
 _ANY_SCALE = {1: 0.12, 2: 0.25, 3: 0.37, 4: 0.26}
@@ -276,20 +284,23 @@ MIX = {
 
 
 def mixed_problem(
-    data: Data, settings: Settings, random: Generator, part: slice = slice(None), name: str | None = None
+    data: Data, settings: Settings, random: Generator, part: slice = slice(None), kind: Kind | None = None
 ) -> Problem:
-    """A batch of the data's own problem, or else of a kind in the `MIX`. A ``part`` has the patches of the whole."""
+    """A batch of the data's own problem, or else of the ``kind`` or one in the `MIX`.
+
+    A ``part`` has the patches of the whole.
+    """
     colour_share = float(np.mean([image.shape[0] == 3 for image in data.images]))
     if known := data.pairs[0].degradation if data.pairs else data.degradation:
         scale = math.lcm(*map(math.ceil, sizes.factors(known.scale)))
         kind = Kind(_paired if data.pairs else _stated, 1, {scale: 1}, colour_share)
-    else:
-        kind = MIX[name or choose({name: kind.share for name, kind in MIX.items()}, random)]
+    kind = kind or MIX[choose({name: kind.share for name, kind in MIX.items()}, random)]
     scale, channels = choose(kind.scales, random), 3 if random.random() < kind.colour_share and colour_share else 1
     side = settings.patch_size or (LARGE_SIDE if random.random() < LARGE_SHARE else SIDE)
     side = int(kind.side_share * side) // scale * scale
     places, own = range(settings.batch_size)[part], random.spawn(settings.batch_size)[part]
-    return kind.make(_Draw(data, settings, scale, side, channels, places, own, random))
+    draw = _Draw(data, settings, scale, side, channels, kind.vivid_share, places, own, random)
+    return kind.make(draw)._replace(color=kind.color)
 
 
 def plain_problem(data: Data, settings: Settings, random: Generator, part: slice = slice(None)) -> Problem:

@@ -22,8 +22,6 @@ DARK_SHARE, BRIGHT_SHARE = 0.2, 0.15
 SOFT_SHARE, SHALLOW_SHARE = 0.28, 0.15
 # Of two patches, the busier is kept this often, because flat ones teach little.
 BUSY_SHARE = 0.7
-# This share of the colour patches has its channels shuffled, and stronger colours than most photographs.
-VIVID_SHARE = 0.3
 
 
 def brightness(pixels: Tensor) -> Tensor:
@@ -77,9 +75,12 @@ def varied(patch: Tensor, stripes: float, soft: float, random: Generator) -> Ten
 
 
 def random_patch(
-    images: Sequence[Tensor], side: int, channels: int, stripes: float, soft: float, random: Generator
+    images: Sequence[Tensor], side: int, channels: int, stripes: float, soft: float, vivid: float, random: Generator
 ) -> Tensor:
-    """``(channels, side, side)`` on the 0–255 scale, `varied` by these chances. A small image is mirrored."""
+    """``(channels, side, side)`` on the 0–255 scale, `varied` by these chances. A small image is mirrored.
+
+    A ``vivid`` patch has its channels shuffled, and stronger colours than most photographs.
+    """
     candidates, pool = [], [image for image in images if image.shape[0] >= channels] or images
     for image in drawn_by_size(pool, 1 + (random.random() < BUSY_SHARE), random):
         if min(image.shape[1:]) < side:
@@ -87,7 +88,7 @@ def random_patch(
         candidates.append(random_patches([image], 1, side, random)[0] * 1.0)
     patch = max(candidates, key=lambda candidate: float(candidate.diff().abs().mean()))
     patch = brightness(patch) if channels == 1 else patch.expand(channels, -1, -1)
-    if channels == 3 and random.random() < VIVID_SHARE:
+    if channels == 3 and random.random() < vivid:
         patch = patch.mean(0).lerp(patch[torch.from_numpy(random.permutation(3))], random.uniform(1, 2.2))
     return ((varied(patch, stripes, soft, random) - 128) * random.uniform(0.8, 1.2) + 128).clamp(0, 255)
 

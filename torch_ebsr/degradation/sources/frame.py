@@ -134,7 +134,7 @@ class Source(Sample):
             excess = piece.read_planes(impulses[1], chosen) if impulses else observation.values.new_zeros(())
             observation = WithOutliers.of(observation, suspect, excess)
         observation = replace(observation, traits=self._traits(piece, chosen))
-        if self.planes.color_space and self.planes.solves_chroma and not luma:
+        if self.planes.color_space and not luma:
             observation = replace(observation, chroma=cache(partial(self._first_chroma, piece)))
         if self.planes.bounds is None or luma:
             return observation
