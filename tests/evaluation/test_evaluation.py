@@ -198,17 +198,24 @@ def test_the_command(folder, tmp_path, capsys):
     assert main(command) == 1
 
 
+TWO_COMMANDS = """
+import sys
+from torch_ebsr.cli import main
+from torch_ebsr.utils.distributed import process_group
+
+_, folder, out = sys.argv
+with process_group():
+    assert main(["evaluate", folder, "--scale", "2", "--noise", "2", "--json", f"{out}/two.json"]) == 0
+    assert main(["upscale", folder, "-o", f"{out}/large", "--scale", "2"]) == 0
+"""
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
 def test_two_ranks_give_what_one_gives(folder, tmp_path):
-    output = torchrun(
-        "-m", "--", "torch_ebsr", "evaluate", folder, "--scale", 2, "--noise", 2, "--json", tmp_path / "two.json"
-    )
-    assert output.count("ebsr") == 1
+    (tmp_path / "script.py").write_text(TWO_COMMANDS)
+    output = torchrun(tmp_path / "script.py", folder, tmp_path)
+    assert output.count("ebsr") == output.count("3 written") == 1
     for one, two in zip(evaluate(folder, scale=2, noise=2), Results.load(tmp_path / "two.json"), strict=True):
         assert [image.name for image in one.images] == [image.name for image in two.images]
         assert (one.psnr, one.ssim) == pytest.approx((two.psnr, two.ssim), abs=1e-4)
-    assert (
-        torchrun("-m", "--", "torch_ebsr", "upscale", folder, "-o", tmp_path / "large", "--scale", 2).count("3 written")
-        == 1
-    )
     assert len(list((tmp_path / "large").iterdir())) == 3

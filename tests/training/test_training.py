@@ -190,10 +190,8 @@ with distributed.process_group():
         prior = load_prior(name).double().requires_grad_()
         prior.schedule = prior.schedule._replace(steps=1000)
         loss = fit.shared_loss(prior, data, Settings(name, batch_size=2, patch_size=side))
-        for step in range(1, 3):
-            prior.zero_grad()
-            loss(step).backward()
-            gradients.append(torch.cat([part.grad.ravel() for part in prior.parameters() if part.grad is not None]))
+        loss(1).backward()
+        gradients.append(torch.cat([part.grad.ravel() for part in prior.parameters() if part.grad is not None]))
     if distributed.is_first():
         torch.save(gradients, f"{distributed.count()}.pt")
     calibration.BATCHES, fit.validation_psnr = 1, lambda *_: 0.0

@@ -75,11 +75,11 @@ class _Colours(NamedTuple):
         return cls(luma, chroma, shared / luma_power, torch.cat([3 * predicted, sizes], 1))
 
 
-def _frame_kind(scale: int, blurs: bool) -> str | None:
+def _frame_kind(scale: float, blurs: bool) -> str | None:
     """Which of the last four `KINDS` a frame with white noise is of, if any."""
     if blurs:
         return "blurred" if scale <= 2 else None
-    return {1: "unblurred", 2: "halved"}.get(scale, "reduced")
+    return "unblurred" if scale == 1 else "halved" if scale == 2 else "reduced"
 
 
 def _kinds(estimate: Estimate) -> dict[str, bool]:
