@@ -1,6 +1,7 @@
 """Mosaics and kernels for each channel, under which luma and chroma are one system."""
 
 import pickle
+from functools import partial
 
 import dense
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import ndimage
 
 from torch_ebsr import Degradation, EBSRSolver, Noise
 from torch_ebsr.evaluation import psnr
+from torch_ebsr.operators.mosaic import mosaic_mask, mosaicked
 
 PSFS = torch.stack([torch.as_tensor(ndimage.gaussian_filter(np.pad([[1.0]], 5), width)) for width in (0.5, 1, 2)])[None]
 
@@ -31,6 +33,24 @@ def test_a_mosaic_beats_bilinear_interpolation_by_far(photo, pattern, prior):
         float(sharp["RGB".index(colour), i // 2, i % 2]) for i, colour in enumerate(pattern)
     ]
     assert psnr(solver(raw), sharp, border=2) > psnr(bilinear(raw, pattern), sharp, border=2) + 5
+
+
+@pytest.mark.parametrize("backend", ["torch", "accelerator"])
+def test_the_stiff_solve_of_a_clean_mosaic_ends_in_few_steps(photo, backend):
+    solver = partial(EBSRSolver, 1, "none", mosaic="RGGB", noise_std=0, prior="adaptive3", backend=backend)
+    raw = mosaicked(photo[:, 12:44, 12:44], "RGGB")
+    found = solver().solve(raw)
+    assert found.history[-1].cg_steps <= 100 and psnr(found.image, solver(cg_tolerance=1e-6)(raw)) > 60
+
+
+def test_a_mosaic_that_is_given_as_a_mask_gets_the_same_result(photo):
+    solver, sharp = partial(EBSRSolver, 1, "none", noise_std=0.004, prior="adaptive3"), photo[:, 20:44, 20:44]
+    known = mosaic_mask("GRBG", sharp)
+    stated = solver(mosaic="GRBG")(mosaicked(sharp, "GRBG"))
+    one_whole = known.clone().index_fill_(1, torch.tensor([0]), True)
+    masked = solver()(torch.stack([sharp * known, sharp * one_whole]), mask=torch.stack([known, one_whole]))
+    torch.testing.assert_close(masked[0], stated, atol=2e-3, rtol=0)
+    torch.testing.assert_close(masked[1], solver()(sharp * one_whole, mask=one_whole), atol=2e-3, rtol=0)
 
 
 @pytest.mark.parametrize(("model", "noise"), [("white", Noise(0.02)), ("photon", Noise(0.004, gain=0.001))])

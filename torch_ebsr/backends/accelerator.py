@@ -17,7 +17,7 @@ from torch import Tensor
 from ..observations import Observation
 from ..operators.boundary import extend, margin_lines
 from ..operators.cg import Product, Stopping, descend, scaling, with_margins
-from ..operators.color import FROM_PLANES, TO_PLANES
+from ..operators.color import TO_PLANES
 from ..operators.kernels import Array
 from ..operators.penalty import OFFSETS, Penalty
 from ..operators.reduction import Reduction
@@ -25,7 +25,7 @@ from ..operators.separable import SeparableBlur
 from ..utils.devices import constant
 from ..utils.graphs import can_capture
 from .factoring import MultipliedOut
-from .plain import Solved, in_planes
+from .plain import Solved, for_channels, in_planes
 
 # Fewer steps do not repay the making of a CUDA graph.
 LEAST_CAPTURED_STEPS = 8
@@ -141,7 +141,7 @@ def solve(
     first = with_margins(excess.shape, excess, _margin(excess))
     if penalty.in_color:
         stencil = partial(in_planes, stencil, TO_PLANES, first)
-        precondition = partial(in_planes, precondition, FROM_PLANES.T, first)
+        precondition = for_channels(precondition, penalty, diagonal, observation.diagonal, first)
     excess_of, step = _products(observation, stencil)
     excess_of(first if start is None else start if penalty.in_color else first.copy_(start), excess)
     if source is not None:

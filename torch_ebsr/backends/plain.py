@@ -1,6 +1,5 @@
 """The "torch" backend: plain tensor operations for any operator, arranged for a CPU."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from ..observations import Observation
 from ..operators import FilterBank
 from ..operators.cg import Product, Stopping, descend, scaling
-from ..operators.color import FROM_PLANES, mixed
+from ..operators.color import FROM_PLANES, TO_PLANES, mixed
 from ..operators.kernels import Array
 from ..operators.penalty import Penalty, Stencil
 from .factoring import Factored
@@ -32,6 +31,25 @@ def in_planes(product: Product, matrix: Array, room: Tensor | None, x: Tensor, t
     target.copy_(mixed(target, matrix.T))
 
 
+def for_channels(
+    precondition: Product, penalty: Penalty, diagonal: Tensor, data_diagonal: Tensor, room: Tensor | None = None
+) -> Product:
+    """A preconditioner of luma and chroma as one of the channels. ``diagonal`` is that of the planes' stencil.
+
+    Luma and chroma take a pixel's channels as equally well measured, which under a mosaic they are not. So each channel
+    is also given the variance that it has beyond that of the best measured one.
+    """
+    prior, data = mixed(diagonal, TO_PLANES.T**2), penalty.with_ties(data_diagonal).expand_as(diagonal)
+    best = data.unflatten(0, (-1, 3)).amax(1).repeat_interleave(3, 0)
+    beyond = 1 / (prior + data) - 1 / (prior + best)
+
+    def apply(x: Tensor, target: Tensor) -> None:
+        in_planes(precondition, FROM_PLANES.T, room, x, target)
+        target.addcmul_(x, beyond)
+
+    return apply
+
+
 def solve(
     observation: Observation, penalty: Penalty, stopping: Stopping, start: Tensor | None, source: Tensor | None
 ) -> Solved:
@@ -44,7 +62,7 @@ def solve(
     if penalty.in_color or stopping.factored:
         precondition = Factored(stencil.planes, diagonal, data_diagonal, operator.correlations)
     if penalty.in_color:
-        precondition = partial(in_planes, precondition, FROM_PLANES.T, None)
+        precondition = for_channels(precondition, penalty, diagonal, observation.diagonal)
 
     def penalised(x: Tensor) -> Tensor:
         result = penalty.from_planes(stencil(penalty.to_planes(x)))

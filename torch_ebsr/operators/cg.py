@@ -78,9 +78,10 @@ def descend(
         return reduce(systems, -rhs.ndim, keepdim=True).expand_as(systems).reshape(values.shape)
 
     def dots(several: Tensor, one: Tensor) -> Tensor:
-        rows = several.view(len(several), -1, pixels).transpose(0, 1)
-        sums = torch.baddbmm(guard, rows, one.view(-1, pixels, 1))
-        return pooled(sums.transpose(0, 1).view(-1, *rhs.shape[:-2], 1, 1))
+        # As a row times columns. The transposed product takes a CPU several times as long.
+        columns = several.view(len(several), -1, pixels).permute(1, 2, 0)
+        sums = torch.baddbmm(guard, one.view(-1, 1, pixels), columns)
+        return pooled(sums.movedim(2, 0).view(-1, *rhs.shape[:-2], 1, 1))
 
     def turn() -> Tensor:
         """Find the next direction, and return ``r · z``."""

@@ -59,9 +59,13 @@ class Penalty(NamedTuple):
         """``Σ_l (K_l∘K_l)ᵀ (1/γ_l)``, with gradients."""
         return FilterBank(self.filters.square(), self.boundary).adjoint(1 / self.variances)
 
+    def with_ties(self, data_diagonal: Tensor) -> Tensor:
+        """The rest of ``diag(W)``, from the diagonal of the data term."""
+        return data_diagonal if self.ties is None else data_diagonal + self.ties
+
     def in_planes(self, data_diagonal: Tensor) -> Tensor:
-        """The rest of ``diag(W)`` for the planes that the filters read, from the diagonal of the data term."""
-        rest = data_diagonal if self.ties is None else data_diagonal + self.ties
+        """That rest for the planes that the filters read."""
+        rest = self.with_ties(data_diagonal)
         return mixed(rest, FROM_PLANES.T**2) if self.in_color else rest
 
     def with_ties_as_filter(self) -> "Penalty":
