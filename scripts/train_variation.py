@@ -8,6 +8,7 @@ from dataclasses import asdict
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,7 +22,7 @@ from torch_ebsr.operators import local_mean
 from torch_ebsr.operators.boundary import extend
 from torch_ebsr.operators.resize import resize
 from torch_ebsr.priors import Prior, TwoGridPrior, load_prior, save_prior
-from torch_ebsr.priors.colour import KINDS
+from torch_ebsr.priors.colour import KINDS, TWO_RUN_KINDS
 from torch_ebsr.training import Settings, scenes
 from torch_ebsr.training.data import Data, load_images
 from torch_ebsr.training.discriminative import patch_losses, random_problem, tracked_errors
@@ -31,30 +32,42 @@ from torch_ebsr.training.problems import MIX, Kind
 from torch_ebsr.utils.devices import keeping
 
 
-def of(name: str, share: float, colour_share: float, scales: dict[int, float], color: str = "all") -> Kind:
+class Variation(NamedTuple):
+    """How one variation is trained."""
+
+    kinds: list[Kind]
+    #: That of `patch_losses`. It is near the error of the hardest patches, because an image's error is mostly theirs.
+    floor: float
+    #: How often a tile is `warped`. That softens the finest detail, which is the hard part of a mosaic.
+    warped_share: float = 0.5
+
+
+def of(name: str, share: float, colour_share: float, scales: dict[int, float], **more: Any) -> Kind:
     # Only mosaics need many vivid patches.
-    return MIX[name]._replace(share=share, colour_share=colour_share, scales=scales, vivid_share=0.08, color=color)
+    return MIX[name]._replace(share=share, colour_share=colour_share, scales=scales, **{"vivid_share": 0.08} | more)
 
 
-# Solving chroma takes time and teaches luma's layers little, so it is mostly only shown to them.
-PROBLEMS = {
-    "unblurred": [of("noisy", 0.94, 0.3, {1: 1}), of("masked", 0.06, 0.3, {1: 1})],
-    "reduced": [
-        of("reduced", 0.88, 0.85, {3: 0.16, 4: 0.83, 8: 0.01}, "luma"),
-        of("reduced", 0.07, 1, {3: 0.3, 4: 0.7}),
-        of("noisy", 0.05, 0.4, {3: 0.4, 4: 0.6}),
-    ],
+VARIATIONS = {
+    "unblurred": Variation([of("noisy", 0.95, 0.33, {1: 1}), of("masked", 0.05, 0.3, {1: 1})], 100),
+    "mosaic": Variation([of("mosaicked", 1, 1, {1: 0.94, 2: 0.06}, vivid_share=0.2)], 6, 0.15),
+    "reduced": Variation(
+        [
+            # Solving chroma takes time and teaches luma's layers little, so it is mostly only shown to them.
+            of("reduced", 0.88, 0.85, {3: 0.16, 4: 0.83, 8: 0.01}, color="luma"),
+            of("reduced", 0.07, 1, {3: 0.3, 4: 0.7}),
+            of("noisy", 0.05, 0.4, {3: 0.4, 4: 0.6}),
+        ],
+        40,
+    ),
 }
-# Larger than usual, because an image's error is mostly that of its hardest patches.
-ERROR_FLOORS = {"unblurred": 100, "reduced": 40}
 # The side of a tile, and that of the blocks in which the gain on it is measured.
 TILE, BLOCK = 144, 16
 # A tile is drawn in proportion to that gain, within this range.
 GAIN_RANGE = (0.01, 0.3)
 # Each large image is also used at this share of its size, where it has more edges for each pixel.
 SMALLER = 0.6
-# How often a tile is altered in each way.
-WARPED, HIDDEN, SHUFFLED, INVERTED = 0.5, 0.1, 0.3, 0.12
+# How often a tile is altered in each of the other ways.
+HIDDEN, SHUFFLED, INVERTED = 0.1, 0.3, 0.12
 
 
 def tiles_of(image: Tensor) -> list[Tensor]:
@@ -64,24 +77,26 @@ def tiles_of(image: Tensor) -> list[Tensor]:
     return [image[:, top : top + TILE, left : left + TILE] for top, left in product(*starts)]
 
 
+def all_tiles(images: list[Tensor]) -> list[Tensor]:
+    large = (image for image in images if SMALLER * min(image.shape[1:]) > TILE)
+    smaller = [resize(one.float(), [int(SMALLER * side) for side in one.shape[1:]]).clamp(0, 255) for one in large]
+    return [tile for image in (*images, *smaller) for tile in tiles_of(image)]
+
+
 @torch.no_grad()
-def instructive_tiles(prior: Prior, data: Data) -> tuple[list[Tensor], Tensor]:
-    """The images in tiles, and how much the prior gains on each over a linear solve at ×4.
+def gains_on(tiles: list[Tensor], prior: Prior) -> Tensor:
+    """How much the prior gains on each tile over a linear solve at ×4.
 
     Where it gains nothing, as in a clear sky or in gravel, there is little to learn, and the gradient is noise.
     """
-    large = (image for image in data.images if SMALLER * min(image.shape[1:]) > TILE)
-    smaller = [
-        resize(one.float(), (int(SMALLER * one.shape[1]), int(SMALLER * one.shape[2]))).clamp(0, 255) for one in large
-    ]
-    tiles, gains = [tile for image in (*data.images, *smaller) for tile in tiles_of(image)], []
+    gains = []
     solver = partial(EBSRSolver, 4, "bicubic", prior=prior, noise_std=0.3, jpeg="off", data_range=255)
     for first in trange(0, len(tiles), 16, mininterval=20):
         sharp = torch.stack([scenes.brightness(tile.float()) for tile in tiles[first : first + 16]])
         errors = (solver(iterations=count)(solver().degrade(sharp)) - sharp for count in (1, 2))
         linear, learned = (F.avg_pool2d(error.square(), BLOCK).add(20).log() for error in errors)
         gains.append((linear - learned).mean((1, 2, 3)))
-    return tiles, torch.cat(gains)
+    return torch.cat(gains)
 
 
 def warped(tile: Tensor, random: Generator) -> Tensor:
@@ -102,10 +117,10 @@ def outline(tile: Tensor, random: Generator) -> Tensor:
     return ((smooth - smooth.quantile(random.uniform(0.25, 0.75))) / slope / random.uniform(0.25, 0.7)).sigmoid()
 
 
-def altered(tile: Tensor, other: Tensor, random: Generator) -> Tensor:
+def altered(tile: Tensor, other: Tensor, warped_share: float, random: Generator) -> Tensor:
     """A new scene, of which the ``other`` tile may hide a part. The network would learn unaltered tiles by heart."""
     tile = tile.float()
-    if random.random() < WARPED:
+    if random.random() < warped_share:
         tile = warped(tile, random)
     if random.random() < HIDDEN:
         tile = tile + outline(warped(other.float(), random), random) * (other - tile)
@@ -114,16 +129,16 @@ def altered(tile: Tensor, other: Tensor, random: Generator) -> Tensor:
     return 255 * (1 - tile if random.random() < INVERTED else tile)
 
 
-def drawn(tiles: list[Tensor], gains: Tensor, count: int, random: Generator) -> Data:
+def drawn(tiles: list[Tensor], gains: Tensor, count: int, warped_share: float, random: Generator) -> Data:
     """So many `altered` tiles."""
     chances = gains.double().clamp(*GAIN_RANGE).numpy()
     pairs = random.choice(len(tiles), (count, 2), p=chances / chances.sum())
-    return Data([altered(tiles[first], tiles[second], random) for first, second in pairs])
+    return Data([altered(tiles[first], tiles[second], warped_share, random) for first, second in pairs])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("variation", choices=PROBLEMS)
+    parser.add_argument("variation", choices=VARIATIONS)
     parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("-o", "--output", required=True)
     defaults = {"start": "adaptive3", "steps": 2000, "rate": 0.1, "batch-size": 8, "batch-seed": 0, "patch-size": 64}
@@ -133,23 +148,22 @@ def main() -> None:
     variation, folders, output = (given.pop(name) for name in ("variation", "folders", "output"))
     settings = Settings(**given, validation=0.06, decay=1, stripes=0.04, soft=0.1, long_runs=0.03)
     data, _ = Data([image for folder in folders for image in load_images(folder)]).split(settings.validation, 0)
-    kinds = PROBLEMS[variation]
+    kinds, floor, warped_share = VARIATIONS[variation]
 
-    prior, place = load_prior(given["start"]), KINDS.index(variation)
+    prior = load_prior(given["start"])
     layers = [weights.requires_grad_() for name, weights in prior.named_parameters() if name.endswith(".free")]
-    own = torch.arange(len(layers[0])) == 1 + TwoGridPrior.variations + place
-    if variation == "reduced":
-        own[-1] = True
-        tiles, gains = instructive_tiles(prior, data)
+    shared = [False] * (1 + TwoGridPrior.variations)
+    own = torch.tensor([*shared, *(kind == variation for kind in (*KINDS, *TWO_RUN_KINDS))])
+    tiles = all_tiles([image for image in data.images if len(image) == 3 or variation != "mosaic"])
+    gains = gains_on(tiles, prior) if variation == "reduced" else torch.ones(len(tiles))
     optimizer = Optimizer(prior)
     for step in trange(1, given["steps"] + 1, mininterval=20):
         random = np.random.default_rng([given["batch_seed"], step])
-        if variation == "reduced":
-            data = drawn(tiles, gains, 3 * settings.batch_size, random)
+        data = drawn(tiles, gains, 3 * settings.batch_size, warped_share, random)
         kind = kinds[random.choice(len(kinds), p=[kind.share for kind in kinds])]
         with keeping({}):
             errors = tracked_errors(prior, random_problem(prior, data, settings, random, kind=kind), settings, random)
-            patch_losses(errors, settings.robust, ERROR_FLOORS[variation]).mean().backward()
+            patch_losses(errors, settings.robust, floor).mean().backward()
         for weights in layers:
             if weights.grad is not None and len(weights) == len(own):
                 weights.grad[~own] = 0

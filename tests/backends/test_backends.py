@@ -17,10 +17,10 @@ from torch_ebsr import EBSRSolver
 from torch_ebsr.backends import plain, response_energy, use_backend
 from torch_ebsr.operators import BlurDecimate, FilterBank
 from torch_ebsr.operators.cg import Stopping
-from torch_ebsr.operators.interpolation import interpolate
 from torch_ebsr.operators.kernels import ALIGNMENTS, place_kernel
 from torch_ebsr.operators.penalty import Penalty, Stencil
 from torch_ebsr.operators.reduction import Reduction
+from torch_ebsr.operators.resize import resize
 from torch_ebsr.priors import load_prior
 from torch_ebsr.priors.base import Estimate, dct_filters
 from torch_ebsr.priors.layers import run_blocks
@@ -237,8 +237,9 @@ def test_what_is_kept_between_calls_follows_the_weights_the_threads_and_inferenc
 
 
 @pytest.mark.parametrize("boundary", ["symmetric", "circular"])
-@pytest.mark.parametrize(("scale", "align"), [(2, "center"), (4, "corner"), (6, "center")])
-def test_halved_taps_are_the_blur_of_the_interpolated_image(scale, align, boundary):
-    taps, coarse = place_kernel(torch.rand(2, 7, 4), scale, align), torch.randn(2, 1, 3 * scale, 4 * scale)
-    expected = BlurDecimate(taps, boundary)(interpolate(coarse, place_kernel("box", 2), boundary))
-    torch.testing.assert_close(BlurDecimate(taps.halved(), boundary)(coarse), expected)
+@pytest.mark.parametrize(("scale", "align"), [(2, "center"), (3, "center"), (4, "corner"), (5, "corner")])
+def test_coarser_taps_are_the_blur_of_the_interpolated_image(scale, align, boundary):
+    taps, smaller = place_kernel(torch.rand(2, 7, 4), scale, align), (scale + 1) // 2
+    coarse = torch.randn(2, 1, 6 * smaller, 8 * smaller)
+    expected = BlurDecimate(taps, boundary)(resize(coarse, (6 * scale, 8 * scale), boundary=boundary))
+    torch.testing.assert_close(BlurDecimate(taps.coarser(smaller), boundary)(coarse), expected)

@@ -118,6 +118,15 @@ def test_gradcheck(prior, small):
     assert torch.autograd.gradcheck(function, (given, *parameters), eps=1e-7, fast_mode=True)
 
 
+@pytest.mark.parametrize("scale", [3, 5])
+def test_at_an_odd_scale_chroma_loses_next_to_nothing_on_its_coarser_grid(astronaut, scale):
+    fine, sharp = copy.deepcopy(load_prior("adaptive3")), astronaut[:, :75, 60:165]
+    fine.schedule = fine.schedule._replace(prefers_coarse_chroma=False)
+    solvers = [EBSRSolver(scale, "bicubic", prior=one, color="all", noise_std=0) for one in ("adaptive3", fine)]
+    on_coarse, on_fine = (one(one.degrade(sharp)) for one in solvers)
+    assert 45 < psnr(on_coarse, on_fine) < 80 and psnr(on_coarse, sharp) > psnr(on_fine, sharp) - 0.03
+
+
 def test_a_step_changes_only_the_weights_of_its_own_kind_of_problem(prior, astronaut, monkeypatch):
     trained, settings = copy.deepcopy(prior).requires_grad_(), Settings(batch_size=1, patch_size=32)
     monkeypatch.setitem(MIX, "compressed", MIX["compressed"]._replace(scales={2: 1}, colour_share=1))
@@ -126,7 +135,7 @@ def test_a_step_changes_only_the_weights_of_its_own_kind_of_problem(prior, astro
     Optimizer(trained).advance(0.1)
     for name in ("hidden", "encode_colours", "chroma_hidden"):
         changed = (getattr(trained, name).free != getattr(prior, name).free).flatten(1).any(1)
-        assert changed.tolist() == [True, True, True, *(kind == "compressed" for kind in colour.KINDS), False]
+        assert changed.tolist() == [True] * 3 + [kind == "compressed" for kind in colour.KINDS + colour.TWO_RUN_KINDS]
     assert trained.deeper.free.equal(prior.deeper.free)
 
 

@@ -41,6 +41,14 @@ def _differs_by_channel(valid: Tensor | None, count: int) -> list[bool]:
     return differs.flatten(1).any(1).tolist() if may_read(valid) else [True] * count
 
 
+def _mosaics(valid: Tensor | None, own_holes: list[bool], is_stated: bool) -> list[bool]:
+    """For each image, whether its channels have holes of their own that leave no pixel with all three colours."""
+    if valid is None or is_stated or not (any(own_holes) and may_read(valid)):
+        return [is_stated] * len(own_holes)
+    whole = valid.all(-3).flatten(1).any(1).tolist()
+    return [is_own and not has_whole for is_own, has_whole in zip(own_holes, whole, strict=True)]
+
+
 def _spread_out(raw: Tensor, mask: Tensor | None, pattern: str) -> tuple[Tensor, Tensor]:
     """A mosaic as three channels, and where each is valid."""
     if raw.shape[-3] != 1 or min(raw.shape[-2:]) < 2:
@@ -96,6 +104,7 @@ class Batch:
         self.bounds = bounds_for(bounds, len(self), self.like)
         self._own_holes = _differs_by_channel(self.frames_valid, len(self))
         self.has_own_holes = any(self._own_holes)
+        self._mosaics = _mosaics(self.frames_valid, self._own_holes, bool(self.mosaic))
         self._depths = [0] * len(self) if self.valid is None or known.motion else hole_depths(self.valid)
         self._planes: dict[Any, Planes] = {}
 
@@ -126,10 +135,6 @@ class Batch:
         if (key := (*places, space)) not in self._planes:
             part = slice(None) if len(places) == len(self) else places
             valid = None if self.valid is None or (is_burst and self.valid[part].all()) else self.valid[part]
-            if space and valid is not None and is_jpeg and may_read(valid):
-                # A mosaic has valid values, but no pixel with all three colours.
-                is_mosaic = valid.flatten(1).any(1) & ~valid.all(1).flatten(1).any(1)
-                refuse_conflicts({"jpeg": True, "a mosaic": is_mosaic.any()})
             black_and_white = self.ranges[places[0]] if places else self.value_range
             bounds = None if self.bounds is None else self.bounds[:, part]
             wild = None if self.impulses is None else self.impulses[part]
@@ -156,14 +161,16 @@ class Batch:
         for place, setting in enumerate(settings):
             layout = isinstance(setting, Compression) and (setting.subsampling, setting.offset)
             sort = noises and (type(noises[place]), noises[place].estimated)
-            burst, holes = place if registrations else None, (self._own_holes[place], self._depths[place])
+            burst = place if registrations else None
+            holes = self._own_holes[place], self._mosaics[place], self._depths[place]
             alike[names[place], blurs[place], layout, sort or None, holes, self.ranges[place], burst].append(place)
         groups: list[Group] = []
         outliers = found.outliers and not found.motion and may_read(self.given)
         for places in alike.values() or [[]]:
             stored = [setting for place in places if isinstance(setting := settings[place], Compression)]
             kind = type(noises[places[0]]) if noises else NOISE_MODELS.get(found.noise, Noise)
-            refuse_conflicts({"jpeg": stored, "uneven noise": not kind.is_even})
+            is_mosaic = any(self._mosaics[place] for place in places)
+            refuse_conflicts({"jpeg": stored, "uneven noise": not kind.is_even, "a mosaic": is_mosaic})
             planes = self._planes_of(places, bool(stored), bool(registrations), kind.is_even)
             own_taps = self.grid.place(names[places[0]]) if is_named else taps.select(places)
             arguments = (planes, own_taps, found.boundary, [noises[place] for place in places if noises], outliers)
@@ -172,6 +179,7 @@ class Batch:
                 source = self._with_other_frames(source, places[0], registrations[places[0]])
             source.doubts, source.caution = ([part[place] for place in places] for part in (doubts, caution))
             source.in_color = not planes.color_space and self._mixes_colors(places)
+            source.is_mosaic = is_mosaic
             source.hole_depth = self._depths[places[0]] if places else 0
             if self._own_kernels:
                 source.channel_taps = plane_taps.select([channels * i + c for i in places for c in range(channels)])

@@ -28,6 +28,8 @@ class Traits(NamedTuple):
     doubts: Tensor | None = None
     #: How many pixels the middle of the largest hole lies from any data, or 0 if there is no large one.
     hole_depth: int = 0
+    #: Whether no pixel of the data has all three colours.
+    is_mosaic: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,14 +65,15 @@ class Taps:
         """The mean of each ``planes`` consecutive kernels, without gradients."""
         return replace(self, weights=self.weights.reshape(-1, planes, *self.weights.shape[1:]).mean(1), tracked=None)
 
-    def halved(self) -> "Taps":
-        """At an even scale, the same blur of an image of half the size that cubic interpolation first enlarges."""
+    def coarser(self, scale: int) -> "Taps":
+        """The same blur of an image at a smaller ``scale``, which cubic interpolation first enlarges to this one."""
         matrices, starts = [], []
         for first, length in zip((self.top, self.left), self.weights.shape[1:], strict=True):
-            coarse = np.arange((first - 3) // 2, (first + length + 4) // 2)
-            matrices.append(cubic((first + np.arange(length) - 0.5) / 2 - coarse[:, None]))
+            places = (first + np.arange(length) + 0.5) * scale / self.scale - 0.5
+            coarse = np.arange(int(places[0] // 1) - 1, int(places[-1] // 1) + 3)
+            matrices.append(cubic(places - coarse[:, None]))
             starts.append(int(coarse[0]))
-        return Taps(matrices[0] @ self.weights @ matrices[1].T, starts[0], starts[1], self.scale // 2)
+        return Taps(matrices[0] @ self.weights @ matrices[1].T, starts[0], starts[1], scale)
 
     def squared(self) -> "Taps":
         """The taps of ``A∘A``."""

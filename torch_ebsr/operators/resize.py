@@ -27,7 +27,7 @@ def _resize_rows(x: Tensor, count: int, align: str, boundary: str) -> Tensor:
     return result
 
 
-def resize(x: Tensor, size: tuple[int, int], align: str = "center", boundary: str = "symmetric") -> Tensor:
+def resize(x: Tensor, size: Sequence[int], align: str = "center", boundary: str = "symmetric") -> Tensor:
     """Resize the last two axes of a float tensor. With the defaults this is MATLAB's ``imresize``.
 
     ``align="center"`` keeps the image's outline in place, and ``"corner"`` keeps its first pixel in place.

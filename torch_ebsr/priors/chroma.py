@@ -47,7 +47,7 @@ class ChromaPrior(Prior):
         own = (steps[:, 1:].sum(1, keepdim=True) - steps[:, :1] - LEAST_EDGE**2).relu()
         if not (own.is_cpu and may_read(own)) or own.any():
             self.guide = self.guide + OWN_SHARE * local_mean(own, 3, boundary)[:, None]
-        return (INITIAL_SHARE * self.guide.expand(-1, 2, -1, -1, -1)).flatten(0, 1)
+        return (INITIAL_SHARE * self.guide).expand(-1, 2, -1, -1, -1).flatten(0, 1)
 
     def shares(self, chroma: Tensor) -> Tensor:
         """κ as ``(N, 2, L, ·, ·)``, for each block of 2×2 pixels."""
@@ -55,7 +55,7 @@ class ChromaPrior(Prior):
         planes = torch.cat([self.luma, chroma.reshape(-1, 2, height, width)], 1).view(-1, 1, height, width)
         windows = extend(planes, (1, 1), (1, 1), self.boundary).unfold(2, 3, 2).unfold(3, 3, 2).movedim((2, 3), (4, 5))
         responses = (self.filters.flatten(1) @ windows.reshape(len(planes), 9, -1)).unflatten(2, windows.shape[4:])
-        relative = responses.square().unflatten(0, (-1, 3)) / self.guide[..., ::2, ::2]
+        relative = responses.square().unflatten(0, (-1, 3)) * self.guide[..., ::2, ::2].reciprocal()
         energy = local_mean(relative, WINDOW // 2, self.boundary)
         return (energy[:, 1:] + CHROMA_FLOOR) / (energy[:, :1] + LUMA_FLOOR)
 

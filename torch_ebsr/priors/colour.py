@@ -20,10 +20,13 @@ from .tied import TiedLayers
 from .two_grid import CHANNELS, CONDITIONS, FILTERS, VARIATION, Memory, TwoGridPrior, first_filters
 from .two_grid_network import RESPONSE_INPUTS, TwoGridNetwork, compressed, to_blocks
 
-#: Beside those of "adaptive2", the weights vary with each of these kinds of problem. The last four are frames with
-#: white noise: under a kernel that blurs up to scale 2, and under any other at scale 1, at 2, and above that.
-KINDS = ("same size", "burst", "compressed", "correlated", "general", "blurred", "unblurred", "halved", "reduced")
-# For the last of them, the network has this many more layers on its coarse grid, where they cost least.
+# Frames with white noise: under a kernel that blurs up to scale 2, and under any other at scale 1, at 2, and above.
+FRAME_KINDS = ("blurred", "unblurred", "halved", "reduced")
+#: Beside those of "adaptive2", the weights vary with each of these kinds of problem.
+KINDS = ("same size", "burst", "compressed", "correlated", "general", *FRAME_KINDS, "mosaic")
+#: These were trained alone, and have a second variation that tells the network's first run from the later ones.
+TWO_RUN_KINDS = ("reduced", "unblurred", "mosaic")
+# For the kind "reduced", the network has this many more layers on its coarse grid, where they cost least.
 DEEPER_LAYERS = 12
 # An image with more noise than this is shown with less contrast, so that the network meets one range of levels.
 MOST_NOISE = 15.0
@@ -76,7 +79,7 @@ class _Colours(NamedTuple):
 
 
 def _frame_kind(scale: float, blurs: bool) -> str | None:
-    """Which of the last four `KINDS` a frame with white noise is of, if any."""
+    """Which of the `FRAME_KINDS` a frame with white noise is of, if any."""
     if blurs:
         return "blurred" if scale <= 2 else None
     return "unblurred" if scale == 1 else "halved" if scale == 2 else "reduced"
@@ -87,7 +90,8 @@ def _kinds(estimate: Estimate) -> dict[str, bool]:
     traits, operator = estimate.traits, estimate.operator
     special = [estimate.frames is not None, traits.is_compressed, traits.is_correlated, traits.is_general]
     frame = None if any(special) else _frame_kind(operator.scale, operator.blurs)
-    return dict(zip(KINDS, [operator.scale == 1, *special, *(kind == frame for kind in KINDS[-4:])], strict=True))
+    holding = [operator.scale == 1, *special, *(kind == frame for kind in FRAME_KINDS), traits.is_mosaic]
+    return dict(zip(KINDS, holding, strict=True))
 
 
 def _share(estimate: Estimate) -> Tensor | float:
@@ -134,8 +138,8 @@ def _actions() -> dict[str, tuple[symmetry.Action, ...]]:
 class ColourPrior(TwoGridPrior):
     """Untrained, what it adds to a `TwoGridPrior` has no effect, apart from the constants above."""
 
-    variations = TwoGridPrior.variations + len(KINDS) + 1
-    schedule = TwoGridPrior.schedule._replace(halves_jpeg_chroma=True)
+    variations = TwoGridPrior.variations + len(KINDS) + len(TWO_RUN_KINDS)
+    schedule = TwoGridPrior.schedule._replace(prefers_coarse_chroma=True)
 
     def __init__(self) -> None:
         super().__init__()
@@ -172,9 +176,9 @@ class ColourPrior(TwoGridPrior):
         return super().ties() | {"chroma_biases": symmetry.Ties.of(*_actions()["chroma_biases"])}
 
     def amounts(self, estimate: Estimate) -> list[float]:
-        """The last tells the first run from the later ones once more, where the network has most to invent."""
         (run, scale), kinds = super().amounts(estimate), _kinds(estimate)
-        return [run, scale, *(VARIATION * is_so for is_so in kinds.values()), run * kinds["reduced"]]
+        runs = (run * kinds[kind] for kind in TWO_RUN_KINDS)
+        return [run, scale, *(VARIATION * is_so for is_so in kinds.values()), *runs]
 
     def described(self, estimate: Estimate) -> Tensor:
         noise_std, doubts = estimate.noise_std.view(-1, 1), estimate.traits.doubts
@@ -217,7 +221,7 @@ class _LearnedChromaPrior(ChromaPrior):
     """A network reads luma's features beside chroma. It changes each filter's share κ, and gives a mean.
 
     That mean is a share of chroma's own detail, and one of luma's detail as a guided filter would carry it over.
-    ``luma`` may have half the size at which it was solved.
+    ``luma`` may be coarser than it was solved.
     """
 
     def __init__(
@@ -230,27 +234,28 @@ class _LearnedChromaPrior(ChromaPrior):
     def centre(self, memory: Tensor) -> Tensor:
         return memory
 
-    def _inputs(self, estimate: Estimate, colours: _Colours, shares: Tensor) -> Tensor:
+    def _inputs(self, estimate: Estimate, colours: _Colours, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """Luma's features, and the rest. Joining them would take longer than the layer that reads them."""
         assert estimate.evidence
         pull, density = estimate.evidence().unflatten(0, (-1, 2)).unbind(2)
         noise = (estimate.noise_std.view(-1, 2, 1, 1) / self.memory.contrast).asinh().expand_as(pull)
         data = [part.mean(1, keepdim=True) for part in (pull.square(), density, noise)]
         planes = compressed(torch.cat([colours.shown, data[0].log1p(), *data[1:]], 1))
         planes = extend(planes, (0, planes.shape[2] % 2), (0, planes.shape[3] % 2), "symmetric")
-        features = self.memory.network.features
+        rows, columns = ((side + 1) // 2 for side in self.memory.network.centre.shape[2:])
+        features = self.memory.network.features[:, :rows, :columns]
         if self.is_coarse:
-            features = features[:, ::2] + features[:, 1::2]
-            features = (features[:, :, ::2] + features[:, :, 1::2]).mul_(0.25)
-        features = features[:, : shares.shape[3], : shares.shape[4]]
+            features = F.interpolate(features.movedim(3, 1), shares.shape[3:], mode="bilinear").movedim(1, 3)
         levels = 0.4 * shares.mean(1).log().movedim(1, -1) + 1
-        return torch.cat([features, levels, to_blocks(planes.movedim(1, -1))], 3)
+        return features, torch.cat([levels, to_blocks(planes.movedim(1, -1))], 3)
 
     def forward(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
         owner, (_, contrast, amounts), (height, width) = self.owner, self.memory, self.luma.shape[2:]
         # It runs once, so the variation between a first run and a later one serves to tell its two grids apart.
         shares, amounts = self.shares(estimate.image), [-VARIATION if self.is_coarse else VARIATION, *amounts[1:]]
         colours = _Colours.of(self.luma / contrast, estimate.image.reshape(-1, 2, height, width) / contrast)
-        features = linear(self._inputs(estimate, colours, shares), owner.chroma_encode(amounts)[0])
+        encoding = owner.chroma_encode(amounts)[0].tensor_split([CHANNELS], 1)
+        features = torch.add(*map(linear, self._inputs(estimate, colours, shares), encoding))
         layers = owner.chroma_hidden(amounts).unflatten(3, (3, 3)).unbind()
         features = run_blocks(features, layers, owner.chroma_biases.expand(len(features), -1, -1))
         changes, weights = linear(features, owner.chroma_decode(amounts)[0]).movedim(3, 1).tensor_split([FILTERS], 1)

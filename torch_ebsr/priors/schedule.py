@@ -52,8 +52,8 @@ class Schedule(NamedTuple):
     #: In a joint solve, this is added to chroma's share of luma's variances. Without it, detail of chroma that once
     #: passes for luma's is lost for good.
     least_chroma_share: float = 0.15
-    #: Whether a JPEG's subsampling counts towards the scale from which chroma is solved at half the size.
-    halves_jpeg_chroma: bool = False
+    #: Chroma is solved on a coarser grid at even scales from 4. With this, also at odd ones, and in a 4:2:0 JPEG at 2.
+    prefers_coarse_chroma: bool = False
 
     def stated(
         self, iterations: int | None = None, steps: int | None = None, tolerance: float | None = None

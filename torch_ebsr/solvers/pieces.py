@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from fractions import Fraction
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from ..inference.loop import Iterate, infer
 from ..inference.tiling import Piece
 from ..observations import Observation
 from ..operators.interpolation import interpolate
-from ..operators.kernels import place_kernel
+from ..operators.resize import resize
 from ..operators.symmetry import TURNS, Turn
 from ..priors import Prior
 from ..priors.chroma import ChromaPrior
@@ -64,16 +65,19 @@ def solve_chroma(observation: Observation, luma: Iterate, plan: Plan) -> Iterate
     return last
 
 
-def _coarser(luma: Iterate, factor: int) -> Iterate:
-    """Solved luma on a grid that is so many times coarser, as a guide for chroma."""
+def _coarser(luma: Iterate, ratio: Fraction) -> Iterate:
+    """Solved luma on a grid that is so many times coarser, as a guide for chroma. Above 2, the ratio is whole."""
     variances = luma.penalty.variances
-    if factor == 2 and variances.is_cpu:  # The same geometric mean, in a fifth of the time.
-        variances = (variances[:, :, ::2] * variances[:, :, 1::2]).sqrt_()
-        variances = (variances[..., ::2] * variances[..., 1::2]).sqrt_() * 4
-    else:
-        variances = F.avg_pool2d(variances.log(), factor).exp_() * factor**2
-    penalty = luma.penalty._replace(variances=variances)
-    return luma._replace(image=F.avg_pool2d(luma.image, factor), penalty=penalty)
+    if ratio == 1 or ratio > 2:
+        image, variances = F.avg_pool2d(luma.image, int(ratio)), F.avg_pool2d(variances.log(), int(ratio)).exp_()
+    else:  # The geometric mean of the two nearest pixels on each axis, which a CPU finds far sooner than by pooling.
+        firsts = [int(place * ratio + (ratio - 1) / 2) for place in range(ratio.denominator)]
+        for dim in (2, 3):
+            phases = variances.unflatten(dim, (-1, ratio.numerator)).unbind(dim + 1)
+            products = [phases[first] * phases[first + 1] for first in firsts]
+            variances = torch.stack(products, dim + 1).flatten(dim, dim + 1).sqrt_()
+        image = F.interpolate(luma.image, variances.shape[2:], mode="bilinear")
+    return luma._replace(image=image, penalty=luma.penalty._replace(variances=variances * float(ratio) ** 2))
 
 
 def _interpolated_chroma(source: Source, plan: Plan, piece: Piece, luma: Iterate) -> Tensor:
@@ -81,7 +85,7 @@ def _interpolated_chroma(source: Source, plan: Plan, piece: Piece, luma: Iterate
     if (stored := source.stored_chroma(piece)) is None:
         assert luma.observation.chroma
         return luma.observation.chroma()
-    schedule, small = QUICK_CHROMA._replace(tolerance=plan.schedule.tolerance), _coarser(luma, piece.scale)
+    schedule, small = QUICK_CHROMA._replace(tolerance=plan.schedule.tolerance), _coarser(luma, Fraction(piece.scale))
     chroma = solve_chroma(stored, small, plan._replace(schedule=schedule)).image
     return interpolate(chroma.view(-1, 2, *chroma.shape[2:]), source.taps.select(piece.images), source.boundary)
 
@@ -116,14 +120,13 @@ def _solve_piece(source: Source, plan: Plan, piece: Piece, diagnose: bool, chrom
     if source.planes.color_space:
         if source.planes.solves_chroma or chroma_posterior:
             # Samples and guides need it on luma's grid.
-            may_halve = not (chroma_posterior or plan.guidance)
-            is_coarse = may_halve and source.has_coarse_chroma(plan.schedule.halves_jpeg_chroma)
-            luma = _coarser(state, 2) if is_coarse else state
+            is_fine, scale = chroma_posterior or plan.guidance, source.chroma_scale(plan.schedule.prefers_coarse_chroma)
+            luma = state if is_fine or scale == piece.scale else _coarser(state, Fraction(piece.scale, scale))
             schedule = plan.schedule.for_chroma()
             states.append(solve_chroma(source.observe(piece, luma), luma, plan._replace(schedule=schedule)))
         if source.planes.solves_chroma:
             chroma = states[1].image.reshape(-1, 2, *luma.image.shape[2:])
-            chroma = chroma if luma is state else interpolate(chroma, place_kernel("box", 2), source.boundary)
+            chroma = chroma if luma is state else resize(chroma, planes.shape[2:], boundary=source.boundary)
         else:
             chroma = _interpolated_chroma(source, plan, piece, state)
         planes = torch.cat([planes, chroma], 1)

@@ -66,8 +66,8 @@ class BurstSource(Source):
         self.is_reference = (self.used == reference)[:, None, None]
         self.registration = Registration._make(part[self.used] for part in registration)
 
-    def has_coarse_chroma(self, with_subsampling: bool) -> bool:
-        return False
+    def chroma_scale(self, prefers_coarse: bool) -> int:
+        return self.taps.scale
 
     def _window(self, piece: Piece) -> _Window:
         motion, size = self.registration.motion, self.frames.shape[2:]

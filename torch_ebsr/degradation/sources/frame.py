@@ -40,8 +40,8 @@ class Source(Sample):
     caution: Sequence[float] = ()
     #: Whether the planes are red, green and blue, of which the data mix luma and chroma.
     in_color = False
-    #: `Traits.is_general`, apart from that.
-    is_general = False
+    #: `Traits.is_general`, apart from that, and `Traits.is_mosaic`.
+    is_general = is_mosaic = False
     #: `hole_depths`, which is the same for all its images.
     hole_depth = 0
     #: The input pixels from one sample of chroma to the next, on the finer axis.
@@ -88,15 +88,16 @@ class Source(Sample):
         found = found | clipped_lights_under(planes.filled.detach() - planes.black / planes.unit, self.taps)
         return found.expand_as(planes.values) if found.any() else None
 
-    def has_coarse_chroma(self, with_subsampling: bool) -> bool:
-        """Whether the data hold so little chroma that a grid of half the size loses none."""
-        scale = self.taps.scale * (self.chroma_step if with_subsampling else 1)
-        return self.taps.scale % 2 == 0 and scale >= 4 and self.taps.tracked is None
+    def chroma_scale(self, prefers_coarse: bool) -> int:
+        """About half of luma's, where the data hold so little chroma that such a grid loses next to none."""
+        scale = self.taps.scale
+        has_little = scale * self.chroma_step > 2 if prefers_coarse else scale > 2 and scale % 2 == 0
+        return (scale + 1) // 2 if has_little and self.taps.tracked is None else scale
 
     def _taps_beside(self, luma: Iterate | None, piece: Piece) -> Taps:
-        """The kernels on the grid of ``luma``, which may have been halved."""
-        is_halved = luma and luma.image.shape[2] < self.taps.scale * (piece.rows.stop - piece.rows.start)
-        return self.taps.halved() if is_halved else self.taps
+        """The kernels on the grid of ``luma``, which may have been reduced to the `chroma_scale`."""
+        scale = luma.image.shape[2] // (piece.rows.stop - piece.rows.start) if luma else self.taps.scale
+        return self.taps.coarser(scale) if scale < self.taps.scale else self.taps
 
     def _precision(self, piece: Piece, chosen: slice, noise_std: Tensor) -> Tensor:
         precision, valid = piece.precision(noise_std), self.planes.valid
@@ -119,7 +120,8 @@ class Source(Sample):
         doubted = as_tensor(np.repeat(doubts, count), self.planes.values) if any(doubts) else None
         valid, is_general = self.planes.valid, self.is_general or self.in_color
         depth = self.taps.scale * max(hole_depths(piece.read(valid))) if valid is not None and self.hole_depth else 0
-        return Traits(self.is_compressed, isinstance(self.noises[0], CameraNoise), is_general, doubted, depth)
+        is_correlated = isinstance(self.noises[0], CameraNoise)
+        return Traits(self.is_compressed, is_correlated, is_general, doubted, depth, self.is_mosaic)
 
     def _first_chroma(self, piece: Piece) -> Tensor:
         return interpolate(piece.read(self.planes.values[:, CHROMA]), self.taps.select(piece.images), self.boundary)
