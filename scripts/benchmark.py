@@ -65,11 +65,14 @@ class Case(NamedTuple):
     images: int = 1
     frames: int = 0
     quality: int = 0
+    noise_std: float = 0.0
 
 
 CASES = {
     "large": [
         *(Case(prior, STATED | {"prior": prior}) for prior in PRIORS),
+        *(Case("adaptive3", STATED | {"prior": "adaptive3"}, scale, 510) for scale in (3, 2)),
+        Case("adaptive3, noise of 25", STATED | {"prior": "adaptive3", "kernel": "none"}, 1, noise_std=25),
         *(
             Case(f"{prior}, torch backend", STATED | {"prior": prior, "backend": "torch"})
             for prior in ("foe", "adaptive2")
@@ -110,7 +113,9 @@ def small_input(image: Tensor, case: Case) -> Tensor:
     corners = [(place % 16 * down, place * right) for place in range(count)]
     sharp = torch.stack([scene[:, top : top + case.side, left : left + case.side] for top, left in corners])
     reducer = EBSRSolver(case.scale, None if case.quality else case.options.get("kernel"))
-    pixels = (255 * reducer.degrade(sharp)).round().clamp(0, 255).byte()
+    levels = 255 * reducer.degrade(sharp)
+    noise = case.noise_std * torch.randn(levels.shape, generator=torch.Generator().manual_seed(0))
+    pixels = (levels + noise).round().clamp(0, 255).byte()
     if case.quality:
         to_pil_image(pixels[0]).save(file := io.BytesIO(), "JPEG", quality=case.quality)
         pixels = pil_to_tensor(Image.open(file))[None]
