@@ -113,7 +113,7 @@ def open_pillow(file: BinaryIO) -> Iterator[Contents]:
 
 def _with_clear_index(image: Image.Image) -> Image.Image:
     """A palette image whose last entry is transparent. Pillow's own choice of colours is coarse when there is alpha."""
-    indexed = image.convert("RGB").quantize(_CLEAR_INDEX)
+    indexed = image.convert("RGB").quantize(_CLEAR_INDEX, Image.Quantize.MEDIANCUT)
     indexed.putpalette(bytes(indexed.getpalette() or []).ljust(3 * (_CLEAR_INDEX + 1), b"\0"))
     indexed.paste(_CLEAR_INDEX, mask=image.getchannel("A").point(lambda alpha: 255 * (alpha < 128)))
     indexed.info["transparency"] = _CLEAR_INDEX

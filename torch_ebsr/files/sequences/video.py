@@ -91,7 +91,7 @@ class Video:
         self.path = path
         with self._stream() as stream:
             #: The pixels in one frame.
-            self.pixels: int = stream.width * stream.height
+            self.pixels: int = stream.codec_context.width * stream.codec_context.height
             self._times = _times(stream, path)
             # These containers store when each frame is shown. Others may leave it out, or guess it.
             self._seeks = stream.container.format.name.startswith(("mov", "matroska")) and None not in self._times
