@@ -49,7 +49,7 @@ def of(name: str, share: float, colour_share: float, scales: dict[int, float], *
 
 VARIATIONS = {
     "unblurred": Variation([of("noisy", 0.95, 0.33, {1: 1}), of("masked", 0.05, 0.3, {1: 1})], 100),
-    "mosaic": Variation([of("mosaicked", 1, 1, {1: 0.94, 2: 0.06}, vivid_share=0.2)], 6, 0.15),
+    "mosaic": Variation([of("mosaicked", 1, 1, {1: 1}, vivid_share=0.2)], 6, 0.15),
     "reduced": Variation(
         [
             # Solving chroma takes time and teaches luma's layers little, so it is mostly only shown to them.

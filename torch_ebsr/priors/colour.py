@@ -22,7 +22,8 @@ from .two_grid_network import RESPONSE_INPUTS, TwoGridNetwork, compressed, to_bl
 
 # Frames with white noise: under a kernel that blurs up to scale 2, and under any other at scale 1, at 2, and above.
 FRAME_KINDS = ("blurred", "unblurred", "halved", "reduced")
-#: Beside those of "adaptive2", the weights vary with each of these kinds of problem.
+#: Beside those of "adaptive2", the weights vary with each of these kinds of problem. The last is a mosaic without a
+#: blur: under one, or in an enlargement, its weights score less than the general ones.
 KINDS = ("same size", "burst", "compressed", "correlated", "general", *FRAME_KINDS, "mosaic")
 #: These were trained alone, and have a second variation that tells the network's first run from the later ones.
 TWO_RUN_KINDS = ("reduced", "unblurred", "mosaic")
@@ -89,8 +90,9 @@ def _kinds(estimate: Estimate) -> dict[str, bool]:
     """Which of the `KINDS` hold. They are the same for all images that are solved together."""
     traits, operator = estimate.traits, estimate.operator
     special = [estimate.frames is not None, traits.is_compressed, traits.is_correlated, traits.is_general]
-    frame = None if any(special) else _frame_kind(operator.scale, operator.blurs)
-    holding = [operator.scale == 1, *special, *(kind == frame for kind in FRAME_KINDS), traits.is_mosaic]
+    frame = _frame_kind(operator.scale, operator.blurs)
+    frames = (kind == frame and not any(special) for kind in FRAME_KINDS)
+    holding = [operator.scale == 1, *special, *frames, traits.is_mosaic and frame == "unblurred"]
     return dict(zip(KINDS, holding, strict=True))
 
 
