@@ -44,7 +44,7 @@ class Variation(NamedTuple):
 
 def of(name: str, share: float, colour_share: float, scales: dict[int, float], **more: Any) -> Kind:
     # Only mosaics need many vivid patches.
-    return MIX[name]._replace(share=share, colour_share=colour_share, scales=scales, **{"vivid_share": 0.08} | more)
+    return MIX[name]._replace(share=share, colour_share=colour_share, scales=scales, vivid_share=0.08)._replace(**more)
 
 
 VARIATIONS = {
